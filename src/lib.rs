@@ -1,0 +1,1 @@
+//! Flexible erasure codes over GF(256).
