@@ -1,1 +1,4 @@
-//! Flexible erasure codes over GF(256).
+//! Flexible erasure codes over GF(256). Start at [`code`].
+
+pub mod code;
+mod gf;

@@ -1,0 +1,97 @@
+//! Solves for cells that no single row determines, by elimination on all the checks that bear on
+//! them. This is what makes the planner exact, and it is the only user of the outer checks.
+
+use itertools::Itertools;
+
+use crate::code::CellSet;
+use crate::code::frame::{Check, Frame, Row};
+use crate::gf::{Basis, Matrix};
+
+/// Elimination is cubic, and takes seconds beyond this. Only MSR codes with hundreds of sub-cells
+/// have that many checks, and none of a code's promises depends on solving its rows together.
+const MAX_ROW_CHECKS: usize = 2048;
+
+/// `cell = matrix · symbols`.
+pub struct Formula {
+    pub cell: usize,
+    pub matrix: Matrix,
+    pub symbols: Vec<usize>,
+}
+
+pub struct Joint<'a> {
+    frame: &'a Frame,
+    /// The checks, with the unknown symbols as pivots.
+    basis: Basis,
+    /// The unknown cells that are yet to be tried, the next one last.
+    untried: Vec<usize>,
+}
+
+impl Joint<'_> {
+    pub fn new<'a>(frame: &'a Frame, known: &CellSet, wanted: &CellSet) -> Joint<'a> {
+        let rows = useful_rows(frame, known);
+        let row_checks = rows.iter().flat_map(|row| frame.row_checks(row)).take(MAX_ROW_CHECKS);
+        let row_checks = row_checks.collect_vec();
+        // The outer checks come last, so that they are used only where the rows fall short.
+        let checks = || row_checks.iter().chain(&frame.outer_checks);
+        let mut unknown = cells_in(frame, checks()).iter().collect_vec();
+        unknown.retain(|&cell| !known.contains(cell));
+        let mut basis = Basis::on(unknown.iter().flat_map(|&cell| frame.symbols_of(cell)));
+        for check in checks() {
+            basis.insert(dense(frame, check));
+        }
+        unknown.sort_by_key(|&cell| wanted.contains(cell));
+        Joint { frame, basis, untried: unknown }
+    }
+
+    /// A formula for one more cell that is not `known`, if any is determined.
+    pub fn next_formula(&mut self, known: &CellSet) -> Option<Formula> {
+        loop {
+            let cell = self.untried.pop()?;
+            if !known.contains(cell)
+                && let Some(formula) = self.formula(cell)
+            {
+                return Some(formula);
+            }
+        }
+    }
+
+    fn formula(&self, cell: usize) -> Option<Formula> {
+        let line = |symbol| self.basis.cancel(dense(self.frame, &[(symbol, 1)]));
+        let lines: Vec<_> = self.frame.symbols_of(cell).map(line).collect::<Option<_>>()?;
+        let is_used = |&symbol: &usize| lines.iter().any(|line| line[symbol] != 0);
+        let symbols = (0..self.frame.symbols()).filter(is_used).collect_vec();
+        let matrix = Matrix::from_fn(lines.len(), symbols.len(), |y, x| lines[y][symbols[x]]);
+        Some(Formula { cell, matrix, symbols })
+    }
+}
+
+/// The rows that may say something about an unknown cell. A row says nothing if it has its slack
+/// in unknown cells that no other check mentions. So too many lost nodes cost no elimination.
+fn useful_rows<'a>(frame: &'a Frame, known: &CellSet) -> Vec<&'a Row> {
+    let outer = cells_in(frame, frame.outer_checks.iter());
+    let is_open = |row: &&Row| row.cells.iter().any(|&cell| !known.contains(cell));
+    let mut rows = frame.rows.iter().filter(is_open).collect_vec();
+    loop {
+        let mentions = rows.iter().flat_map(|row| &row.cells).counts();
+        let is_loose = |&&cell: &&usize| {
+            !known.contains(cell) && !outer.contains(cell) && mentions[&cell] == 1
+        };
+        let before = rows.len();
+        rows.retain(|row| {
+            row.code.slack().is_none_or(|slack| row.cells.iter().filter(is_loose).count() < slack)
+        });
+        if rows.len() == before {
+            return rows;
+        }
+    }
+}
+
+fn cells_in<'a>(frame: &Frame, checks: impl Iterator<Item = &'a Check>) -> CellSet {
+    checks.flatten().map(|&(symbol, _)| symbol / frame.sub_cells).collect()
+}
+
+fn dense(frame: &Frame, terms: &[(usize, u8)]) -> Vec<u8> {
+    let mut line = vec![0; frame.symbols()];
+    terms.iter().for_each(|&(symbol, coefficient)| line[symbol] ^= coefficient);
+    line
+}
