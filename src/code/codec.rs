@@ -4,14 +4,18 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use quick_cache::Weighter;
-use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::sync::Cache;
 
 use super::frame::Frame;
-use super::{CellSet, Layer, Plan, Spec, SpecError, family, planner};
+use super::spec::Family;
+use super::{
+    CellSet, Finding, Layer, Plan, Regeneration, Spec, SpecError, family, planner, verify,
+};
 
 const CACHE_BYTES: u64 = 8 << 20;
 /// What an entry of the cache costs apart from its plan's steps.
 const ENTRY_BYTES: usize = 256;
+const SEEDS_TO_TRY: u16 = 12;
 
 /// The usable cells do not determine the wanted ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,28 +46,35 @@ pub struct Code {
 impl Code {
     /// Builds the code. The same spec gives the same coefficients in every release.
     pub fn new(spec: &Spec) -> Result<Code, SpecError> {
+        let frame = family::frame(spec);
+        // Only there can bad luck keep the data cells from determining the others.
+        if spec.family() == Family::Msr && !planner::can_encode(&frame) {
+            return Err(unlucky(spec, "a stripe cannot be encoded"));
+        }
+        Ok(Code::on_frame(spec, frame))
+    }
+
+    pub(super) fn on_frame(spec: &Spec, frame: Frame) -> Code {
         // With a single shard, a plan may take any part of the cache, however many cores there are.
         let mut options = quick_cache::OptionsBuilder::new();
         options.shards(1).estimated_items_capacity(1024).weight_capacity(CACHE_BYTES);
         let options = options.build().expect("both capacities are set");
-        Ok(Code {
-            spec: spec.clone(),
-            layers: spec.layers(),
-            frame: family::frame(spec),
-            encoder: OnceLock::new(),
-            plans: Cache::with_options(
-                options,
-                ByBytes,
-                <_>::default(),
-                DefaultLifecycle::default(),
-            ),
-        })
+        let plans = Cache::with_options(options, ByBytes, <_>::default(), <_>::default());
+        Code { spec: spec.clone(), layers: spec.layers(), frame, encoder: OnceLock::new(), plans }
     }
 
     /// Checks the promises that depend on the luck of the coefficients. Call it once, before any
     /// data is entrusted to a spec. It takes a second or two at most.
     pub fn prove(&self) -> Result<(), SpecError> {
-        family::prove(&self.spec, &self.frame).map_err(|failure| self.spec.unlucky(&failure))
+        family::prove(&self.spec, &self.frame).map_err(|failure| unlucky(&self.spec, &failure))
+    }
+
+    /// Tests each claim of the family's definition by encoding, losing and decoding real bytes.
+    ///
+    /// A claim with more than `max_patterns` patterns of loss gets a seeded sample of that many.
+    /// Without a limit, it gets as many as take some seconds.
+    pub fn verify(&self, max_patterns: Option<u64>) -> Vec<Finding> {
+        verify::findings(self, &self.frame, max_patterns)
     }
 
     /// The spec that the code was built from.
@@ -111,8 +122,9 @@ impl Code {
     /// them.
     ///
     /// It reads little. Wanted cells that are usable count as free, and otherwise it prefers upper
-    /// layers and low nodes, where the data is. To steer it away from a node, leave that node's
-    /// cells out of `usable`.
+    /// layers and low nodes, where the data is. When one whole node of an `msr` code is wanted
+    /// and all others are usable, it reads 1/(n−k) of each. To steer it away from a node, leave
+    /// that node's cells out of `usable`.
     ///
     /// # Panics
     /// If a wanted cell lies outside the stripe.
@@ -125,6 +137,18 @@ impl Code {
             answer
         })
     }
+
+    /// The repair of `node` in two steps, if this is an MSR code and has such a node.
+    pub fn regeneration(&self, node: usize) -> Option<Regeneration> {
+        let msr = self.frame.msr.as_ref().filter(|_| node < self.nodes())?;
+        Some(Regeneration::new(msr, &self.frame, node))
+    }
+}
+
+/// The error for a spec whose coefficients have this `failure`. It names a seed that is proved.
+fn unlucky(spec: &Spec, failure: &str) -> SpecError {
+    let mut others = (1..=SEEDS_TO_TRY).map(|nth| spec.reseeded(nth));
+    spec.unlucky(failure, others.find(|other| family::prove(other, &family::frame(other)).is_ok()))
 }
 
 impl fmt::Debug for Code {

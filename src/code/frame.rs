@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use super::family::Msr;
 use super::program::{Program, Value};
 use super::{Layer, Spec};
 
@@ -27,9 +28,8 @@ pub trait RowCode: Send + Sync {
     /// All of the row's checks, on symbols numbered `position * sub_cells + sub`.
     fn checks(&self) -> Vec<Check>;
 
-    /// A number of unknown cells that can make up for anything in the rest of the row, if one is
-    /// known. It is n−k for an MDS row.
-    fn slack(&self) -> Option<usize>;
+    /// True only if the `loose` positions can complete a codeword whatever the others hold.
+    fn absorbs(&self, loose: &[usize]) -> bool;
 }
 
 pub struct Row {
@@ -45,6 +45,8 @@ pub struct Frame {
     /// Checks on the stripe's symbols beyond those of the rows.
     pub outer_checks: Vec<Check>,
     pub data_cells: Vec<usize>,
+    /// What repairs a node from parts of all the others, if the family can.
+    pub msr: Option<Msr>,
 }
 
 impl Frame {
@@ -77,6 +79,7 @@ impl Frame {
             rows: cells.into_iter().enumerate().map(row).collect(),
             outer_checks: Vec::new(),
             data_cells: data.map(|(node, row)| node * height + row).collect(),
+            msr: None,
         }
     }
 

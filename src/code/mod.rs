@@ -35,12 +35,16 @@ mod frame;
 mod plan;
 mod planner;
 mod program;
+mod regeneration;
 mod spec;
+mod verify;
 
 pub use cell_set::CellSet;
 pub use codec::{Code, Unrecoverable};
 pub use plan::Plan;
+pub use regeneration::Regeneration;
 pub use spec::{Layer, Spec, SpecError};
+pub use verify::Finding;
 
 /// The name of the kernel that runs plans: the fastest of this CPU that passed its self-test.
 pub fn kernel() -> &'static str {

@@ -83,6 +83,11 @@ impl Plan {
         });
     }
 
+    /// The arithmetic that the plan does, in multiply-adds of one symbol.
+    pub fn multiply_adds(&self) -> usize {
+        self.steps.iter().map(|step| step.matrix.entries().len()).sum()
+    }
+
     /// Roughly the memory that the plan holds.
     pub(super) fn heap_bytes(&self) -> usize {
         let step_bytes = |step: &Step| {
@@ -95,9 +100,8 @@ impl Plan {
 
 impl fmt::Debug for Plan {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let products: usize = self.steps.iter().map(|step| step.matrix.entries().len()).sum();
         let mut plan = formatter.debug_struct("Plan");
         plan.field("reads", &self.reads.len()).field("steps", &self.steps.len());
-        plan.field("multiply_adds", &products).finish()
+        plan.field("multiply_adds", &self.multiply_adds()).finish()
     }
 }

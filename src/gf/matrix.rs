@@ -2,7 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::Basis;
+use super::{Basis, add_scaled};
 
 /// Indexing gives a line. ("Row" is taken: it means a row of a stripe.)
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -39,6 +39,15 @@ impl Matrix {
         Matrix::from_fn(chosen.len(), self.width, |y, x| self[chosen[y]][x])
     }
 
+    pub fn times(&self, other: &Matrix) -> Matrix {
+        assert_eq!(self.width, other.height);
+        let mut product = Matrix::zero(self.height, other.width);
+        for (y, x) in itertools::iproduct!(0..self.height, 0..self.width) {
+            add_scaled(&mut product[y], self[y][x], &other[x]);
+        }
+        product
+    }
+
     /// The matrix X with X·self = `targets`, if there is one. X is zero on every line of `self`
     /// that depends on earlier lines.
     pub fn express(&self, targets: &Matrix) -> Option<Matrix> {
@@ -56,7 +65,6 @@ impl Matrix {
         Some(weights)
     }
 
-    #[cfg(test)]
     pub fn inverse(&self) -> Option<Matrix> {
         assert_eq!(self.height, self.width);
         self.express(&Matrix::from_fn(self.width, self.width, |y, x| u8::from(y == x)))

@@ -32,5 +32,5 @@ pub fn frame(spec: &Spec) -> Frame {
     let outer_checks =
         conjugates.take(inputs.len()).skip(data_cells.len()).flat_map(check).collect();
     let rows = (0..height).map(row).collect();
-    Frame { nodes, sub_cells: field.degree(), rows, outer_checks, data_cells }
+    Frame { nodes, sub_cells: field.degree(), rows, outer_checks, data_cells, msr: None }
 }

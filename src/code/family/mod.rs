@@ -4,8 +4,13 @@
 mod gabidulin;
 mod lrc;
 mod mds;
+mod msr;
 mod pmds;
 mod scalar_row;
+#[cfg(test)]
+mod tests;
+
+pub use msr::Msr;
 
 use super::Spec;
 use super::frame::Frame;
@@ -17,13 +22,17 @@ pub fn frame(spec: &Spec) -> Frame {
         Family::Lrc => lrc::frame(spec),
         Family::Pmds => pmds::frame(spec),
         Family::PmdsGabidulin => gabidulin::frame(spec),
+        Family::Msr => msr::frame(spec, msr::OptimalAccess::new(spec)),
+        Family::MsrDiagonal => msr::frame(spec, msr::Diagonal::new(spec)),
+        Family::MsrRs => msr::frame(spec, msr::ReedSolomon::new(spec)),
     }
 }
 
-/// Checks what no theorem promises of the family's coefficients, and says what fails.
+/// Checks what depends on the choice of the family's coefficients, and says what fails.
 pub fn prove(spec: &Spec, frame: &Frame) -> Result<(), String> {
-    match spec.family() {
-        Family::Mds | Family::Lrc | Family::PmdsGabidulin => Ok(()),
-        Family::Pmds => pmds::prove(spec, frame),
+    match &frame.msr {
+        Some(msr) => msr.prove(spec, frame),
+        None if spec.family() == Family::Pmds => pmds::prove(spec, frame),
+        None => Ok(()),
     }
 }

@@ -11,7 +11,7 @@ pub struct ScalarRow {
     /// One line for each position.
     pub generator: Matrix,
     pub sub_cells: usize,
-    /// The size of the local groups, which are runs of positions. A code without them is MDS.
+    /// The size of the local groups, which are runs of positions.
     pub group: Option<usize>,
 }
 
@@ -73,7 +73,9 @@ impl RowCode for ScalarRow {
         parities.cartesian_product(0..self.sub_cells).map(check).collect()
     }
 
-    fn slack(&self) -> Option<usize> {
-        self.group.is_none().then(|| self.generator.height() - self.generator.width())
+    fn absorbs(&self, loose: &[usize]) -> bool {
+        let mut basis = Basis::on(0..self.generator.width());
+        let mut others = (0..self.generator.height()).filter(|position| !loose.contains(position));
+        others.all(|other| basis.insert(self.generator[other].to_vec()))
     }
 }

@@ -65,21 +65,19 @@ impl Joint<'_> {
     }
 }
 
-/// The rows that may say something about an unknown cell. A row says nothing if it has its slack
-/// in unknown cells that no other check mentions. So too many lost nodes cost no elimination.
+/// The rows that may say something about an unknown cell. A row says nothing if its checks are
+/// used up by unknown cells that no other check mentions. So too many lost nodes cost no
+/// elimination.
 fn useful_rows<'a>(frame: &'a Frame, known: &CellSet) -> Vec<&'a Row> {
     let outer = cells_in(frame, frame.outer_checks.iter());
     let is_open = |row: &&Row| row.cells.iter().any(|&cell| !known.contains(cell));
     let mut rows = frame.rows.iter().filter(is_open).collect_vec();
     loop {
         let mentions = rows.iter().flat_map(|row| &row.cells).counts();
-        let is_loose = |&&cell: &&usize| {
-            !known.contains(cell) && !outer.contains(cell) && mentions[&cell] == 1
-        };
+        let is_loose =
+            |&cell: &usize| !known.contains(cell) && !outer.contains(cell) && mentions[&cell] == 1;
         let before = rows.len();
-        rows.retain(|row| {
-            row.code.slack().is_none_or(|slack| row.cells.iter().filter(is_loose).count() < slack)
-        });
+        rows.retain(|row| !row.code.absorbs(&row.cells.iter().positions(is_loose).collect_vec()));
         if rows.len() == before {
             return rows;
         }

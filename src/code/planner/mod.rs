@@ -15,6 +15,34 @@ use joint::Formula;
 use routes::{Routes, Stage};
 
 pub fn plan(frame: &Frame, wanted: &CellSet, usable: &CellSet) -> Result<Plan, Unrecoverable> {
+    let unwanted_reads = |plan: &Plan| {
+        plan.reads().iter().filter(|&&symbol| !wanted.contains(symbol / frame.sub_cells)).count()
+    };
+    let plans = decodings(frame, wanted, usable)?.into_iter().chain(repair(frame, wanted, usable));
+    Ok(plans.min_by_key(unwanted_reads).expect("there is a decoding"))
+}
+
+/// Whether the data cells determine all others.
+pub fn can_encode(frame: &Frame) -> bool {
+    let data = frame.data_cells.iter().copied().collect();
+    Routes::find(frame, &(0..frame.cells()).collect(), &data).is_ok()
+}
+
+/// The MSR repair, if one whole node is wanted and is all that is missing.
+fn repair(frame: &Frame, wanted: &CellSet, usable: &CellSet) -> Option<Plan> {
+    let (msr, height) = (frame.msr.as_ref()?, frame.rows.len());
+    let missing = (0..frame.cells()).filter(|&cell| !usable.contains(cell)).collect_vec();
+    let lost = missing.iter().map(|cell| cell / height).all_equal_value().ok()?;
+    let is_whole = missing.len() == height && missing.iter().all(|&cell| wanted.contains(cell));
+    is_whole.then(|| msr.repair_in_place(frame, lost))?
+}
+
+/// One or two plans that decode whole cells.
+fn decodings(
+    frame: &Frame,
+    wanted: &CellSet,
+    usable: &CellSet,
+) -> Result<Vec<Plan>, Unrecoverable> {
     let routes = Routes::find(frame, wanted, usable)?;
     let attempt = |goals: &CellSet| {
         let values = vec![None; frame.cells()];
@@ -23,16 +51,12 @@ pub fn plan(frame: &Frame, wanted: &CellSet, usable: &CellSet) -> Result<Plan, U
     };
     let (plan, mut detours) = attempt(wanted);
     if detours.is_empty() {
-        return Ok(plan);
+        return Ok(vec![plan]);
     }
     // A lower row that must be decoded anyway gives its cells for free to all the rows above it,
     // also to those that were planned before the need for it was known.
     detours.extend(wanted.iter());
-    let (other, _) = attempt(&detours);
-    let cost = |plan: &Plan| {
-        plan.reads().iter().filter(|&&symbol| !wanted.contains(symbol / frame.sub_cells)).count()
-    };
-    Ok(if cost(&other) < cost(&plan) { other } else { plan })
+    Ok(vec![plan, attempt(&detours).0])
 }
 
 struct Walk<'a> {

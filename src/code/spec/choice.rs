@@ -2,7 +2,7 @@
 
 use itertools::{Itertools, iproduct};
 
-use super::rules::{MAX_LOCALITY, MAX_SPARE_CELLS};
+use super::rules::{MAX_LOCALITY, MAX_SPARE_CELLS, most_nodes};
 use super::{Family, MAX_NODES, Request, Spec, SpecError};
 
 const USUAL_SPARE_CELLS: usize = 2;
@@ -42,14 +42,10 @@ pub fn complete(request: &Request, disks: usize) -> Result<Spec, SpecError> {
 /// What `request` may mean, the most wanted first. There is at least one, and none is checked.
 fn drafts(request: &Request, disks: usize) -> Vec<Spec> {
     let family = request.family;
-    let widest = disks.min(MAX_NODES);
+    let widest = disks.min(most_nodes(family));
     let widths = match request.nodes {
         Some(nodes) => vec![nodes],
-        // Only groups, or a stripe that is too large, make a code narrower than it could be.
         None if family == Family::Lrc => (2..=widest).rev().collect(),
-        None if request.dimensions.is_none() && family != Family::Mds => {
-            (fewest_disks(family).min(widest)..=widest).rev().collect()
-        }
         None => vec![widest],
     };
     let localities = match request.locality {

@@ -7,10 +7,13 @@ mod choice;
 mod rules;
 mod text;
 
+pub(super) use rules::binomial;
 use text::Request;
 
 /// The most nodes that a stripe may have.
 const MAX_NODES: usize = 16;
+/// The degree of each node's point in `msr-rs`. A fifth node would make w = 30,030.
+pub(super) const ODD_PRIMES: [usize; 4] = [3, 5, 7, 11];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Family {
@@ -18,6 +21,9 @@ pub(super) enum Family {
     Lrc,
     Pmds,
     PmdsGabidulin,
+    Msr,
+    MsrDiagonal,
+    MsrRs,
 }
 
 impl Family {
@@ -156,8 +162,12 @@ impl Spec {
     }
 
     pub(super) fn sub_cells(&self) -> usize {
+        let (n, r) = (self.nodes, self.tolerance());
         match self.family {
             Family::Mds | Family::Lrc => 1,
+            Family::Msr => r.saturating_pow(n.div_ceil(r) as u32),
+            Family::MsrDiagonal => r.saturating_pow(n as u32),
+            Family::MsrRs => 2 * ODD_PRIMES[..n].iter().product::<usize>(),
             Family::Pmds => self.degree.unwrap_or_else(|| self.usual_degree()),
             Family::PmdsGabidulin => {
                 let layers = self.layers();
@@ -166,11 +176,31 @@ impl Spec {
         }
     }
 
-    /// The error for coefficients that turned out to have this `failure`.
-    pub(super) fn unlucky(&self, failure: &str) -> SpecError {
-        let other = Spec { seed: self.seed.wrapping_add(1), degree: None, ..self.clone() };
+    /// For each row of an MSR code, the number of its "additional coefficient". A layer has enough
+    /// of its own that no upper row meets the same one twice on a node (the paper's Condition 1).
+    pub(super) fn cosets(&self) -> Vec<usize> {
+        let layers = self.layers();
+        let (mut cosets, mut first) = (vec![0; layers[0].rows], 1);
+        for pair in layers.windows(2) {
+            let (above, below) = (pair[0], pair[1]);
+            let count = (above.dimension - below.dimension).div_ceil(below.dimension);
+            cosets.extend((0..below.rows - above.rows).map(|row| first + row % count));
+            first += count;
+        }
+        cosets
+    }
+
+    /// The same code with the `nth` next seed, and a field of the usual size.
+    pub(super) fn reseeded(&self, nth: u16) -> Spec {
+        Spec { seed: self.seed.wrapping_add(nth), degree: None, ..self.clone() }
+    }
+
+    /// The error for coefficients that have this `failure`, where `better` ones may be known.
+    pub(super) fn unlucky(&self, failure: &str, better: Option<Spec>) -> SpecError {
+        let one_layer = || Spec { dimensions: vec![self.last_dimension()], ..self.reseeded(0) };
         SpecError(format!(
-            "the coefficients of {self} are not good enough: {failure}\n  Try others, with {other}"
+            "cannot use the code {self}: with its coefficients, {failure}\n  Use {} instead",
+            better.unwrap_or_else(one_layer)
         ))
     }
 

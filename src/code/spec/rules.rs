@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::{Family, MAX_NODES, Spec};
+use super::{Family, MAX_NODES, ODD_PRIMES, Spec};
 
 const MAX_ROWS: usize = 32;
 pub const MAX_LOCALITY: usize = 5;
@@ -17,6 +17,14 @@ const MAX_SYMBOLS: usize = 1 << 16;
 const POOL_SYMBOL_BYTES: usize = 4096;
 const MAX_POOL_STRIPE_BYTES: usize = 64 << 20;
 
+pub fn most_nodes(family: Family) -> usize {
+    match family {
+        Family::Msr => 12,
+        Family::MsrRs => ODD_PRIMES.len(),
+        _ => MAX_NODES,
+    }
+}
+
 macro_rules! require {
     ($condition:expr, $($reason:tt)+) => {
         if !$condition {
@@ -28,8 +36,8 @@ macro_rules! require {
 impl Spec {
     /// Says why the spec is impossible, if it is. Its numbers may be anything.
     pub(super) fn check(&self) -> Result<(), String> {
-        let (n, ks) = (self.nodes, &self.dimensions);
-        require!((1..=MAX_NODES).contains(&n), "n must be from 1 to {MAX_NODES}");
+        let (n, ks, most) = (self.nodes, &self.dimensions, most_nodes(self.family));
+        require!((1..=most).contains(&n), "n must be from 1 to {most}");
         require!(ks.iter().all(|k| (1..=n).contains(k)), "every k must be from 1 to n, here {n}");
         require!(ks.is_sorted_by(|a, b| a > b), "each k must be less than the one before it");
         let rows = self.rows();
@@ -38,6 +46,7 @@ impl Spec {
             Family::Mds => {}
             Family::Lrc => self.check_lrc()?,
             Family::Pmds | Family::PmdsGabidulin => self.check_pmds()?,
+            Family::Msr | Family::MsrDiagonal | Family::MsrRs => self.check_msr()?,
         }
         require!(self.symbols() <= MAX_SYMBOLS, "{}", self.too_large());
         Ok(())
@@ -106,6 +115,20 @@ impl Spec {
         Ok(())
     }
 
+    fn check_msr(&self) -> Result<(), String> {
+        let (n, r) = (self.nodes, self.tolerance());
+        require!(r >= 2, "a repair saves nothing unless the last k is at most n-2");
+        require!(r == 2 || self.family != Family::MsrRs, "the last k must be n-2");
+        let points_per_coset = match self.family {
+            Family::Msr => n.next_multiple_of(r),
+            Family::MsrDiagonal => n * r,
+            _ => 1,
+        };
+        let points = self.cosets().iter().unique().count() * points_per_coset;
+        require!(points <= 255, "these layers need {points} points, and the field has 255");
+        Ok(())
+    }
+
     /// Whether the field of a `pmds` code is too small to trust without a proof.
     pub(in crate::code) fn needs_every_pattern_tried(&self) -> bool {
         self.sub_cells() < self.safe_degree()
@@ -129,6 +152,6 @@ impl Spec {
     }
 }
 
-fn binomial(n: usize, k: usize) -> u128 {
+pub fn binomial(n: usize, k: usize) -> u128 {
     (0..k).fold(1, |product, i| product * (n - i) as u128 / (i + 1) as u128)
 }

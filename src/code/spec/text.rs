@@ -16,6 +16,9 @@ const FAMILIES: &[(Family, &str, &[&str])] = &[
     (Family::Lrc, "lrc", &["n", "k", "r"]),
     (Family::Pmds, "pmds", &["n", "k", "s", "w", "seed"]),
     (Family::PmdsGabidulin, "pmds-gabidulin", &["n", "k", "s"]),
+    (Family::Msr, "msr", &["n", "k", "seed"]),
+    (Family::MsrDiagonal, "msr-diagonal", &["n", "k"]),
+    (Family::MsrRs, "msr-rs", &["n", "k"]),
 ];
 
 /// What a text says, which may be incomplete or impossible.
