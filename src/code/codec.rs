@@ -119,7 +119,8 @@ impl Code {
     }
 
     /// A plan that computes the `wanted` cells that are not `usable`, if the usable ones determine
-    /// them.
+    /// them. (MSR codes with over 2,048 parity symbols in a stripe are decoded only row by row, which
+    /// covers all that their layers promise.)
     ///
     /// It reads little. Wanted cells that are usable count as free, and otherwise it prefers upper
     /// layers and low nodes, where the data is. When one whole node of an `msr` code is wanted
@@ -147,7 +148,7 @@ impl Code {
 
 /// The error for a spec whose coefficients have this `failure`. It names a seed that is proved.
 fn unlucky(spec: &Spec, failure: &str) -> SpecError {
-    let mut others = (1..=SEEDS_TO_TRY).map(|nth| spec.reseeded(nth));
+    let mut others = (0..=SEEDS_TO_TRY).map(|nth| spec.reseeded(nth)).filter(|other| other != spec);
     spec.unlucky(failure, others.find(|other| family::prove(other, &family::frame(other)).is_ok()))
 }
 

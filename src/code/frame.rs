@@ -28,8 +28,9 @@ pub trait RowCode: Send + Sync {
     /// All of the row's checks, on symbols numbered `position * sub_cells + sub`.
     fn checks(&self) -> Vec<Check>;
 
-    /// True only if the `loose` positions can complete a codeword whatever the others hold.
-    fn absorbs(&self, loose: &[usize]) -> bool;
+    /// True only if the `loose` positions can complete a codeword whatever the others hold, and
+    /// the others would determine none of them.
+    fn is_underdetermined(&self, loose: &[usize]) -> bool;
 }
 
 pub struct Row {

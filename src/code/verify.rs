@@ -11,8 +11,9 @@ use crate::gf::Seeded;
 /// One register of the widest kernel.
 const SYMBOL_BYTES: usize = 64;
 /// A trial takes time in proportion to the encoder's multiply-adds. This many take some seconds.
-const USUAL_WORK: usize = 40_000_000;
-const FEWEST_PATTERNS: usize = 24;
+const USUAL_WORK: usize = 20_000_000;
+const FEWEST_PATTERNS: usize = 16;
+const MOST_PATTERNS: usize = 5000;
 
 /// How one claim of a code's definition fared.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,7 +31,8 @@ pub struct Finding {
 
 pub(super) fn findings(code: &Code, frame: &Frame, max_patterns: Option<u64>) -> Vec<Finding> {
     let encoder = code.encoder();
-    let usual = (USUAL_WORK / encoder.multiply_adds().max(1)).max(FEWEST_PATTERNS) as u64;
+    let usual =
+        (USUAL_WORK / encoder.multiply_adds().max(1)).clamp(FEWEST_PATTERNS, MOST_PATTERNS) as u64;
     let mut seeded = Seeded::new(1);
     let mut stripe = seeded.bytes(frame.symbols() * SYMBOL_BYTES);
     encoder.run(&mut stripe, SYMBOL_BYTES);

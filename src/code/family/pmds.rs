@@ -74,7 +74,7 @@ pub fn prove(spec: &Spec, frame: &Frame) -> Result<(), String> {
             let column = |&cell: &usize| restated.iter().map(|check| check[cell]).collect();
             if !any_are_independent(&field, &left.iter().map(column).collect_vec()) {
                 let (s, nodes) = (spec.spare_cells(), nodes.iter().map(|node| node + 1).join(", "));
-                return Err(format!("with only nodes {nodes} left, some {s} cells cannot be lost"));
+                return Err(format!("nodes {nodes} do not always survive the loss of {s} cells"));
             }
         }
     }

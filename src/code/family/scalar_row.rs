@@ -73,9 +73,10 @@ impl RowCode for ScalarRow {
         parities.cartesian_product(0..self.sub_cells).map(check).collect()
     }
 
-    fn absorbs(&self, loose: &[usize]) -> bool {
+    fn is_underdetermined(&self, loose: &[usize]) -> bool {
         let mut basis = Basis::on(0..self.generator.width());
-        let mut others = (0..self.generator.height()).filter(|position| !loose.contains(position));
-        others.all(|other| basis.insert(self.generator[other].to_vec()))
+        let others = (0..self.generator.height()).filter(|at| !loose.contains(at)).collect_vec();
+        others.iter().all(|&other| basis.insert(self.generator[other].to_vec()))
+            && self.determined(&others).is_empty()
     }
 }

@@ -29,8 +29,10 @@ pub struct Joint<'a> {
 impl Joint<'_> {
     pub fn new<'a>(frame: &'a Frame, known: &CellSet, wanted: &CellSet) -> Joint<'a> {
         let rows = useful_rows(frame, known);
-        let row_checks = rows.iter().flat_map(|row| frame.row_checks(row)).take(MAX_ROW_CHECKS);
-        let row_checks = row_checks.collect_vec();
+        let mut row_checks = rows.iter().flat_map(|row| frame.row_checks(row)).collect_vec();
+        if row_checks.len() > MAX_ROW_CHECKS {
+            row_checks.clear();
+        }
         // The outer checks come last, so that they are used only where the rows fall short.
         let checks = || row_checks.iter().chain(&frame.outer_checks);
         let mut unknown = cells_in(frame, checks()).iter().collect_vec();
@@ -65,9 +67,8 @@ impl Joint<'_> {
     }
 }
 
-/// The rows that may say something about an unknown cell. A row says nothing if its checks are
-/// used up by unknown cells that no other check mentions. So too many lost nodes cost no
-/// elimination.
+/// The rows that may say something about an unknown cell. A row says nothing if it has too many
+/// unknown cells that no other check mentions. So too many lost nodes cost no elimination.
 fn useful_rows<'a>(frame: &'a Frame, known: &CellSet) -> Vec<&'a Row> {
     let outer = cells_in(frame, frame.outer_checks.iter());
     let is_open = |row: &&Row| row.cells.iter().any(|&cell| !known.contains(cell));
@@ -77,7 +78,9 @@ fn useful_rows<'a>(frame: &'a Frame, known: &CellSet) -> Vec<&'a Row> {
         let is_loose =
             |&cell: &usize| !known.contains(cell) && !outer.contains(cell) && mentions[&cell] == 1;
         let before = rows.len();
-        rows.retain(|row| !row.code.absorbs(&row.cells.iter().positions(is_loose).collect_vec()));
+        rows.retain(|row| {
+            !row.code.is_underdetermined(&row.cells.iter().positions(is_loose).collect_vec())
+        });
         if rows.len() == before {
             return rows;
         }

@@ -55,8 +55,7 @@ fn drafts(request: &Request, disks: usize) -> Vec<Spec> {
     let usual_spare_cells = if family.is_pmds() { USUAL_SPARE_CELLS } else { 0 };
     let draft = |(nodes, locality): (usize, Option<usize>)| {
         let spare_cells = request.spare_cells.unwrap_or(usual_spare_cells);
-        let (degree, seed) = (request.degree, request.seed);
-        let spec = Spec { locality, spare_cells, degree, seed, ..Spec::plain(family, nodes, 1) };
+        let spec = Spec { locality, spare_cells, ..Spec::plain(family, nodes, 1) };
         match &request.dimensions {
             Some(dimensions) => Spec { dimensions: dimensions.clone(), ..spec },
             None if family == Family::Lrc => spec.usual_lrc(request.nodes.unwrap_or(disks)),
@@ -66,7 +65,8 @@ fn drafts(request: &Request, disks: usize) -> Vec<Spec> {
             }
         }
     };
-    iproduct!(widths, localities).map(draft).collect()
+    let tuned = |spec| Spec { degree: request.degree, seed: request.seed, ..spec };
+    iproduct!(widths, localities).map(draft).map(tuned).collect()
 }
 
 fn fewest_disks(family: Family) -> usize {

@@ -79,10 +79,9 @@ impl Msr {
                     cells.map(|cell| self.label(cell)).collect_vec()
                 });
                 if !unknown.unique().all(|labels| row::can_solve_for(self, &labels)) {
-                    let (rows, lost) = (layer.rows, lost.iter().map(|node| node + 1).join(", "));
-                    return Err(format!(
-                        "without nodes [{lost}], {rows} rows do not give the data"
-                    ));
+                    let left = (0..frame.nodes).filter(|node| !lost.contains(node));
+                    let (rows, left) = (layer.rows, left.map(|node| node + 1).join(", "));
+                    return Err(format!("{rows} rows of nodes {left} do not give the data"));
                 }
             }
         }

@@ -87,7 +87,8 @@ impl RowCode for MsrRow {
         planes.iter().cartesian_product(0..self.msr.redundancy).map(check).collect()
     }
 
-    fn absorbs(&self, loose: &[usize]) -> bool {
-        loose.get(..self.msr.redundancy).is_some_and(|first| self.can_solve_for(first.iter()))
+    fn is_underdetermined(&self, loose: &[usize]) -> bool {
+        let r = self.msr.redundancy;
+        loose.len() > r && self.can_solve_for(loose[..r].iter())
     }
 }
