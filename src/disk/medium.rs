@@ -1,0 +1,64 @@
+//! The seam between flexfs and a disk. Real folders stand behind it, and simulated disks in tests.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+/// Finds the medium at a path, without touching it.
+pub type Host = Arc<dyn Fn(&Path) -> Arc<dyn Medium> + Send + Sync>;
+
+/// The file system that a disk's path leads to, or would lead to if the folder existed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Site {
+    /// The same across restarts, and different when a disk's own file system is not mounted.
+    pub file_system: u64,
+    /// Whether the folder that the user named exists.
+    pub has_folder: bool,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
+/// A disk's `flexfs/` folder. Names are relative to it, with `/` between their parts.
+///
+/// Any call may fail or never return. All but `site` and `claim` need a claim.
+pub trait Medium: Send + Sync {
+    fn site(&self) -> io::Result<Site>;
+
+    /// Opens and locks the folder, making it first if `create`. `NotFound` if there is none,
+    /// `WouldBlock` if another process holds it.
+    fn claim(&self, create: bool) -> io::Result<()>;
+
+    /// Unlocks the folder.
+    fn release(&self);
+
+    /// Deletes the folder and those above it that the last claim made, with all that is in them.
+    /// Does nothing if that claim made none.
+    fn abandon(&self) -> io::Result<()>;
+
+    /// Succeeds if the path still leads to the claimed folder, and `name` is in it. Needs no media
+    /// access while the kernel remembers the names, so it lets a drive sleep. `NotFound` means that
+    /// `name` was deleted, and not that the folder has gone elsewhere.
+    fn confirm(&self, name: &str) -> io::Result<()>;
+
+    /// Makes an empty file, and the folders that lead to it, in place of whatever had that name.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
+
+    fn open(&self, name: &str, writable: bool) -> io::Result<Arc<dyn DiskFile>>;
+
+    /// Removing what is not there succeeds.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// The names in a folder (`""` for the top); none if there is no such folder.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+}
+
+/// An open file. Offsets and lengths are whole sectors, and buffers are [`Buffer`](super::Buffer)s.
+pub trait DiskFile: Send + Sync {
+    /// Fills `into`, unless the file ends first. Returns how many bytes it read.
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Makes the file's bytes and its name durable. Fails if the name no longer leads to this file.
+    fn sync(&self) -> io::Result<()>;
+}

@@ -1,0 +1,37 @@
+//! Disks: their labels, queues, latency and health, and the one seam that all their I/O passes.
+//!
+//! Every call to a disk runs on that disk's own threads, so a hung disk holds up no one who can do
+//! without it.
+
+mod buffer;
+mod folder;
+mod handle;
+mod health;
+mod io;
+mod label;
+mod latency;
+mod medium;
+mod queue;
+mod quorum;
+mod replies;
+mod reserve;
+pub mod sector;
+mod set;
+
+pub use buffer::Buffer;
+pub use folder::Folder;
+pub use handle::{Disk, DiskId};
+pub use health::Trouble;
+pub use io::Io;
+pub use label::{Found, Label};
+pub use medium::{DiskFile, Host, Medium, Site};
+pub use queue::Lane;
+pub use quorum::Quorum;
+pub use replies::Replies;
+pub use set::Disks;
+
+/// 63 random bits, never zero: an identity or a salt that also fits a SQLite integer.
+pub fn random_id() -> u64 {
+    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+    (sector::seed(&[high, low]) >> 1).max(1)
+}

@@ -1,0 +1,152 @@
+//! Asking several disks at once, and deciding how long to wait for the last of them.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{Receiver, Sender, unbounded};
+
+use super::{Disk, Io, Lane};
+
+/// How long a call that nothing can replace is waited for. A sleeping drive needs a third of it.
+pub const GIVE_UP_AFTER: Duration = Duration::from_secs(45);
+/// Once enough disks have answered, the others get this long, or `GRACE_FACTOR` times as long as
+/// the quick ones took if that is more.
+const GRACE: Duration = Duration::from_millis(1500);
+const GRACE_FACTOR: u32 = 4;
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+
+pub struct Reply<T> {
+    /// Counts the questions, from zero.
+    pub index: usize,
+    pub disk: Arc<Disk>,
+    pub result: io::Result<T>,
+}
+
+/// Questions to disks, and their answers in the order of arrival. Dropping it withdraws the
+/// questions that are still queued.
+pub struct Replies<T> {
+    asked: Vec<Option<(Arc<Disk>, Lane)>>,
+    waiting: usize,
+    /// Queued jobs hold it weakly.
+    sender: Arc<Sender<(usize, io::Result<T>)>>,
+    receiver: Receiver<(usize, io::Result<T>)>,
+}
+
+impl<T: Send + 'static> Replies<T> {
+    pub fn new() -> Self {
+        let (sender, receiver) = unbounded();
+        Self { asked: Vec::new(), waiting: 0, sender: Arc::new(sender), receiver }
+    }
+
+    /// Asks every disk the same.
+    pub fn from_all<'a>(
+        disks: impl IntoIterator<Item = &'a Arc<Disk>>,
+        lane: Lane,
+        job: impl FnOnce(&Io) -> io::Result<T> + Clone + Send + 'static,
+    ) -> Self {
+        let mut replies = Self::new();
+        for disk in disks {
+            replies.ask(disk, lane, job.clone());
+        }
+        replies
+    }
+
+    /// Asks one disk, and waits as long as it makes progress.
+    pub fn call(
+        disk: &Arc<Disk>,
+        lane: Lane,
+        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let mut replies = Self::new();
+        replies.ask(disk, lane, job);
+        replies.next_before(None).expect("one question was asked").result
+    }
+
+    pub fn ask(
+        &mut self,
+        disk: &Arc<Disk>,
+        lane: Lane,
+        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) {
+        let index = self.asked.len();
+        self.asked.push(Some((disk.clone(), lane)));
+        self.waiting += 1;
+        let sender = Arc::downgrade(&self.sender);
+        let queued = disk.submit(lane, move |io| {
+            if let Some(sender) = sender.upgrade() {
+                let _ = sender.send((index, job(io)));
+            }
+        });
+        if !queued {
+            let full = io::Error::new(ErrorKind::TimedOut, "its queue is full");
+            let _ = self.sender.send((index, Err(full)));
+        }
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting
+    }
+
+    /// The next answer; none if all have come or the deadline passes. A disk that makes no progress
+    /// for [`GIVE_UP_AFTER`] is taken to have answered with a time-out.
+    pub fn next_before(&mut self, deadline: Option<Instant>) -> Option<Reply<T>> {
+        while self.waiting > 0 {
+            let look_at = Instant::now() + LOOK_EVERY;
+            match self.receiver.recv_deadline(deadline.map_or(look_at, |at| at.min(look_at))) {
+                Ok((index, result)) => match self.settle(index, result) {
+                    Some(reply) => return Some(reply),
+                    None => continue,
+                },
+                Err(_) if deadline.is_some_and(|at| at <= Instant::now()) => return None,
+                Err(_) => {}
+            }
+            let is_hung =
+                |(disk, lane): &(Arc<Disk>, Lane)| disk.stalled_for(*lane) > GIVE_UP_AFTER;
+            if let Some(index) = self.asked.iter().position(|it| it.as_ref().is_some_and(is_hung)) {
+                return self.settle(index, Err(no_answer()));
+            }
+        }
+        None
+    }
+
+    /// One answer for each question, in the order asked. Once `enough` have succeeded, disks that
+    /// are far later than those are left behind, with a time-out for their answer.
+    pub fn gather(mut self, enough: usize) -> Vec<Reply<T>> {
+        let (mut replies, mut succeeded, mut deadline) = (Vec::new(), 0, None);
+        let began = Instant::now();
+        while let Some(reply) = self.next_before(deadline) {
+            succeeded += usize::from(reply.result.is_ok());
+            replies.push(reply);
+            if succeeded >= enough {
+                deadline = Some(Instant::now() + GRACE.max(began.elapsed() * GRACE_FACTOR));
+            }
+        }
+        for index in 0..self.asked.len() {
+            replies.extend(self.settle(index, Err(no_answer())));
+        }
+        replies.sort_by_key(|reply| reply.index);
+        replies
+    }
+
+    /// Like [`Self::gather`], with most of the disks as enough.
+    pub fn gather_most(self) -> Vec<Reply<T>> {
+        let enough = self.asked.len().div_ceil(2);
+        self.gather(enough)
+    }
+
+    /// Like [`Self::gather`], but waits for every disk that makes progress.
+    pub fn gather_all(self) -> Vec<Reply<T>> {
+        self.gather(usize::MAX)
+    }
+
+    fn settle(&mut self, index: usize, result: io::Result<T>) -> Option<Reply<T>> {
+        let (disk, _) = self.asked[index].take()?;
+        self.waiting -= 1;
+        Some(Reply { index, disk, result })
+    }
+}
+
+fn no_answer() -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, "it does not answer")
+}
