@@ -1,0 +1,158 @@
+//! The thread that moves one span's backlog into segments, and tries elsewhere when a disk fails.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::backlog::OpenSpan;
+use super::writer::SegmentWriter;
+use super::{Address, Purpose, Store};
+
+/// Each failed attempt bars a disk, so this many in a row mean that the trouble is not one disk's.
+const QUIET_ATTEMPTS: u32 = 8;
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+
+pub struct Flusher {
+    store: Arc<Store>,
+    span: Arc<OpenSpan>,
+    writer: Option<SegmentWriter>,
+    failed_attempts: u32,
+}
+
+enum Step {
+    /// Encode the stripe at this offset.
+    Push(u64),
+    Sync,
+    /// The span is closed and less than a stripe is left: these offsets get a segment of their own.
+    Finish(std::ops::Range<u64>),
+    Stop,
+}
+
+impl Flusher {
+    pub fn start(store: &Arc<Store>, span: &Arc<OpenSpan>) -> io::Result<()> {
+        let flusher =
+            Self { store: store.clone(), span: span.clone(), writer: None, failed_attempts: 0 };
+        std::thread::Builder::new().name("flusher".into()).spawn(|| flusher.run()).map(drop)
+    }
+
+    fn run(mut self) {
+        loop {
+            let outcome = match self.next_step() {
+                Step::Push(offset) => self.push(offset),
+                Step::Sync => self.sync(),
+                Step::Finish(offsets) => self.finish(offsets),
+                Step::Stop => return,
+            };
+            if let Err(error) = outcome {
+                self.recover(&error);
+            }
+        }
+    }
+
+    fn next_step(&mut self) -> Step {
+        let span = self.span.clone();
+        loop {
+            let usual_stripe_bytes = self.store.usual_stripe_bytes();
+            let mut backlog = span.backlog.lock();
+            if self.store.spans.stopped.load(SeqCst) {
+                backlog.failure = Some((io::ErrorKind::Other, "the pool is closed".into()));
+                backlog.failures = u64::MAX;
+                span.progress.notify_all();
+                return Step::Stop;
+            }
+            let unsynced = self.writer.as_ref().map_or(0, SegmentWriter::unsynced_bytes);
+            let is_spent =
+                |writer: &SegmentWriter| !writer.has_room() || !writer.has_all_its_disks();
+            if self.writer.as_ref().is_some_and(is_spent) {
+                if unsynced > 0 {
+                    return Step::Sync;
+                }
+                self.writer = None;
+            }
+            let cursor = backlog.durable + unsynced;
+            let stripe_bytes =
+                self.writer.as_ref().map_or(usual_stripe_bytes, |it| it.stored().stripe_bytes());
+            let has_stripe = backlog.end - cursor >= stripe_bytes;
+            let can_serve =
+                backlog.wanted > backlog.served && cursor + stripe_bytes > backlog.wanted;
+            let is_last = backlog.is_closed() && !has_stripe;
+            if unsynced > 0 && (can_serve || is_last || unsynced >= self.store.batch_bytes()) {
+                return Step::Sync;
+            }
+            if can_serve && !is_last {
+                backlog.served = backlog.wanted;
+                span.progress.notify_all();
+            }
+            if has_stripe {
+                return Step::Push(cursor);
+            } else if is_last && cursor < backlog.end {
+                return Step::Finish(cursor..backlog.end);
+            } else if is_last {
+                return Step::Stop;
+            }
+            backlog.failure = None;
+            backlog.wake_at = cursor + stripe_bytes;
+            span.work.wait(&mut backlog);
+        }
+    }
+
+    fn begin(&self, offset: u64, bytes: Option<u64>) -> io::Result<SegmentWriter> {
+        let start = Address { span: self.span.id, offset };
+        SegmentWriter::begin(&self.store, start, &self.store.spec(), bytes, Purpose::Accepted)
+    }
+
+    fn push(&mut self, offset: u64) -> io::Result<()> {
+        match &mut self.writer {
+            Some(writer) => push_stripe(writer, &self.span, u64::MAX),
+            // The disks may allow only a code with other stripes, so the next step looks again.
+            None => self.begin(offset, None).map(|writer| self.writer = Some(writer)),
+        }
+    }
+
+    fn finish(&mut self, offsets: std::ops::Range<u64>) -> io::Result<()> {
+        self.writer = None;
+        let writer = self.begin(offsets.start, Some(offsets.end - offsets.start))?;
+        let writer = self.writer.insert(writer);
+        while writer.end() < offsets.end {
+            push_stripe(writer, &self.span, offsets.end)?;
+        }
+        self.sync()
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        let writer = self.writer.as_mut().expect("there is something to sync");
+        let (bytes, stored) = (writer.unsynced_bytes(), writer.sync()?);
+        // The catalog first: a reader who misses the backlog must find the segment.
+        self.store.catalog.install(stored);
+        self.failed_attempts = 0;
+        self.store.spans.release(bytes);
+        let mut backlog = self.span.backlog.lock();
+        backlog.advance(writer.end());
+        backlog.failure = None;
+        self.span.progress.notify_all();
+        Ok(())
+    }
+
+    fn recover(&mut self, error: &io::Error) {
+        let had_disks = self.writer.take().is_some();
+        self.store.refresh_capacity();
+        self.failed_attempts += 1;
+        if had_disks && self.failed_attempts < QUIET_ATTEMPTS {
+            return;
+        }
+        let mut backlog = self.span.backlog.lock();
+        if backlog.failure.replace((error.kind(), error.to_string())).is_none() {
+            log::warn!("written data waits in memory: {error}");
+        }
+        backlog.failures += 1;
+        self.span.progress.notify_all();
+        self.span.work.wait_for(&mut backlog, RETRY_EVERY);
+    }
+}
+
+fn push_stripe(writer: &mut SegmentWriter, span: &OpenSpan, end: u64) -> io::Result<()> {
+    let start = writer.end();
+    let len = (end - start).min(writer.stored().stripe_bytes()) as usize;
+    writer.push(len, |at, into| span.backlog.lock().copy(start + at as u64, into))
+}

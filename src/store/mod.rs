@@ -1,0 +1,169 @@
+//! The store: bytes appended to spans of addresses, and kept in erasure-coded segments.
+//!
+//! It knows nothing of files. An address holds the same bytes for ever, and a byte counts as
+//! durable only once every column of its stripe is.
+
+mod append;
+mod backlog;
+mod cache;
+mod capacity;
+mod catalog;
+mod damage;
+mod flusher;
+mod gather;
+mod layout;
+mod mend;
+mod placement;
+mod read;
+mod route;
+mod segment;
+mod sift;
+mod stream;
+mod verify;
+mod writer;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use flexfs::code::{Code, Spec};
+use parking_lot::{Mutex, RwLock};
+
+pub use append::Placed;
+pub use catalog::{Catalog, Stored};
+pub use damage::{Damage, DamageLog};
+pub use mend::{Lost, Pace};
+pub use placement::{Candidate, Purpose};
+pub use segment::{Address, SHARD_FOLDER, Segment};
+pub use stream::{SegmentReader, SegmentStream};
+
+use crate::disk::{DiskId, Disks};
+
+/// Sizes that bound the store's memory and shape its segments.
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    pub cache_bytes: usize,
+    /// How much may wait in memory to become durable.
+    pub backlog_bytes: u64,
+    /// The data sectors in a stripe, as nearly as the code allows.
+    pub stripe_sectors: usize,
+    pub max_shard_bytes: u64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            cache_bytes: 128 << 20,
+            backlog_bytes: 96 << 20,
+            stripe_sectors: 640,
+            max_shard_bytes: 256 << 20,
+        }
+    }
+}
+
+pub struct Store {
+    pub disks: Arc<Disks>,
+    pub catalog: Catalog,
+    pub damage: DamageLog,
+    tuning: Tuning,
+    /// The code of new segments.
+    spec: RwLock<Spec>,
+    codes: Mutex<HashMap<Spec, Arc<Code>>>,
+    /// Disks that get no new shards.
+    draining: RwLock<Vec<DiskId>>,
+    next_id: AtomicU64,
+    /// What the disks can take, as of the last look at their free space.
+    capacity_bytes: AtomicU64,
+    user_calls: AtomicU64,
+    spans: append::Spans,
+    cache: cache::Cache,
+}
+
+impl Store {
+    pub fn new(disks: Arc<Disks>, spec: Spec, tuning: Tuning) -> Arc<Self> {
+        Arc::new(Self {
+            disks,
+            catalog: Catalog::default(),
+            damage: DamageLog::default(),
+            spec: RwLock::new(spec),
+            codes: Mutex::default(),
+            draining: RwLock::default(),
+            next_id: AtomicU64::new(0),
+            capacity_bytes: AtomicU64::new(0),
+            user_calls: AtomicU64::new(0),
+            spans: append::Spans::default(),
+            cache: cache::Cache::new(tuning.cache_bytes),
+            tuning,
+        })
+    }
+
+    /// Lets the store write. No other mount may ever have used this epoch.
+    pub fn begin_epoch(&self, epoch: u32) {
+        self.next_id.store(u64::from(epoch) << 32 | 1, Relaxed);
+    }
+
+    /// A name for a span, segment or journal file that was never used before.
+    pub fn new_id(&self) -> u64 {
+        let id = self.next_id.fetch_add(1, Relaxed);
+        assert!(id >> 32 != 0 && id as u32 != 0, "ids are handed out within an epoch");
+        id
+    }
+
+    pub fn spec(&self) -> Spec {
+        self.spec.read().clone()
+    }
+
+    pub fn configure(&self, spec: Spec, draining: Vec<DiskId>) {
+        *self.spec.write() = spec;
+        *self.draining.write() = draining;
+        self.refresh_capacity();
+    }
+
+    pub fn is_draining(&self, disk: DiskId) -> bool {
+        self.draining.read().contains(&disk)
+    }
+
+    /// A number that changes whenever a user reads or writes.
+    pub fn user_activity(&self) -> u64 {
+        self.user_calls.load(Relaxed)
+    }
+
+    fn code(&self, spec: &Spec) -> io::Result<Arc<Code>> {
+        let mut codes = self.codes.lock();
+        if !codes.contains_key(spec) {
+            codes.insert(spec.clone(), Code::new(spec).map_err(io::Error::other)?.into());
+        }
+        Ok(codes[spec].clone())
+    }
+
+    /// Makes a stored description readable, and shields its shards from the sweep.
+    pub fn load(&self, segment: Segment) -> io::Result<Arc<Stored>> {
+        let code = self.code(&segment.code.parse().map_err(io::Error::other)?)?;
+        let layout = layout::Layout::new(code, segment.slices as usize)?;
+        let end = segment.start.offset.checked_add(segment.length);
+        if segment.disks.len() != layout.columns() || end.is_none() {
+            return Err(io::Error::other("a segment's description contradicts itself"));
+        }
+        let lease = self.catalog.lease(segment.id);
+        Ok(Arc::new(Stored { segment, layout, lease }))
+    }
+
+    /// A segment that cannot be read now, and could if all of these disks were there.
+    pub fn awaiting_disks(&self, members: &[DiskId]) -> Option<Arc<Stored>> {
+        let attached: Vec<DiskId> = self.disks.attached().iter().filter_map(|it| it.id()).collect();
+        self.catalog.all().into_iter().find(|stored| {
+            let is_readable = |disks: &[DiskId]| {
+                stored.is_readable_from(|column| disks.contains(&stored.segment.disks[column]))
+            };
+            !is_readable(&attached) && is_readable(members)
+        })
+    }
+
+    /// Deletes a segment's shards once no read uses them. Nothing durable may name it any more.
+    pub fn discard(&self, stored: &Stored) {
+        stored.lease.doom(&self.disks, &stored.segment);
+        self.cache.forget_segment(stored.segment.id);
+        self.damage.forget_segment(stored.segment.id);
+    }
+}

@@ -1,0 +1,233 @@
+//! Writes one new segment: encodes its stripes, and queues each column on its disk.
+//!
+//! It succeeds on every column or not at all. After an error the disks at fault are barred, the
+//! segment ends where it was last synced, and the caller writes the rest to another.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
+
+use flexfs::code::Spec;
+
+use super::layout::{Layout, PAYLOAD_BYTES};
+use super::placement::{Candidate, Placement};
+use super::{Address, Purpose, Segment, Store, Stored};
+use crate::disk::sector::{self, SEALED_BYTES, SECTOR_BYTES};
+use crate::disk::{Buffer, DiskFile, Io, Lane, Replies, random_id};
+
+/// How much of encoded stripes all writers together may have in the disks' queues.
+const IN_FLIGHT_BYTES: usize = 32 << 20;
+
+pub struct SegmentWriter {
+    store: Arc<Store>,
+    /// Its length counts what was pushed.
+    stored: Stored,
+    shards: Vec<Arc<Shard>>,
+    purpose: Purpose,
+    in_flight: VecDeque<Replies<()>>,
+    synced_bytes: u64,
+    /// How long the shards may get, as of the last look at the disks.
+    max_shard_bytes: u64,
+}
+
+struct Shard {
+    place: Candidate,
+    name: String,
+    head: Buffer,
+    file: OnceLock<Arc<dyn DiskFile>>,
+}
+
+impl Shard {
+    fn write(&self, io: &Io, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        io.expect(self.place.id)?;
+        if self.file.get().is_none() {
+            let file = io.create(&self.name)?;
+            io.write(&*file, 0, &self.head)?;
+            self.file.get_or_init(|| file);
+        }
+        io.write(self.file()?, offset, bytes)
+    }
+
+    fn sync(&self, io: &Io) -> io::Result<()> {
+        io.sync(self.file()?)?;
+        io.survey()?;
+        io.expect(self.place.id)
+    }
+
+    fn file(&self) -> io::Result<&dyn DiskFile> {
+        self.file.get().map(|file| &**file).ok_or_else(|| io::Error::other("it has no shard"))
+    }
+}
+
+impl SegmentWriter {
+    /// Starts a segment at `start`, for `bytes` if its length is known.
+    pub fn begin(
+        store: &Arc<Store>,
+        start: Address,
+        spec: &Spec,
+        bytes: Option<u64>,
+        purpose: Purpose,
+    ) -> io::Result<Self> {
+        let Placement { layout, disks } = store.place(spec, bytes, purpose)?;
+        let segment = Segment {
+            id: store.new_id(),
+            salt: random_id(),
+            start,
+            length: 0,
+            code: layout.code.spec().to_string(),
+            slices: layout.slices as u32,
+            disks: disks.iter().map(|place| place.id).collect(),
+        };
+        let shard = |(column, place)| {
+            let (name, head) = (segment.shard_name(column), segment.shard_head(column));
+            Arc::new(Shard { place, name, head, file: OnceLock::new() })
+        };
+        let shards = disks.into_iter().enumerate().map(shard).collect();
+        let lease = store.catalog.lease(segment.id);
+        lease.growing.store(true, SeqCst);
+        store.spans.writers.fetch_add(1, SeqCst);
+        let mut writer = Self {
+            store: store.clone(),
+            stored: Stored { segment, layout, lease },
+            shards,
+            purpose,
+            in_flight: VecDeque::new(),
+            synced_bytes: 0,
+            max_shard_bytes: 0,
+        };
+        writer.look_at_room();
+        Ok(writer)
+    }
+
+    pub fn stored(&self) -> &Stored {
+        &self.stored
+    }
+
+    /// The offset in the span of the next byte to push.
+    pub fn end(&self) -> u64 {
+        self.stored.segment.offsets().end
+    }
+
+    pub fn unsynced_bytes(&self) -> u64 {
+        self.stored.segment.length - self.synced_bytes
+    }
+
+    /// Whether another stripe belongs in this segment.
+    pub fn has_room(&self) -> bool {
+        let grown = self.stored.shard_bytes() + self.stored.layout.column_bytes() as u64;
+        self.stored.segment.length == 0 || grown <= self.max_shard_bytes
+    }
+
+    pub fn has_all_its_disks(&self) -> bool {
+        self.shards.iter().all(|shard| {
+            shard.place.disk.id() == Some(shard.place.id) && shard.place.disk.takes_writes()
+        })
+    }
+
+    fn look_at_room(&mut self) {
+        let candidates = self.store.candidates();
+        let room = |shard: &Arc<Shard>| {
+            let place = candidates.iter().find(|place| place.id == shard.place.id);
+            place.map_or(0, |place| place.room_bytes(self.purpose))
+        };
+        let room = self.shards.iter().map(room).min().unwrap_or(0);
+        self.max_shard_bytes = (self.stored.shard_bytes() + room).min(self.store.max_shard_bytes());
+    }
+
+    /// Adds a stripe of `len` bytes, which `fill` copies piece by piece from offsets within it.
+    /// Only the last stripe may be short.
+    pub fn push(&mut self, len: usize, fill: impl Fn(usize, &mut [u8])) -> io::Result<()> {
+        let layout = self.stored.layout.clone();
+        assert!(self.stored.segment.length.is_multiple_of(layout.payload_bytes()));
+        let share = IN_FLIGHT_BYTES / self.store.spans.writers.load(SeqCst);
+        self.wait_until_in_flight((share / (layout.sectors() * SECTOR_BYTES)).max(1) - 1)?;
+
+        let index = self.stored.stripes();
+        let stripe = Arc::new(encode(&self.stored.segment, &layout, index, len, fill));
+        let offset = layout.shard_sector(index, 0) * SECTOR_BYTES as u64;
+        let mut replies = Replies::new();
+        for (column, shard) in self.shards.iter().enumerate() {
+            let (stripe, job_shard, bytes) = (stripe.clone(), shard.clone(), layout.column_bytes());
+            let write =
+                move |io: &Io| job_shard.write(io, offset, &stripe[column * bytes..][..bytes]);
+            replies.ask(&shard.place.disk, Lane::Write, write);
+        }
+        self.in_flight.push_back(replies);
+        self.stored.segment.length += len as u64;
+        Ok(())
+    }
+
+    /// Makes all that was pushed durable, and returns the segment as it stands now.
+    pub fn sync(&mut self) -> io::Result<Arc<Stored>> {
+        let mut replies = Replies::new();
+        for shard in &self.shards {
+            let job_shard = shard.clone();
+            replies.ask(&shard.place.disk, Lane::Write, move |io| job_shard.sync(io));
+        }
+        self.in_flight.push_back(replies);
+        self.wait_until_in_flight(0)?;
+        self.synced_bytes = self.stored.segment.length;
+        self.store.refresh_capacity();
+        self.look_at_room();
+        Ok(Arc::new(self.stored.clone()))
+    }
+
+    fn wait_until_in_flight(&mut self, at_most: usize) -> io::Result<()> {
+        // A disk is only left behind if the others could do without it.
+        let enough = self.shards.len() - self.stored.spec().tolerance().min(self.shards.len() / 2);
+        while self.in_flight.len() > at_most {
+            let mut outcome = Ok(());
+            for reply in self.in_flight.pop_front().into_iter().flat_map(|it| it.gather(enough)) {
+                if let Err(error) = reply.result {
+                    reply.disk.bar(&error);
+                    outcome = Err(io::Error::new(error.kind(), format!("{}: {error}", reply.disk)));
+                }
+            }
+            outcome?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for SegmentWriter {
+    fn drop(&mut self) {
+        self.store.spans.writers.fetch_sub(1, SeqCst);
+        self.stored.lease.growing.store(false, SeqCst);
+        if self.synced_bytes == 0 {
+            self.store.discard(&self.stored);
+        }
+    }
+}
+
+/// A whole stripe as it goes to the disks, column after column.
+pub(super) fn encode(
+    segment: &Segment,
+    layout: &Layout,
+    index: u64,
+    len: usize,
+    fill: impl Fn(usize, &mut [u8]),
+) -> Buffer {
+    let mut stripe = Buffer::dirty(layout.sectors() * SECTOR_BYTES);
+    let first_seed = segment.payload_seed().wrapping_add(index * layout.data_sectors() as u64);
+    for data in 0..layout.data_sectors() {
+        let coded = &mut stripe[layout.data_sector(data) * SECTOR_BYTES..][..SEALED_BYTES];
+        let offset = data * PAYLOAD_BYTES;
+        let used = len.saturating_sub(offset).min(PAYLOAD_BYTES);
+        if used > 0 {
+            fill(offset, &mut coded[..used]);
+        }
+        coded[used..].fill(0);
+        sector::seal(coded, first_seed.wrapping_add(data as u64));
+    }
+    // The code runs over whole sectors. It works byte by byte, so what it makes of the place of
+    // the final hashes touches nothing else.
+    layout.code.encoder().run(&mut stripe, layout.slices * SECTOR_BYTES);
+    for (column, sectors) in stripe.chunks_mut(layout.column_bytes()).enumerate() {
+        let first_seed = segment.column_seed(column).wrapping_add(layout.shard_sector(index, 0));
+        for (number, sector) in sectors.chunks_mut(SECTOR_BYTES).enumerate() {
+            sector::seal(sector, first_seed.wrapping_add(number as u64));
+        }
+    }
+    stripe
+}
