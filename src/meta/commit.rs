@@ -1,0 +1,243 @@
+//! Commits: cuts the pending changes into a record, makes it durable, and marks it in the roots.
+//!
+//! One record is under way at a time, and all who ask meanwhile share the next. A record that
+//! fails is tried again, byte for byte, before any other, so a running daemon never forks history.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::column::Packed;
+use super::journal::Journal;
+use super::record::{Position, Record, pool_seed};
+use super::root::Root;
+use super::schema::{Counters, RosterRow, SegmentRow};
+use super::{Meta, Role, Roster, Tables, View};
+use crate::disk::DiskId;
+use crate::store::Stored;
+
+/// Adds the last changes to a commit, just before it is cut.
+pub type Publish<'a> = &'a dyn Fn(&mut Tables) -> io::Result<()>;
+
+/// What only one thread at a time works on.
+pub struct Log {
+    pub journal: Journal,
+    /// The last durable commit.
+    pub head: Position,
+    /// A record that was cut and is not durable yet, with the roster as of it.
+    pub unwritten: Option<(Record, Roster)>,
+    /// The last root, and the disks that are known to hold it.
+    pub root: Root,
+    pub root_holders: Vec<DiskId>,
+    /// Checkpoints that a root may still point to, though there is a newer one.
+    pub superseded: Vec<Arc<Stored>>,
+}
+
+/// How the metadata stands on the disks.
+pub struct Durable {
+    pub roster: Roster,
+    pub checkpoint: Arc<Stored>,
+    /// Each set of disks that holds a record since the checkpoint, and the last such record.
+    pub holders: HashMap<Vec<DiskId>, u64>,
+    /// Of one copy of the records since the checkpoint.
+    pub journal_bytes: u64,
+}
+
+impl Durable {
+    pub fn note_record(&mut self, number: u64, mut holders: Vec<DiskId>, bytes: u64) {
+        holders.sort_unstable();
+        holders.dedup();
+        self.holders.insert(holders, number);
+        self.journal_bytes += bytes;
+    }
+}
+
+/// Lends out the log, and lets those who wait for a commit go as soon as another's has served them.
+pub struct Turns {
+    state: Mutex<(Option<Box<Log>>, u64)>,
+    changed: Condvar,
+    /// How many cuts have begun; the state's number is the last that became durable.
+    cuts: AtomicU64,
+}
+
+pub struct Turn<'a> {
+    turns: &'a Turns,
+    log: Option<Box<Log>>,
+    served: u64,
+}
+
+impl Turns {
+    pub fn new(log: Log) -> Self {
+        Self { state: Mutex::new((Some(log.into()), 0)), changed: Condvar::new(), cuts: 0.into() }
+    }
+
+    pub fn take(&self) -> Turn<'_> {
+        self.take_unless_served(u64::MAX).expect("no cut has that number")
+    }
+
+    fn take_unless_served(&self, cut: u64) -> Option<Turn<'_>> {
+        let mut state = self.state.lock();
+        self.changed.wait_while(&mut state, |(log, served)| log.is_none() && *served < cut);
+        (state.1 < cut).then(|| Turn { turns: self, log: state.0.take(), served: state.1 })
+    }
+}
+
+impl Turn<'_> {
+    pub fn log(&mut self) -> &mut Log {
+        self.log.as_mut().expect("a turn holds the log")
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        *self.turns.state.lock() = (self.log.take(), self.served);
+        self.turns.changed.notify_all();
+    }
+}
+
+impl Meta {
+    /// Returns once every change made before the call is durable, and all that `publish` adds.
+    pub fn commit(&self, publish: Publish) -> io::Result<()> {
+        match self.turns.take_unless_served(self.turns.cuts.load(SeqCst) + 1) {
+            Some(mut turn) => self.commit_in(&mut turn, publish, |_| Ok(())),
+            None => Ok(()),
+        }
+    }
+
+    /// Commits, and shows `at_cut` the rows exactly as that commit leaves them.
+    pub(super) fn commit_in<T>(
+        &self,
+        turn: &mut Turn,
+        publish: Publish,
+        at_cut: impl FnOnce(&Tables) -> io::Result<T>,
+    ) -> io::Result<T> {
+        if !self.is_writer() {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
+        self.write_unwritten(turn.log())?;
+        let cut = self.turns.cuts.fetch_add(1, SeqCst) + 1;
+        let seen = {
+            let mut tables = self.tables.lock();
+            tables.atomically(publish)?;
+            // After `publish`: bytes that it found durable are in segments that are recorded here.
+            let roster = tables.atomically(|tables| self.record_loose_ends(tables))?;
+            let log = turn.log();
+            // An epoch's first record is written even if it is empty: it voids what the mount did not see.
+            if !tables.pending.is_empty() || log.head.epoch != self.epoch {
+                let changes = std::mem::take(&mut tables.pending);
+                let record =
+                    Record::new(self.seed(), self.epoch, log.head, tables.totals.sum, &changes);
+                log.unwritten = Some((record, roster));
+            }
+            at_cut(&tables)
+        };
+        self.write_unwritten(turn.log())?;
+        turn.served = cut;
+        seen
+    }
+
+    pub(super) fn seed(&self) -> u64 {
+        pool_seed(self.pool)
+    }
+
+    /// Turns what is kept in memory between commits into rows. Returns the roster.
+    fn record_loose_ends(&self, tables: &mut Tables) -> io::Result<Roster> {
+        if tables.expect::<Counters>(View::LIVE, &(0,))? != tables.counters {
+            tables.put(tables.counters.clone())?;
+        }
+        let roster = tables.roster()?;
+        self.store.catalog.drain_changes(|changed| {
+            for (&id, segment) in changed {
+                if let Some(segment) = segment {
+                    tables.put(SegmentRow { id, segment: Packed(segment.clone()) })?;
+                    for tail in tables.tails(segment.start.span, segment.offsets())? {
+                        tables.delete(&tail)?;
+                    }
+                } else if let Some(row) = tables.get::<SegmentRow>(View::LIVE, &(id,))? {
+                    tables.delete(&row)?;
+                }
+            }
+            io::Result::Ok(())
+        })?;
+        Ok(roster)
+    }
+
+    fn write_unwritten(&self, log: &mut Log) -> io::Result<()> {
+        let Some((record, roster)) = &log.unwritten else { return Ok(()) };
+        if !self.store.disks.can_commit() {
+            return Err(io::Error::other("too many disks are away"));
+        }
+        let next = (*roster != self.durable.lock().roster).then(|| roster.quorum());
+        let sectors = record.to_sectors(self.seed());
+        let bytes = sectors.len() as u64;
+        let holders = log.journal.write(&self.store, sectors, next.as_ref())?;
+
+        let (record, roster) = log.unwritten.take().expect("it was there a moment ago");
+        log.head = record.head.position;
+        self.durable.lock().note_record(log.head.number, holders, bytes);
+        if let Some(quorum) = next {
+            self.store.disks.set_quorum(quorum);
+            self.store.configure(roster.spec()?, roster.ids_with(Role::Draining));
+            self.durable.lock().roster = roster;
+            // Until the roots have it, a mount needs the old quorum as well as the new.
+            if let Err(error) = self.spread_root(log) {
+                log::warn!("{error}");
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings every disk's root up to the last commit, and saves the working copy.
+    pub fn mark(&self) -> io::Result<()> {
+        let mut turn = self.turns.take();
+        let log = turn.log();
+        let is_behind = |(id, _): &(DiskId, _)| !log.root_holders.contains(id);
+        if log.root.mark != log.head || self.store.disks.writable().iter().any(is_behind) {
+            self.spread_root(log)?;
+            self.tables.lock().atomically(|tables| tables.save(self.pool, log.head))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn spread_root(&self, log: &mut Log) -> io::Result<()> {
+        let quorum = self.store.disks.quorum();
+        log.root.serial += 1;
+        log.root.mark = log.head;
+        log.root.roster = self.roster();
+        log.root_holders = log.root.spread(&self.store.disks, quorum.to_keep_writing());
+        if log.root_holders.len() < quorum.fewest_copies() {
+            return Err(io::Error::other(format!(
+                "only {} disks took the root",
+                log.root_holders.len()
+            )));
+        }
+        self.drop_superseded(log);
+        Ok(())
+    }
+
+    /// How many of the disks that `has` admits can go, whichever they are, before a mount fails.
+    pub fn can_lose(&self, has: impl Fn(DiskId) -> bool) -> isize {
+        let (durable, quorum) = (self.durable.lock(), self.store.disks.quorum());
+        let present = |disks: &[DiskId]| disks.iter().filter(|id| has(**id)).count() as isize;
+        let checkpoint = &durable.checkpoint;
+        let columns = &checkpoint.segment.disks;
+        let needed = (columns.len() - checkpoint.spec().tolerance()) as isize;
+        let records = durable.holders.keys().map(|holders| present(holders) - 1);
+        let voters = present(&quorum.voters) - quorum.to_read() as isize;
+        records.fold(voters.min(present(columns) - needed), isize::min)
+    }
+}
+
+impl Tables {
+    pub fn roster(&self) -> io::Result<Roster> {
+        Ok(self.expect::<RosterRow>(View::LIVE, &(0,))?.roster.0)
+    }
+
+    /// It takes effect with the next commit.
+    pub fn set_roster(&mut self, roster: Roster) -> io::Result<()> {
+        self.put(RosterRow { id: 0, roster: Packed(roster) })
+    }
+}

@@ -1,0 +1,91 @@
+//! Why a pool is not opened. Each message names the cause, and on its second line the remedy.
+
+use std::io;
+use std::path::PathBuf;
+
+use itertools::Itertools;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error(
+        "{0:?} is in use: the pool is already mounted\n  \
+         `flexfs status` shows where; unmount it there first."
+    )]
+    InUse(PathBuf),
+
+    #[error("{0:?} and {1:?} belong to different pools\n  Name the disks of one pool only.")]
+    TwoPools(PathBuf, PathBuf),
+
+    #[error(
+        "{0:?} and {1:?} are the same disk twice, or one is a copy of the other\n  \
+         Name only the one that the pool used last."
+    )]
+    SameDisk(PathBuf, PathBuf),
+
+    #[error(
+        "{0:?} and {1:?} were written to separately, and hold different histories of this pool\n  \
+         Name only the disks of the history that you want to keep."
+    )]
+    TwoHistories(PathBuf, PathBuf),
+
+    #[error(
+        "{path:?} has {what}, which this flexfs does not know\n  Mount it with a newer flexfs."
+    )]
+    Unsupported { path: PathBuf, what: String },
+
+    #[error(
+        "cannot use {path:?} as a disk: {error}\n  It must be a folder that this user can write to."
+    )]
+    Unusable { path: PathBuf, error: io::Error },
+
+    #[error(
+        "{0:?} holds files of flexfs, but none of these disks has both a label and a root\n  \
+         Name the pool's other disks too. To make a new pool here, delete its `flexfs` folder."
+    )]
+    Remains(PathBuf),
+
+    #[error(
+        "{} of {of} disks are missing ({}), and this pool can lose {can_lose}\n  \
+         Reconnect them, or copy out what is left with: flexfs mount --salvage …",
+        missing.len(), list(missing)
+    )]
+    TooManyMissing { missing: Vec<PathBuf>, of: usize, can_lose: usize },
+
+    #[error(
+        "the journal cannot be read on {}, so the newest state is unknown\n  \
+         Check those disks and try again, or copy out what is left with: flexfs mount --salvage …",
+        list(.0)
+    )]
+    JournalUnreadable(Vec<PathBuf>),
+
+    #[error(
+        "the journal is damaged: it reaches commit {reached}, and the pool had got to {known}\n  \
+         Reconnect any missing disk. Else `flexfs mount --salvage …` shows the older state, and \
+         `flexfs recover` goes on from it."
+    )]
+    JournalBroken { reached: u64, known: u64 },
+
+    #[error(
+        "the metadata cannot be read from these disks: {0}\n  Reconnect any missing disk, and try again."
+    )]
+    MetadataLost(io::Error),
+
+    #[error(
+        "the disks are older than the working copy {copy:?}: they end at commit {disks}, and it has \
+         seen {seen}\n  If disks are missing, reconnect them. If these were restored from a backup \
+         or are a copy, mount with --accept-rollback."
+    )]
+    RolledBack { copy: PathBuf, disks: u64, seen: u64 },
+
+    #[error("cannot keep the working copy at {path:?}: {why}\n  Name another file with --meta.")]
+    WorkingCopy { path: PathBuf, why: String },
+
+    #[error(
+        "the pool cannot be written to: {0}\n  Check the disks' permissions and free space, or mount with --read-only."
+    )]
+    Unwritable(io::Error),
+}
+
+fn list(paths: &[PathBuf]) -> String {
+    paths.iter().map(|path| format!("{path:?}")).join(", ")
+}

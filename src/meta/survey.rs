@@ -1,0 +1,252 @@
+//! The first step of a mount: locks the disks, and finds out which pool they hold and whose root
+//! is the newest. It writes nothing.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use itertools::Itertools;
+use uuid::Uuid;
+
+use super::root::Root;
+use super::{Meta, Refusal, Role, Roster};
+use crate::disk::{Disk, DiskId, Disks, Found, Io, Label, Lane, Replies};
+
+pub struct Survey {
+    pub(super) disks: Arc<Disks>,
+    /// The newest mark with its roster, the newest checkpoint and the highest epoch of all roots.
+    pub(super) root: Root,
+    /// The disks of this history, whether or not they are still members.
+    pub(super) seen: Vec<Seen>,
+    named: Vec<PathBuf>,
+    /// Paths that hold no label.
+    vacant: Vec<PathBuf>,
+}
+
+#[derive(Clone)]
+pub(super) struct Seen {
+    pub disk: Arc<Disk>,
+    pub label: Label,
+    pub root: Option<Root>,
+}
+
+fn look(io: &Io) -> io::Result<(Found, Option<Root>)> {
+    io.survey()?;
+    let found = Found::claim(io)?;
+    let Found::Labelled(label) = &found else { return Ok((found, None)) };
+    let root = Root::read(io, label.pool)?;
+    Ok((found, root))
+}
+
+/// What the looks at some disks showed.
+#[derive(Default)]
+struct Sightings {
+    seen: Vec<Seen>,
+    vacant: Vec<PathBuf>,
+    remains: Option<PathBuf>,
+    unusable: Vec<(PathBuf, io::Error)>,
+}
+
+impl Sightings {
+    fn of(disks: &[Arc<Disk>], patient: bool) -> Result<Self, Refusal> {
+        let replies = Replies::from_all(disks, Lane::Care, look);
+        let mut sightings = Self::default();
+        for reply in if patient { replies.gather_all() } else { replies.gather_most() } {
+            let path = reply.disk.path().to_owned();
+            match reply.result {
+                Ok((Found::Labelled(label), root)) => {
+                    sightings.seen.push(Seen { disk: reply.disk, label, root });
+                }
+                Ok((Found::Unsupported(what), _)) => {
+                    return Err(Refusal::Unsupported { path, what });
+                }
+                Ok((found, _)) => {
+                    sightings.remains =
+                        sightings.remains.or((found == Found::Unlabelled).then(|| path.clone()));
+                    sightings.vacant.push(path);
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return Err(Refusal::InUse(path));
+                }
+                Err(error) => sightings.unusable.push((path, error)),
+            }
+        }
+        Ok(sightings)
+    }
+}
+
+impl Survey {
+    /// None if no disk holds anything of flexfs.
+    pub fn take(disks: &Arc<Disks>) -> Result<Option<Self>, Refusal> {
+        let quick = Self::take_with(disks, false);
+        let is_short = |survey: &Self| {
+            let quorum = survey.root.roster.quorum();
+            quorum.count(survey.seen.iter().map(|it| it.label.disk)) < quorum.to_start_writing()
+        };
+        let is_enough = matches!(&quick, Ok(Some(survey)) if !is_short(survey));
+        // Drives that are spinning up are waited for only if the pool cannot do without them.
+        if is_enough || disks.all().iter().all(|disk| disk.stalled_for(Lane::Care).is_zero()) {
+            return quick;
+        }
+        Self::take_with(disks, true)
+    }
+
+    fn take_with(disks: &Arc<Disks>, patient: bool) -> Result<Option<Self>, Refusal> {
+        let named = disks.all();
+        let Sightings { mut seen, mut vacant, remains, mut unusable } =
+            Sightings::of(&named, patient)?;
+        let path = |seen: &Seen| seen.disk.path().to_owned();
+        if let Some((a, b)) =
+            seen.iter().tuple_windows().find(|(a, b)| a.label.pool != b.label.pool)
+        {
+            return Err(Refusal::TwoPools(path(a), path(b)));
+        }
+        let Some(mut root) = newest_root(&seen)? else {
+            return match (seen.first().map(path).or(remains), unusable.pop()) {
+                (_, Some((path, error))) => Err(Refusal::Unusable { path, error }),
+                (Some(path), None) => Err(Refusal::Remains(path)),
+                (None, None) => Ok(None),
+            };
+        };
+
+        let named: Vec<PathBuf> = named.iter().map(|disk| disk.path().into()).collect();
+        // A copy of a pool must never reach for the original's folders.
+        while has_not_moved(&root.roster, &seen) {
+            let watched = disks.all();
+            let is_new = |path: &&Path| watched.iter().all(|disk| disk.path() != *path);
+            let remembered =
+                root.roster.members.iter().filter(|it| it.is_at_path).map(|it| it.path());
+            let more: Vec<_> = remembered.filter(is_new).map(|path| disks.at(path)).collect();
+            if more.is_empty() {
+                break;
+            }
+            // Whatever else is there now is not this pool's business.
+            for disk in more.chunks(1).filter_map(|disk| Sightings::of(disk, true).ok()) {
+                seen.extend(disk.seen.into_iter().filter(|it| it.label.pool == root.pool));
+                vacant.extend(disk.vacant);
+            }
+            root = newest_root(&seen)?.expect("there was one before");
+        }
+        if let Some((a, b)) = seen.iter().tuple_combinations().find(|(a, b)| a.label == b.label) {
+            return Err(Refusal::SameDisk(path(a), path(b)));
+        }
+        for (path, error) in unusable {
+            log::warn!("cannot use {path:?}: {error}");
+        }
+        let is_shut_out = |it: &mut Seen| {
+            it.root.as_ref().is_some_and(|its| its.lineage != root.lineage)
+                && root.roster.member(it.label.disk).is_none()
+        };
+        for shut_out in seen.extract_if(.., is_shut_out) {
+            log::warn!(
+                "{} was left out when the pool was recovered; wipe it to use it again",
+                shut_out.disk
+            );
+        }
+        Ok(Some(Self { disks: disks.clone(), root, seen, named, vacant }))
+    }
+
+    pub fn pool(&self) -> Uuid {
+        self.root.pool
+    }
+
+    /// The pool's code, as the roots have it.
+    pub fn roster(&self) -> &Roster {
+        &self.root.roster
+    }
+
+    /// A roster with the paths that its disks have now.
+    pub(super) fn relocated(&self, mut roster: Roster) -> Roster {
+        let has_moved = !has_not_moved(&roster, &self.seen);
+        let disk_of =
+            |id: DiskId| self.seen.iter().find(|it| it.label.disk == id).map(|it| &it.disk);
+        let is_taken = |path: &Path| self.seen.iter().any(|it| it.disk.path() == path);
+        let is_claimed = |path: &&PathBuf| {
+            roster.members.iter().any(|it| it.path() == *path && disk_of(it.id).is_none())
+        };
+        let unclaimed: Vec<&PathBuf> =
+            self.vacant.iter().filter(|path| !is_claimed(path)).collect();
+        let mut unclaimed = unclaimed.into_iter();
+        for member in &mut roster.members {
+            let is_named = self.named.iter().any(|path| path == member.path());
+            match disk_of(member.id) {
+                Some(disk) => member.found_at(disk),
+                None if !has_moved || (is_named && !is_taken(member.path())) => {}
+                None => match unclaimed.next().filter(|_| member.role != Role::Spare) {
+                    Some(path) => member.expect_at(path),
+                    None => member.is_at_path = false,
+                },
+            }
+        }
+        roster
+    }
+}
+
+fn has_not_moved(roster: &Roster, seen: &[Seen]) -> bool {
+    seen.iter()
+        .all(|it| roster.member(it.label.disk).is_none_or(|member| member.path() == it.disk.path()))
+}
+
+/// The newest of everything that the roots of the latest history say.
+fn newest_root(seen: &[Seen]) -> Result<Option<Root>, Refusal> {
+    let roots = || seen.iter().filter_map(|it| Some((it.root.as_ref()?, it.disk.path())));
+    let Some((newest, path)) = roots().max_by_key(|(root, _)| (root.lineage.recoveries, root.mark))
+    else {
+        return Ok(None);
+    };
+    let mut merged = newest.clone();
+    for (root, other_path) in roots() {
+        if root.lineage.recoveries == newest.lineage.recoveries && root.lineage != newest.lineage {
+            return Err(Refusal::TwoHistories(path.into(), other_path.into()));
+        }
+        let age = |root: &Root| (root.checkpoint.position, root.checkpoint.journal_from);
+        if root.lineage == newest.lineage && age(root) > age(&merged) {
+            merged.checkpoint = root.checkpoint.clone();
+        }
+        merged.epoch = merged.epoch.max(root.epoch);
+    }
+    Ok(Some(merged))
+}
+
+/// What a running daemon finds at a path where no disk is attached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    /// A member of the pool, which is claimed and ready to be attached.
+    Member(DiskId),
+    /// Nothing, or only the label of a disk that never joined.
+    Vacant,
+    /// Files without a label: a disk that is being wiped, or has lost its label.
+    Remains,
+    /// Something that must not be touched, and why.
+    Foreign(String),
+}
+
+impl Meta {
+    /// A job for a disk's own threads that looks at a path where no disk is attached.
+    pub fn examiner(&self) -> impl Fn(&Io) -> io::Result<Arrival> + Clone + Send + 'static + use<> {
+        let (pool, epoch, roster) = (self.pool, self.epoch, self.roster());
+        move |io: &Io| {
+            let foreign = |why: &str| Arrival::Foreign(why.into());
+            let arrival = look(io).map(|sighting| match sighting {
+                (Found::Nothing, _) => Arrival::Vacant,
+                (Found::Unlabelled, _) => Arrival::Remains,
+                (Found::Unsupported(what), _) => Arrival::Foreign(format!("it has {what}")),
+                (Found::Labelled(label), _) if label.pool != pool => {
+                    foreign("it belongs to another pool")
+                }
+                (Found::Labelled(label), root) => match (roster.member(label.disk), root) {
+                    (Some(_), Some(root)) if root.epoch > epoch => {
+                        foreign("a later mount has used it")
+                    }
+                    (Some(_), _) => Arrival::Member(label.disk),
+                    (None, None) => Arrival::Vacant,
+                    (None, Some(_)) => foreign("it is no longer part of the pool"),
+                },
+            });
+            if !matches!(arrival, Ok(Arrival::Member(_))) {
+                io.release();
+            }
+            arrival
+        }
+    }
+}

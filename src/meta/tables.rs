@@ -1,0 +1,408 @@
+//! The working copy: every change passes through here, live and in replay alike.
+//!
+//! SQLite has no checksums, so each row carries one and their sum is kept. On any sign of damage
+//! the copy refuses all further work, until it is rebuilt from the disks.
+
+use std::any::Any;
+use std::cell::Cell;
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::ops::ControlFlow;
+
+use rusqlite::{Connection, Params, params_from_iter};
+use serde::{Deserialize, Serialize};
+
+use super::column::{Column, Sql, encode};
+use super::record::Position;
+use super::schema::{Change, Counters, Extent, INDEXES, Inode, Snapshot, for_each_table};
+use super::table::{Life, NEVER, Table, View, Visitor};
+use crate::disk::sector;
+
+/// "flex", in SQLite's header.
+pub const APPLICATION_ID: u32 = 0x666C_6578;
+/// Raised whenever the SQL changes; a copy of another version is rebuilt.
+const SQL_VERSION: u64 = 1;
+const CACHE_KIB: u32 = 48 << 10;
+
+/// The bytes of a span that extents point to, counted once for each extent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub live: u64,
+    /// By extents that only snapshots see.
+    pub held: u64,
+}
+
+/// What follows from the rows, and is kept up to date with them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub sum: u64,
+    pub rows: u64,
+    pub row_bytes: u64,
+    pub inodes: u64,
+}
+
+/// What a working copy says of itself.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Stamp {
+    pub pool: uuid::Uuid,
+    /// A commit that was durable when the copy was saved. In a sealed copy, the one that it shows.
+    pub confirmed: Position,
+    pub totals: Totals,
+}
+
+pub struct Tables {
+    pub(super) db: Connection,
+    is_damaged: Cell<bool>,
+    pub(super) totals: Totals,
+    usage: HashMap<u64, Usage>,
+    pub(super) counters: Counters,
+    /// The generations of the snapshots.
+    pinned: BTreeSet<u32>,
+    /// The changes since the last commit, encoded.
+    pub(super) pending: Vec<u8>,
+}
+
+impl Tables {
+    /// Lays out the tables in an empty database.
+    pub(super) fn create(db: Connection) -> io::Result<Self> {
+        struct Create<'a>(&'a Tables);
+        impl Visitor for Create<'_> {
+            fn visit<T: Table>(&mut self) -> io::Result<()> {
+                self.0.execute(T::CREATE)
+            }
+        }
+        let tables = Self::on(db, Totals::default())?;
+        for_each_table(&mut Create(&tables))?;
+        tables.execute(INDEXES)?;
+        tables.execute(&format!(
+            "CREATE TABLE stamp (stamp); PRAGMA application_id = {APPLICATION_ID}"
+        ))?;
+        Ok(tables)
+    }
+
+    /// Takes up a database that is known to be whole.
+    pub(super) fn resume(db: Connection, totals: Totals) -> io::Result<Self> {
+        let mut tables = Self::on(db, totals)?;
+        let sql = "SELECT span, sum((end - start) * (died = ?1)), sum((end - start) * (died < ?1))
+                   FROM extents GROUP BY span";
+        let usage = tables.db.prepare(sql).and_then(|mut statement| {
+            let number = |row: &rusqlite::Row, at| row.get::<_, i64>(at).map(|it| it as u64);
+            let usage = |row: &rusqlite::Row| {
+                Ok((number(row, 0)?, Usage { live: number(row, 1)?, held: number(row, 2)? }))
+            };
+            statement.query_map([NEVER], usage)?.collect()
+        });
+        tables.usage = tables.checked(usage)?;
+        tables.load_counters()?;
+        Ok(tables)
+    }
+
+    fn on(db: Connection, totals: Totals) -> io::Result<Self> {
+        db.set_prepared_statement_cache_capacity(64);
+        let tables = Self {
+            db,
+            is_damaged: Cell::new(false),
+            totals,
+            usage: HashMap::new(),
+            counters: Counters { id: 0, next_ino: 0, generation: 0 },
+            pinned: BTreeSet::new(),
+            pending: Vec::new(),
+        };
+        // Nothing is asked of SQLite's durability: a copy that was not sealed is rebuilt.
+        tables.execute(&format!(
+            "PRAGMA synchronous = OFF; PRAGMA cache_size = -{CACHE_KIB}; BEGIN"
+        ))?;
+        Ok(tables)
+    }
+
+    /// Reads what live changes need to know, once the rows are loaded.
+    pub(super) fn load_counters(&mut self) -> io::Result<()> {
+        self.counters = self.expect::<Counters>(View::LIVE, &(0,))?;
+        self.pinned = self.all::<Snapshot>()?.iter().map(|snapshot| snapshot.generation).collect();
+        Ok(())
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.is_damaged.get()
+    }
+
+    /// Gives the copy up, and returns the error for the call that found it out.
+    pub fn damaged(&self, why: impl std::fmt::Display) -> io::Error {
+        if !self.is_damaged.replace(true) {
+            log::warn!("the working copy is unusable: {why}");
+        }
+        io::Error::other(format!("the working copy is unusable: {why}"))
+    }
+
+    /// Refuses all further work, in silence.
+    pub(super) fn give_up(&self) {
+        self.is_damaged.set(true);
+    }
+
+    /// Fills empty tables with these rows.
+    pub(super) fn copied_to(&self, into: Self) -> io::Result<Self> {
+        struct Copier<'a>(&'a Tables, Tables);
+        impl Visitor for Copier<'_> {
+            fn visit<T: Table>(&mut self) -> io::Result<()> {
+                let mut written = Ok(());
+                self.0.scan(T::SELECT, [], |life, row: T| {
+                    written = self.1.write_row(life, &row);
+                    if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+                })?;
+                written
+            }
+        }
+        let mut copier = Copier(self, into);
+        for_each_table(&mut copier)?;
+        if copier.1.totals != self.totals {
+            return Err(self.damaged("its rows do not add up to their sum"));
+        }
+        copier.1.load_counters()?;
+        Ok(copier.1)
+    }
+
+    pub(super) fn checked<T>(&self, result: rusqlite::Result<T>) -> io::Result<T> {
+        result.map_err(|error| self.damaged(error))
+    }
+
+    fn execute(&self, sql: &str) -> io::Result<()> {
+        self.checked(self.db.execute_batch(sql))
+    }
+
+    /// Runs `work`. If it fails half way, its changes are taken out of the next commit.
+    pub(super) fn atomically<T, E: From<io::Error>>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        if self.is_damaged() {
+            return Err(io::Error::other("the working copy is being rebuilt").into());
+        }
+        let before = self.pending.len();
+        let result = work(self);
+        if result.is_err() && self.pending.len() > before {
+            self.pending.truncate(before);
+            self.damaged("an operation failed half way");
+        }
+        result
+    }
+
+    /// Ends SQLite's transaction, so that other connections see the rows as they are now.
+    pub(super) fn save(&self, pool: uuid::Uuid, confirmed: Position) -> io::Result<()> {
+        let mut stamp = encode(&Stamp { pool, confirmed, totals: self.totals });
+        stamp.extend([0; sector::HASH_BYTES]);
+        sector::seal(&mut stamp, SQL_VERSION);
+        self.checked(self.db.execute("REPLACE INTO stamp (rowid, stamp) VALUES (0, ?)", [stamp]))?;
+        self.execute("COMMIT; BEGIN")
+    }
+
+    pub fn usage(&self) -> &HashMap<u64, Usage> {
+        &self.usage
+    }
+
+    pub fn inode_count(&self) -> u64 {
+        self.totals.inodes
+    }
+
+    pub fn pending_bytes(&self) -> usize {
+        self.pending.len()
+    }
+
+    pub fn new_ino(&mut self) -> u64 {
+        self.counters.next_ino += 1;
+        self.counters.next_ino - 1
+    }
+
+    pub fn generation(&self) -> u32 {
+        self.counters.generation
+    }
+
+    /// Whether a snapshot was taken in one of these generations.
+    pub fn is_pinned(&self, generations: std::ops::Range<u32>) -> bool {
+        self.pinned.range(generations).next().is_some()
+    }
+
+    /// Freezes the present generation under a name.
+    pub fn take_snapshot(&mut self, name: &[u8], taken: super::Time) -> io::Result<()> {
+        let generation = self.counters.generation;
+        self.put(Snapshot { name: name.to_vec().into(), generation, taken })?;
+        self.counters.generation += 1;
+        self.pinned.insert(generation);
+        Ok(())
+    }
+
+    /// Forgets a snapshot. The rows that it alone saw stay until they are purged.
+    pub fn drop_snapshot(&mut self, snapshot: &Snapshot) -> io::Result<()> {
+        self.delete(snapshot)?;
+        self.pinned.remove(&snapshot.generation);
+        Ok(())
+    }
+
+    /// Makes `row` the live one of its key.
+    pub fn put<T: Table>(&mut self, row: T) -> io::Result<()> {
+        self.keep_for_snapshots::<T>(&row.key())?;
+        self.put_version(Life { born: self.counters.generation, died: NEVER }, row)
+    }
+
+    /// Removes the live row with `row`'s key.
+    pub fn delete<T: Table>(&mut self, row: &T) -> io::Result<()> {
+        self.keep_for_snapshots::<T>(&row.key())?;
+        self.delete_version(NEVER, row)
+    }
+
+    fn keep_for_snapshots<T: Table>(&mut self, key: &T::Key) -> io::Result<()> {
+        let Some(&pinned) = self.pinned.last().filter(|_| T::VERSIONED) else { return Ok(()) };
+        match self.version::<T>(NEVER, key)? {
+            Some((Life { born, .. }, old)) if born <= pinned => {
+                self.put_version(Life { born, died: self.counters.generation }, old)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Changes a row for all who see it, snapshots included.
+    pub fn put_version<T: Table>(&mut self, life: Life, row: T) -> io::Result<()> {
+        self.change(&Change::Write(life, row.into()))
+    }
+
+    pub fn delete_version<T: Table>(&mut self, died: u32, row: &T) -> io::Result<()> {
+        self.change(&Change::Erase(died, T::any_key(row.key())))
+    }
+
+    fn change(&mut self, change: &Change) -> io::Result<()> {
+        change.apply_to(self)?;
+        let pending = std::mem::take(&mut self.pending);
+        self.pending = postcard::to_extend(change, pending).expect("changes serialise");
+        Ok(())
+    }
+
+    /// Applies encoded changes that are in the journal already.
+    pub(super) fn replay(&mut self, mut changes: &[u8]) -> io::Result<()> {
+        while !changes.is_empty() {
+            let (change, rest) = postcard::take_from_bytes::<Change>(changes)
+                .map_err(|error| io::Error::other(format!("a change makes no sense: {error}")))?;
+            change.apply_to(self)?;
+            changes = rest;
+        }
+        Ok(())
+    }
+
+    pub(super) fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<()> {
+        let old = self.version::<T>(life.died, &row.key())?;
+        let (sum, bytes) = row_sum(life, row);
+        let more = [life.born.into(), life.died.into(), Sql::Integer(sum as i64)];
+        self.run(T::REPLACE, row.values().chain(more))?;
+        self.count(life, row, (sum, bytes), 1);
+        old.iter().for_each(|(life, old)| self.count(*life, old, row_sum(*life, old), -1));
+        Ok(())
+    }
+
+    pub(super) fn erase_row<T: Table>(&mut self, died: u32, key: &T::Key) -> io::Result<()> {
+        let absent = || self.damaged(format_args!("a row of {} is gone", T::NAME));
+        let (life, old) = self.version::<T>(died, key)?.ok_or_else(absent)?;
+        self.run(T::DELETE, T::key_values(key).chain([died.into()]))?;
+        self.count(life, &old, row_sum(life, &old), -1);
+        Ok(())
+    }
+
+    fn run<'a>(&self, sql: &str, values: impl Iterator<Item = Sql<'a>>) -> io::Result<()> {
+        let done =
+            self.db.prepare_cached(sql).and_then(|mut it| it.execute(params_from_iter(values)));
+        self.checked(done).map(drop)
+    }
+
+    /// Adds a row to the totals, or with a `sign` of -1 takes it out.
+    fn count(&mut self, life: Life, row: &dyn Any, (sum, bytes): (u64, u64), sign: i64) {
+        let add =
+            |total: &mut u64, n: u64| *total = total.wrapping_add(n.wrapping_mul(sign as u64));
+        add(&mut self.totals.sum, sum);
+        add(&mut self.totals.rows, 1);
+        add(&mut self.totals.row_bytes, bytes);
+        add(&mut self.totals.inodes, u64::from(row.is::<Inode>() && !life.is_over()));
+        if let Some(extent) = row.downcast_ref::<Extent>() {
+            let usage = self.usage.entry(extent.span).or_default();
+            add(if life.is_over() { &mut usage.held } else { &mut usage.live }, extent.len());
+            if *usage == Usage::default() {
+                self.usage.remove(&extent.span);
+            }
+        }
+    }
+
+    fn version<T: Table>(&self, died: u32, key: &T::Key) -> io::Result<Option<(Life, T)>> {
+        self.first(T::SELECT_VERSION, params_from_iter(T::key_values(key).chain([died.into()])))
+    }
+
+    pub fn get<T: Table>(&self, view: View, key: &T::Key) -> io::Result<Option<T>> {
+        let values = params_from_iter(T::key_values(key).chain([view.0.into()]));
+        let found = self.first::<T>(T::SELECT_VISIBLE, values)?;
+        Ok(found.filter(|(life, _)| life.born <= view.0).map(|(_, row)| row))
+    }
+
+    /// A row that other rows say exists.
+    pub fn expect<T: Table>(&self, view: View, key: &T::Key) -> io::Result<T> {
+        self.get(view, key)?
+            .ok_or_else(|| self.damaged(format_args!("a row of {} is gone", T::NAME)))
+    }
+
+    fn first<T: Table>(&self, sql: &str, values: impl Params) -> io::Result<Option<(Life, T)>> {
+        let mut found = None;
+        self.scan(sql, values, |life, row| {
+            found = Some((life, row));
+            ControlFlow::Break(())
+        })?;
+        Ok(found)
+    }
+
+    pub(super) fn scan<T: Table>(
+        &self,
+        sql: &str,
+        values: impl Params,
+        each: impl FnMut(Life, T) -> ControlFlow<()>,
+    ) -> io::Result<()> {
+        self.checked(scan(&self.db, sql, values, each))
+    }
+}
+
+/// Hands a query's rows to `each`, after checking their sums.
+pub(super) fn scan<T: Table>(
+    db: &Connection,
+    sql: &str,
+    values: impl Params,
+    mut each: impl FnMut(Life, T) -> ControlFlow<()>,
+) -> rusqlite::Result<()> {
+    let verified = |sql_row: &rusqlite::Row| {
+        let (row, next) = T::from_sql(sql_row)?;
+        let column = |at| sql_row.get_ref(next + at).ok();
+        let life = Life { born: u32::from_sql(column(0)?)?, died: u32::from_sql(column(1)?)? };
+        (u64::from_sql(column(2)?)? == row_sum(life, &row).0).then_some((life, row))
+    };
+    let bad_sum = || {
+        let why = format!("a row of {} fails its checksum", T::NAME);
+        rusqlite::Error::SqliteFailure(
+            rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CORRUPT),
+            Some(why),
+        )
+    };
+    let mut statement = db.prepare_cached(sql)?;
+    let mut rows = statement.query(values)?;
+    while let Some(row) = rows.next()? {
+        let (life, row) = verified(row).ok_or_else(bad_sum)?;
+        if each(life, row).is_break() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// A row's checksum, and its encoded length.
+pub(super) fn row_sum<T: Table>(life: Life, row: &T) -> (u64, u64) {
+    let bytes = encode(&(T::NAME, life, row));
+    (sector::hash(0, &bytes), (bytes.len() - T::NAME.len()) as u64)
+}
+
+impl Stamp {
+    /// The stamp of a database that may be anything at all.
+    pub fn read(db: &Connection) -> Option<Self> {
+        let stamp: Vec<u8> = db.query_row("SELECT stamp FROM stamp", [], |row| row.get(0)).ok()?;
+        sector::is_sealed(&stamp, SQL_VERSION).then(|| postcard::from_bytes(&stamp).ok())?
+    }
+}
