@@ -1,6 +1,12 @@
-//! The `flexfs` program. Each module uses only those listed after it in `docs/design.md`.
+//! The `flexfs` program. `docs/design.md` has a map of its modules.
 
 mod cli;
+mod disk;
+mod fs;
+mod meta;
+mod store;
+#[cfg(test)]
+mod testing;
 
 fn main() -> std::process::ExitCode {
     cli::run()

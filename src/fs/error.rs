@@ -1,0 +1,64 @@
+//! What a file system call can fail with.
+
+use std::io::{self, ErrorKind};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no such file or folder")]
+    NotFound,
+    #[error("it exists already")]
+    Exists,
+    #[error("not a folder")]
+    NotAFolder,
+    #[error("it is a folder")]
+    IsAFolder,
+    #[error("the folder is not empty")]
+    NotEmpty,
+    #[error("the name is longer than 255 bytes")]
+    NameTooLong,
+    #[error("invalid argument")]
+    Invalid,
+    #[error("not permitted")]
+    NotPermitted,
+    #[error("not supported")]
+    Unsupported,
+    #[error("the file would be too large")]
+    TooLarge,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("no data or hole from there on")]
+    PastTheEnd,
+    #[error("snapshots and live files cannot share a name or an inode")]
+    AcrossSnapshots,
+    #[error("the file is gone")]
+    Stale,
+    #[error("the pool is full")]
+    NoSpace,
+    #[error("the pool is read-only; `flexfs status` says why")]
+    ReadOnly,
+    #[error(transparent)]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Self::NoSpace,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Io(error) => error,
+            Error::NoSpace => Self::new(ErrorKind::StorageFull, error),
+            _ => Self::other(error),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Looks names up in folders, lists them, and keeps a folder's inode in step with its entries.
+
+use super::tx::Tx;
+use super::{Attr, Error, Fs, MAX_NAME_BYTES, Node, Result, SNAPSHOTS_NAME};
+use crate::meta::{Entry, Inode};
+
+/// `.` and `..` come before the entry with the cookie zero.
+const DOTS: u64 = 2;
+const ENTRIES_PER_QUERY: usize = 32;
+
+/// One entry of a listing.
+pub struct Listed<'a> {
+    pub name: &'a [u8],
+    pub node: Node,
+    /// The type bits of its mode.
+    pub kind: u32,
+    /// The offset at which the listing goes on after it.
+    pub next: u64,
+    pub attr: Option<Attr>,
+}
+
+impl Tx<'_> {
+    pub fn folder(&self, node: Node) -> Result<Inode> {
+        Some(self.inode(node)?).filter(Inode::is_folder).ok_or(Error::NotAFolder)
+    }
+
+    /// A folder whose entry of this name is about to change.
+    pub fn folder_to_change(&self, node: Node, name: &[u8]) -> Result<Inode> {
+        node.live()?;
+        if node == Node::ROOT && name == SNAPSHOTS_NAME {
+            return Err(Error::NotPermitted);
+        } else if matches!(name, b"" | b"." | b"..")
+            || name.iter().any(|byte| b"/\0".contains(byte))
+        {
+            return Err(Error::Invalid);
+        }
+        Some(self.folder(node)?).filter(|folder| folder.links > 0).ok_or(Error::NotFound)
+    }
+
+    pub fn entry(&self, folder: Node, name: &[u8]) -> Result<Option<Entry>> {
+        if name.len() > MAX_NAME_BYTES {
+            return Err(Error::NameTooLong);
+        }
+        Ok(self.tables.get(folder.view(), &(folder.ino(), name.to_vec().into()))?)
+    }
+
+    /// The live inode that an entry names.
+    pub fn inode_of(&self, entry: &Entry) -> Result<Inode> {
+        self.named_inode(Node(entry.ino))
+    }
+
+    fn named_inode(&self, node: Node) -> Result<Inode> {
+        self.inode(node).map_err(|error| match error {
+            Error::Stale => self.tables.damaged("a name has no inode").into(),
+            error => error,
+        })
+    }
+
+    /// Gives an inode a name, in the place of `old` if there was one. The caller stores the folder.
+    pub fn enter(
+        &mut self,
+        folder: &mut Inode,
+        name: &[u8],
+        inode: &Inode,
+        old: Option<&Entry>,
+    ) -> Result<()> {
+        let cookie = old.map_or(folder.next_cookie, |old| old.cookie);
+        folder.next_cookie = folder.next_cookie.max(cookie + 1);
+        folder.size += u64::from(old.is_none());
+        folder.links += u32::from(inode.is_folder());
+        folder.links -= u32::from(old.is_some_and(|old| old.kind == libc::S_IFDIR));
+        (folder.mtime, folder.ctime) = (self.now, self.now);
+        let name = name.to_vec().into();
+        Ok(self.tables.put(Entry {
+            parent: folder.ino,
+            name,
+            ino: inode.ino,
+            kind: inode.kind(),
+            cookie,
+        })?)
+    }
+
+    /// Removes a name. The caller stores the folder.
+    pub fn leave(&mut self, folder: &mut Inode, entry: &Entry) -> Result<()> {
+        folder.size -= 1;
+        folder.links -= u32::from(entry.kind == libc::S_IFDIR);
+        (folder.mtime, folder.ctime) = (self.now, self.now);
+        Ok(self.tables.delete(entry)?)
+    }
+
+    fn above(&self, node: Node, folder: &Inode) -> Node {
+        match (node, node.ino()) {
+            (Node::ROOT | Node::SNAPSHOTS, _) => Node::ROOT,
+            (_, crate::meta::ROOT_INO) => Node::SNAPSHOTS,
+            _ => Node::new(node.view(), folder.parent),
+        }
+    }
+
+    /// Entries from a cookie on, each with its node.
+    fn some_entries(&self, folder: Node, cookie: u64) -> Result<Vec<(Node, Entry)>> {
+        if folder == Node::SNAPSHOTS {
+            return self.snapshot_entries(cookie);
+        }
+        let entries =
+            self.tables.entries(folder.view(), folder.ino(), cookie, ENTRIES_PER_QUERY)?;
+        Ok(entries.into_iter().map(|entry| (Node::new(folder.view(), entry.ino), entry)).collect())
+    }
+}
+
+impl Fs {
+    /// The caller gains a reference to what it finds. `.` and `..` are for file handles.
+    pub fn lookup(&self, folder: Node, name: &[u8]) -> Result<Attr> {
+        self.step(|tx| {
+            let (node, inode) = match (folder, name) {
+                (_, b".") => {
+                    (folder, Some(tx.inode(folder)?).filter(|it| it.links > 0).ok_or(Error::Stale)?)
+                }
+                (_, b"..") => {
+                    let above = tx.above(folder, &tx.folder(folder)?);
+                    (above, tx.inode(above)?)
+                }
+                (Node::ROOT, SNAPSHOTS_NAME) => (Node::SNAPSHOTS, tx.inode(Node::SNAPSHOTS)?),
+                (Node::SNAPSHOTS, _) => {
+                    let top = tx.snapshot_top(name)?;
+                    (top, tx.named_inode(top)?)
+                }
+                _ => {
+                    if !folder.is_live() {
+                        tx.folder(folder)?;
+                    }
+                    let entry = tx.entry(folder, name)?.ok_or(Error::NotFound)?;
+                    let node = Node::new(folder.view(), entry.ino);
+                    (node, tx.named_inode(node)?)
+                }
+            };
+            tx.state.reference(node);
+            Ok(tx.attr(node, &inode))
+        })
+    }
+
+    /// Offers entries from an offset on, until `take` declines one. With `attrs` they come with
+    /// their attributes, and the caller gains a reference to each that it takes but `.` and `..`.
+    pub fn list(
+        &self,
+        node: Node,
+        mut offset: u64,
+        attrs: bool,
+        mut take: impl FnMut(Listed) -> bool,
+    ) -> Result<()> {
+        self.step(|tx| {
+            let folder = tx.folder(node)?;
+            let dots = [(&b"."[..], node), (b"..", tx.above(node, &folder))];
+            let own = attrs.then(|| tx.attr(node, &folder));
+            self.note_access(tx, node, folder)?;
+            while let Some(&(name, node)) = dots.get(offset as usize) {
+                let attr = own.clone().map(|attr| Attr { node, ..attr });
+                if !take(Listed { name, node, kind: libc::S_IFDIR, next: offset + 1, attr }) {
+                    return Ok(());
+                }
+                offset += 1;
+            }
+            loop {
+                let entries = tx.some_entries(node, offset - DOTS)?;
+                for (node, Entry { name, kind, cookie, .. }) in &entries {
+                    let inode = attrs.then(|| tx.named_inode(*node)).transpose()?;
+                    let (attr, next) = (inode.map(|it| tx.attr(*node, &it)), cookie + DOTS + 1);
+                    if !take(Listed { name, node: *node, kind: *kind, next, attr }) {
+                        return Ok(());
+                    } else if attrs {
+                        tx.state.reference(*node);
+                    }
+                    offset = next;
+                }
+                if entries.len() < ENTRIES_PER_QUERY {
+                    return Ok(());
+                }
+            }
+        })
+    }
+}

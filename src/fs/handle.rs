@@ -1,0 +1,81 @@
+//! An open file: notices when it is read or written in order.
+
+use std::ops::Range;
+
+use parking_lot::Mutex;
+
+use super::Node;
+
+/// A file that is written in order this far gets a span of its own.
+const STREAM_BYTES: u64 = 1 << 20;
+/// Reading ahead starts after this much was read in order.
+const SEQUENTIAL_BYTES: u64 = 256 << 10;
+/// The kernel's own read-ahead sends requests that overtake each other by this much.
+const REORDER_BYTES: u64 = 4 << 20;
+
+pub struct Handle {
+    pub node: Node,
+    writes: Mutex<Range<u64>>,
+    reads: Mutex<Reads>,
+}
+
+#[derive(Default)]
+struct Reads {
+    /// The end of the last read, and how much was read in order up to it.
+    end: u64,
+    in_order: u64,
+    ahead_to: u64,
+}
+
+impl Handle {
+    pub fn new(node: Node) -> Self {
+        Self { node, writes: Mutex::default(), reads: Mutex::default() }
+    }
+
+    /// Notes a write, and says whether it is part of a stream.
+    pub(super) fn is_streaming(&self, write: &Range<u64>) -> bool {
+        let mut run = self.writes.lock();
+        *run = if run.end == write.start { run.start } else { write.start }..write.end;
+        run.end - run.start >= STREAM_BYTES
+    }
+
+    pub(super) fn has_streamed(&self) -> bool {
+        let run = self.writes.lock();
+        run.end - run.start >= STREAM_BYTES
+    }
+
+    /// Notes a read, and returns what to fetch ahead of the reader now.
+    pub(super) fn read_ahead(&self, read: &Range<u64>, max_window: u64) -> Range<u64> {
+        let mut reads = self.reads.lock();
+        let slack = if reads.in_order >= SEQUENTIAL_BYTES { REORDER_BYTES } else { 0 };
+        if read.start.abs_diff(reads.end) > slack {
+            *reads = Reads { end: read.end, ..Reads::default() };
+            return 0..0;
+        }
+        reads.in_order += read.end - read.start;
+        reads.end = reads.end.max(read.end);
+        let window = (reads.in_order * 8).min(max_window);
+        let ahead = reads.ahead_to.max(read.start)..reads.end.saturating_add(window);
+        // In few large steps, and not a little with every read.
+        if reads.in_order < SEQUENTIAL_BYTES || ahead.end.saturating_sub(ahead.start) < window / 8 {
+            return 0..0;
+        }
+        reads.ahead_to = ahead.end;
+        ahead
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_is_fetched_ahead_without_gaps_and_scattered_reads_are_not() {
+        let (handle, window) = (Handle::new(Node(2)), 16 << 20);
+        let read = |block: u64| handle.read_ahead(&(block << 17..(block + 1) << 17), window);
+        let fetched: Vec<_> = (0..400).map(read).filter(|ahead| !ahead.is_empty()).collect();
+        assert!(fetched.windows(2).all(|pair| pair[0].end == pair[1].start));
+        assert!(fetched.last().unwrap().end > (400 << 17) + window / 2);
+        assert!([900, 30, 500, 502, 7].map(read).iter().all(Range::is_empty));
+    }
+}

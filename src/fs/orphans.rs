@@ -1,0 +1,87 @@
+//! Keeps unlinked files for as long as the kernel knows them, and removes them then.
+//!
+//! An orphan is an inode with no links, so the next mount finds those that a crash left behind.
+
+use super::overlay::Overlay;
+use super::tx::State;
+use super::{Fs, Node, Result};
+use crate::meta::{Inode, View};
+
+impl State {
+    pub fn reference(&mut self, node: Node) {
+        if node.is_live() {
+            *self.references.entry(node.0).or_default() += 1;
+        }
+    }
+
+    /// Notes that an inode has no name left. Returns it if nothing refers to it either.
+    pub fn orphan(&mut self, ino: u64) -> Option<u64> {
+        if self.references.contains_key(&ino) {
+            self.orphans.insert(ino);
+            return None;
+        }
+        Some(ino)
+    }
+}
+
+impl Fs {
+    /// Gives back references that `lookup`, `list`, `make` and `link` handed out.
+    pub fn forget(&self, node: Node, count: u64) -> Result<()> {
+        let is_unused = self.step(|tx| {
+            let Some(left) = tx.state.references.get_mut(&node.0) else { return Ok(false) };
+            *left = left.saturating_sub(count);
+            Ok(*left == 0
+                && tx.state.references.remove(&node.0).is_some()
+                && tx.state.orphans.remove(&node.0))
+        })?;
+        if is_unused { self.reap(node.0) } else { Ok(()) }
+    }
+
+    /// Whether files that were deleted still hold their space, because the kernel knows them.
+    pub fn has_orphans(&self) -> bool {
+        self.step(|tx| Ok(!tx.state.orphans.is_empty())).unwrap_or(false)
+    }
+
+    /// For when the kernel knows no files: before it has been told of any, or after the unmount.
+    pub(super) fn reap_all_orphans(&self) -> Result<()> {
+        if !self.meta.is_writer() {
+            return Ok(());
+        }
+        let orphans = self.step(|tx| {
+            tx.state.references.clear();
+            tx.state.orphans.clear();
+            Ok(tx.tables.orphans()?)
+        })?;
+        orphans.iter().try_for_each(|inode| self.reap(inode.ino))
+    }
+
+    /// Removes an inode and all its rows, in steps that are each short.
+    pub(super) fn reap(&self, ino: u64) -> Result<()> {
+        loop {
+            let has_more = self.step(|tx| {
+                let Some(mut inode) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else {
+                    return Ok(false);
+                };
+                let has_more = tx.punch_some(&mut inode, 0..u64::MAX)?;
+                if has_more {
+                    tx.put(inode)?;
+                } else {
+                    if inode.xattr_bytes > 0 {
+                        tx.tables
+                            .xattrs(View::LIVE, ino)?
+                            .iter()
+                            .try_for_each(|it| tx.tables.delete(it))?;
+                    }
+                    tx.tables.delete(&inode)?;
+                }
+                tx.state.edit(ino, |dirty| dirty.overlay = Overlay::default());
+                Ok(has_more)
+            })?;
+            if !has_more {
+                return Ok(());
+            }
+            // If no commit is possible, the rows still go; it is their record that waits.
+            let _ = self.prepare_change();
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Reads files, and finds their holes.
+
+use std::io;
+use std::ops::Range;
+
+use super::tx::Tx;
+use super::{Error, Fs, Handle, Node, Result};
+use crate::disk::Buffer;
+use crate::meta::{Extent, Inode};
+use crate::store::Placed;
+
+/// One stream reads ahead by at most this part of the cache.
+const CACHE_SHARE: u64 = 6;
+const MAX_EXTENTS_AHEAD: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// Where the bytes of a range lie, in the file's order. Holes are left out.
+#[derive(Default)]
+struct Located {
+    extents: Vec<Extent>,
+    /// Keep unpublished bytes from being reclaimed.
+    _pins: Vec<Placed>,
+}
+
+impl Tx<'_> {
+    /// Each stretch between unpublished pieces contributes its first `limit` extents.
+    fn locate(
+        &self,
+        node: Node,
+        inode: &Inode,
+        range: Range<u64>,
+        limit: usize,
+    ) -> Result<Located> {
+        let (mut extents, mut pins, mut at) = (Vec::new(), Vec::new(), range.start);
+        let pieces =
+            self.state.overlay(node).into_iter().flat_map(|it| it.overlapping(range.clone()));
+        for piece in pieces.map(|piece| Some(piece.within(&range))).chain([None]) {
+            let gap = at..piece.as_ref().map_or(range.end, |it| it.range.start).min(inode.size);
+            if !gap.is_empty() {
+                let stored = self.tables.extents(node.view(), inode.ino, gap.clone(), limit)?;
+                let covered: u64 = stored.iter().map(|extent| extent.within(&gap).len()).sum();
+                // A row that SQLite has lost must not pass for a hole.
+                if stored.len() < limit
+                    && gap.end - gap.start - covered > inode.size.saturating_sub(inode.allocated)
+                {
+                    return Err(self.tables.damaged("a file's extents are gone").into());
+                }
+                extents.extend(stored.iter().map(|extent| extent.within(&gap)));
+            }
+            let Some(piece) = piece else { break };
+            at = piece.range.end;
+            if let Some(placed) = piece.bytes {
+                extents.push(Extent::new(inode.ino, piece.range.start, placed.len, placed.address));
+                pins.push(placed);
+            }
+        }
+        Ok(Located { extents, _pins: pins })
+    }
+
+    /// The first stretch of data at or after an offset.
+    fn next_data(&self, node: Node, inode: &Inode, mut from: u64) -> Result<Option<Range<u64>>> {
+        loop {
+            let piece =
+                self.state.overlay(node).and_then(|it| it.overlapping(from..u64::MAX).next());
+            let gap = from..piece.map_or(inode.size, |piece| piece.range.start);
+            if let Some(extent) = self.tables.extents(node.view(), inode.ino, gap.clone(), 1)?.pop()
+            {
+                return Ok(Some(extent.start.max(from)..extent.end.min(gap.end)));
+            }
+            match piece {
+                None => return Ok(None),
+                Some(piece) if piece.bytes.is_none() => from = piece.range.end,
+                Some(piece) => return Ok(Some(piece.range.start.max(from)..piece.range.end)),
+            }
+        }
+    }
+}
+
+impl Fs {
+    /// Short only at the end of the file.
+    pub fn read(&self, handle: &Handle, offset: u64, len: usize) -> Result<Buffer> {
+        let (node, wanted) = (handle.node, offset..offset.saturating_add(len as u64));
+        let ahead = handle.read_ahead(&wanted, self.store.cache_bytes() / CACHE_SHARE);
+        let mut failed: Option<(Vec<Extent>, io::Error)> = None;
+        loop {
+            let (range, located, coming) = self.step(|tx| {
+                let inode = tx.file(node)?;
+                let size = tx.size(node, &inode);
+                let range = wanted.start.min(size)..wanted.end.min(size);
+                let located = tx.locate(node, &inode, range.clone(), usize::MAX)?;
+                let coming = tx.locate(node, &inode, ahead.clone(), MAX_EXTENTS_AHEAD)?;
+                self.note_access(tx, node, inode)?;
+                Ok((range, located, coming))
+            })?;
+            // Compaction may have moved the bytes since they were located; if not, they are lost.
+            if let Some((_, error)) =
+                failed.take().filter(|(extents, _)| *extents == located.extents)
+            {
+                log::error!("cannot read inode {} at {offset}: {error}", node.ino());
+                return Err(Error::Io(error));
+            }
+            for extent in &coming.extents {
+                self.store.read_ahead(extent.address(), extent.len());
+            }
+            match self.fetch(range, &located.extents) {
+                Ok(bytes) => return Ok(bytes),
+                Err(error) => failed = Some((located.extents, error)),
+            }
+        }
+    }
+
+    fn fetch(&self, range: Range<u64>, extents: &[Extent]) -> io::Result<Buffer> {
+        let mut bytes = Buffer::dirty((range.end - range.start) as usize);
+        let (mut rest, mut at, mut reads) = (&mut bytes[..], range.start, Vec::new());
+        for extent in extents {
+            let (hole, after) = rest.split_at_mut((extent.start - at) as usize);
+            let (data, after) = after.split_at_mut(extent.len() as usize);
+            hole.fill(0);
+            reads.push((extent.address(), data));
+            (rest, at) = (after, extent.end);
+        }
+        rest.fill(0);
+        self.store.read(reads)?;
+        Ok(bytes)
+    }
+
+    /// Where the next data or hole begins. The end of the file counts as a hole.
+    pub fn seek(&self, node: Node, offset: u64, what: Seek) -> Result<u64> {
+        self.step(|tx| {
+            let inode = tx.file(node)?;
+            if offset >= tx.size(node, &inode) {
+                return Err(Error::PastTheEnd);
+            } else if what == Seek::Data {
+                return tx
+                    .next_data(node, &inode, offset)?
+                    .map(|it| it.start)
+                    .ok_or(Error::PastTheEnd);
+            } else if inode.allocated == inode.size && tx.state.overlay(node).is_none() {
+                return Ok(inode.size);
+            }
+            let mut at = offset;
+            while let Some(data) = tx.next_data(node, &inode, at)?.filter(|data| data.start == at) {
+                at = data.end;
+            }
+            Ok(at)
+        })
+    }
+}

@@ -1,0 +1,95 @@
+//! `rename`, with the flags of `renameat2`.
+
+use super::tx::Tx;
+use super::{Error, Fs, NewNode, Node, Result};
+use crate::meta::{Inode, ROOT_INO};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+impl Tx<'_> {
+    /// A folder must not move into itself.
+    fn require_outside(&self, moved: &Inode, mut folder: u64) -> Result<()> {
+        while moved.is_folder() && folder != ROOT_INO {
+            if folder == moved.ino {
+                return Err(Error::Invalid);
+            }
+            folder = self.inode(Node(folder))?.parent;
+        }
+        Ok(())
+    }
+
+    fn put_moved(&mut self, inode: Inode, folder: Node) -> Result<()> {
+        let (ino, parent) = (inode.ino, if inode.is_folder() { folder.0 } else { 0 });
+        self.put(Inode { parent, ctime: self.now, ..inode })?;
+        self.tie_bytes_to_name(ino);
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// `whiteout` is made under the old name, as overlay file systems ask.
+    pub fn rename(
+        &self,
+        (from, from_name): (Node, &[u8]),
+        (to, to_name): (Node, &[u8]),
+        mode: RenameMode,
+        whiteout: Option<&NewNode>,
+    ) -> Result<()> {
+        let unused = self.change(|tx| {
+            // With one folder on both sides, there is one inode for both changes.
+            let mut folders =
+                vec![tx.folder_to_change(from, from_name)?, tx.folder_to_change(to, to_name)?];
+            folders.dedup_by_key(|folder| folder.ino);
+            let source = tx.entry(from, from_name)?.ok_or(Error::NotFound)?;
+            let (moved, target) = (tx.inode_of(&source)?, tx.entry(to, to_name)?);
+            tx.require_outside(&moved, to.0)?;
+            let displaced = match (&target, mode) {
+                (None, RenameMode::Exchange) => return Err(Error::NotFound),
+                (None, _) => None,
+                (Some(_), RenameMode::NoReplace) => return Err(Error::Exists),
+                (Some(target), _) if target.ino == source.ino => return Ok(None),
+                (Some(target), RenameMode::Replace) => {
+                    Some(tx.removable(target, moved.is_folder())?)
+                }
+                (Some(target), RenameMode::Exchange) => {
+                    let other = tx.inode_of(target)?;
+                    tx.require_outside(&other, from.0)?;
+                    Some(other)
+                }
+            };
+
+            let mut orphan = None;
+            match (displaced, whiteout) {
+                (Some(other), _) if mode == RenameMode::Exchange => {
+                    tx.enter(&mut folders[0], from_name, &other, Some(&source))?;
+                    tx.put_moved(other, from)?;
+                }
+                (displaced, whiteout) => {
+                    if let Some(whiteout) = whiteout {
+                        let inode = tx.new_inode(&folders[0], whiteout, self.meta.epoch())?;
+                        tx.enter(&mut folders[0], from_name, &inode, Some(&source))?;
+                        tx.put(inode)?;
+                    } else {
+                        tx.leave(&mut folders[0], &source)?;
+                    }
+                    orphan = displaced.map(|inode| tx.put_unlinked(inode)).transpose()?.flatten();
+                }
+            }
+            tx.enter(
+                folders.last_mut().expect("there are one or two"),
+                to_name,
+                &moved,
+                target.as_ref(),
+            )?;
+            tx.put_moved(moved, to)?;
+            folders.into_iter().try_for_each(|folder| tx.put(folder))?;
+            Ok(orphan.and_then(|ino| tx.state.orphan(ino)))
+        })?;
+        unused.map_or(Ok(()), |ino| self.reap(ino))
+    }
+}

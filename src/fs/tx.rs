@@ -1,0 +1,127 @@
+//! One step of the file system: the rows, and what is kept in memory beside them.
+
+use std::collections::{HashMap, HashSet};
+
+use super::overlay::Overlay;
+use super::{Error, Node, Result};
+use crate::meta::{Inode, Tables, Time, View};
+
+/// A commit is forced beyond these, which bounds memory and the time that it holds the rows.
+const MAX_PENDING_BYTES: usize = 16 << 20;
+const MAX_PIECES: usize = 32 << 10;
+
+#[derive(Default)]
+pub struct State {
+    pub dirty: HashMap<u64, Dirty>,
+    /// Files that the next commit must publish, up to a tick.
+    pub due: HashMap<u64, u64>,
+    /// Advances whenever someone asks for what has been written so far.
+    pub clock: u64,
+    /// In all overlays.
+    pub pieces: usize,
+    /// How often the kernel has been told of each live inode, less what it has forgotten.
+    pub references: HashMap<u64, u64>,
+    /// Unlinked inodes that the kernel still knows.
+    pub orphans: HashSet<u64>,
+}
+
+#[derive(Default)]
+pub struct Dirty {
+    pub overlay: Overlay,
+    /// The last write, if it is later than the times in the inode's row.
+    pub written: Option<Time>,
+}
+
+impl State {
+    /// Returns the tick of all that has been written so far; later writes get a later one.
+    pub fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock - 1
+    }
+
+    /// Has the next commit publish a file up to a tick.
+    pub fn make_due(&mut self, ino: u64, tick: u64) {
+        if self.dirty.contains_key(&ino) {
+            let due = self.due.entry(ino).or_default();
+            *due = tick.max(*due);
+        }
+    }
+
+    pub fn overlay(&self, node: Node) -> Option<&Overlay> {
+        self.dirty.get(&node.0).map(|dirty| &dirty.overlay)
+    }
+
+    pub fn edit(&mut self, ino: u64, edit: impl FnOnce(&mut Dirty)) {
+        let dirty = self.dirty.entry(ino).or_default();
+        self.pieces -= dirty.overlay.len();
+        edit(dirty);
+        self.pieces += dirty.overlay.len();
+        if dirty.overlay.len() == 0 {
+            self.dirty.remove(&ino);
+            self.due.remove(&ino);
+        }
+    }
+}
+
+pub struct Tx<'a> {
+    pub tables: &'a mut Tables,
+    pub state: &'a mut State,
+    pub now: Time,
+}
+
+impl Tx<'_> {
+    pub fn is_crowded(&self) -> bool {
+        self.tables.pending_bytes() > MAX_PENDING_BYTES || self.state.pieces > MAX_PIECES
+    }
+
+    /// A node's inode, with the times of unpublished writes. Its size is the published one.
+    pub fn inode(&self, node: Node) -> Result<Inode> {
+        let view = node.view();
+        if node == Node::SNAPSHOTS {
+            return self.snapshots_folder();
+        } else if view != View::LIVE && !self.tables.is_pinned(view.0..view.0.saturating_add(1)) {
+            return Err(Error::Stale);
+        }
+        let mut inode: Inode = match self.tables.get(view, &(node.ino(),))? {
+            Some(inode) => inode,
+            None if self.state.references.contains_key(&node.0) => {
+                return Err(self.tables.damaged("an inode that is in use is gone").into());
+            }
+            None => return Err(Error::Stale),
+        };
+        if let Some(written) = self.state.dirty.get(&node.0).and_then(|dirty| dirty.written) {
+            (inode.mtime, inode.ctime) = (written, written);
+        }
+        Ok(inode)
+    }
+
+    /// The inode of a live node, for a call that changes it.
+    pub fn live_inode(&self, node: Node) -> Result<Inode> {
+        node.live()?;
+        self.inode(node)
+    }
+
+    /// The inode of a regular file.
+    pub fn file(&self, node: Node) -> Result<Inode> {
+        let inode = self.inode(node)?;
+        match inode.kind() {
+            libc::S_IFREG => Ok(inode),
+            libc::S_IFDIR => Err(Error::IsAFolder),
+            _ => Err(Error::Invalid),
+        }
+    }
+
+    pub fn put(&mut self, inode: Inode) -> Result<()> {
+        let ino = inode.ino;
+        self.tables.put(inode)?;
+        if let Some(dirty) = self.state.dirty.get_mut(&ino) {
+            dirty.written = None;
+        }
+        Ok(())
+    }
+
+    /// A file's size, with what is unpublished.
+    pub fn size(&self, node: Node, inode: &Inode) -> u64 {
+        inode.size.max(self.state.overlay(node).map_or(0, Overlay::end))
+    }
+}

@@ -1,0 +1,137 @@
+//! Changes the bytes and the size of files.
+
+use std::ops::Range;
+
+use super::overlay::Piece;
+use super::tx::Tx;
+use super::{Error, Fs, Handle, Node, Result};
+use crate::meta::Inode;
+
+const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+
+/// What `fallocate` does to a range.
+#[derive(Clone, Copy, Debug)]
+pub struct Allocate {
+    /// It becomes a hole.
+    pub clear: bool,
+    /// The file grows to include it.
+    pub extend: bool,
+}
+
+pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
+    let end =
+        offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::TooLarge)?;
+    Ok(offset..end)
+}
+
+impl Tx<'_> {
+    /// Stores an inode with a new size.
+    pub fn put_resized(&mut self, mut inode: Inode, size: u64) -> Result<()> {
+        let (ino, old_size) = (inode.ino, self.size(Node(inode.ino), &inode));
+        let has_unpublished_end = old_size > inode.size;
+        if size < inode.size {
+            self.punch(&mut inode, size..u64::MAX)?;
+        }
+        // The row must not reach past bytes that are unpublished: a crash would show zeros there.
+        if size < inode.size || !has_unpublished_end {
+            inode.size = size;
+        }
+        self.put(inode)?;
+        let tick = self.state.clock;
+        self.state.edit(ino, |dirty| {
+            dirty.overlay.clear(size..u64::MAX);
+            if has_unpublished_end {
+                dirty.overlay.put(Piece { range: old_size..size, bytes: None, tick });
+            }
+        });
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// Writes all of `bytes`, or nothing. Returns whether it took set-id bits off the file, which
+    /// it does only with `drop_set_id`.
+    pub fn write(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        bytes: &[u8],
+        drop_set_id: bool,
+    ) -> Result<bool> {
+        let (node, ino) = (handle.node, handle.node.live()?);
+        let range = file_range(offset, bytes.len() as u64)?;
+        self.prepare_change()?;
+        if bytes.is_empty() {
+            return Ok(false);
+        }
+        let stream = handle.is_streaming(&range).then_some(ino);
+        let placed = loop {
+            self.require_room(bytes.len() as u64)?;
+            match self.store.append(bytes, stream).map_err(Error::from) {
+                // Another writer took the room.
+                Err(Error::NoSpace) if self.store.failure().is_ok() => {}
+                placed => break placed?,
+            }
+        };
+        self.step(|tx| {
+            let mut inode = tx.file(node)?;
+            let (size, mode, tick, now) =
+                (tx.size(node, &inode), inode.mode, tx.state.clock, tx.now);
+            if tx.drop_privileges(&mut inode, drop_set_id)? {
+                tx.put(inode.clone())?;
+            }
+            tx.state.edit(ino, |dirty| {
+                dirty.overlay.put(Piece { range: size..offset, bytes: None, tick });
+                let mut at = offset;
+                for placed in &placed {
+                    dirty.overlay.put(Piece {
+                        range: at..at + placed.len,
+                        bytes: Some(placed.clone()),
+                        tick,
+                    });
+                    at += placed.len;
+                }
+                dirty.written = Some(now);
+            });
+            Ok(inode.mode != mode)
+        })
+    }
+
+    /// The last descriptor of an open file was closed.
+    pub fn release(&self, handle: &Handle) {
+        if handle.has_streamed() {
+            self.store.end_stream(handle.node.0);
+        }
+    }
+
+    /// No space is set aside, since every write goes to new space anyway. A request that could not
+    /// be written at present is refused all the same.
+    pub fn allocate(&self, node: Node, offset: u64, len: u64, how: Allocate) -> Result<()> {
+        let (ino, range) = (node.live()?, file_range(offset, len)?);
+        self.prepare_change()?;
+        if !how.clear {
+            let allocated = self.attr(node)?.allocated;
+            self.require_room(len.saturating_sub(allocated))?;
+        }
+        self.step(|tx| {
+            let mut inode = tx.file(node)?;
+            let (published, size) = (inode.size, tx.size(node, &inode));
+            let new_size = if how.extend { size.max(range.end) } else { size };
+            if how.clear {
+                tx.punch(&mut inode, range.clone())?;
+            }
+            (inode.mtime, inode.ctime) = (tx.now, tx.now);
+            tx.drop_privileges(&mut inode, false)?;
+            tx.put_resized(inode, new_size)?;
+            if how.clear {
+                let (unpublished, tick) =
+                    (range.start.max(published)..range.end.min(size), tx.state.clock);
+                tx.state.edit(ino, |dirty| {
+                    dirty.overlay.clear(range.start..range.end.min(published));
+                    dirty.overlay.put(Piece { range: unpublished, bytes: None, tick });
+                });
+            }
+            Ok(())
+        })
+    }
+}
