@@ -1,0 +1,11 @@
+//! The paper's experiments: its model of read latency, and its coded matrix-vector product.
+//! Nothing in a pool depends on this folder.
+
+pub mod latency;
+mod layers;
+pub mod matvec;
+pub mod plot;
+mod statistics;
+
+pub use layers::{Layer, Layers};
+pub use statistics::Estimate;
