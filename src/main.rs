@@ -3,6 +3,7 @@
 mod cli;
 mod disk;
 mod fs;
+mod lab;
 mod meta;
 mod store;
 #[cfg(test)]
