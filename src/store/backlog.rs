@@ -11,6 +11,9 @@ use crate::disk::Buffer;
 
 const CHUNK_BYTES: usize = 256 << 10;
 
+/// The count of failures once the flusher has stopped.
+pub const FOR_GOOD: u64 = u64::MAX;
+
 /// A span that is being written. While anyone holds it, its bytes are not reclaimed.
 pub struct OpenSpan {
     pub id: u64,
@@ -121,7 +124,7 @@ impl OpenSpan {
         let mut backlog = self.backlog.lock();
         while backlog.durable < ticket.end && (ticket.whole || backlog.served < ticket.end) {
             if let Some((kind, why)) = &backlog.failure
-                && backlog.failures > ticket.failures
+                && (backlog.failures > ticket.failures || backlog.failures == FOR_GOOD)
             {
                 return Err(io::Error::new(*kind, why.clone()));
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::backlog::OpenSpan;
+use super::backlog::{FOR_GOOD, OpenSpan};
 use super::writer::SegmentWriter;
 use super::{Address, Purpose, Store};
 
@@ -57,7 +57,7 @@ impl Flusher {
             let mut backlog = span.backlog.lock();
             if self.store.spans.stopped.load(SeqCst) {
                 backlog.failure = Some((io::ErrorKind::Other, "the pool is closed".into()));
-                backlog.failures = u64::MAX;
+                backlog.failures = FOR_GOOD;
                 span.progress.notify_all();
                 return Step::Stop;
             }
