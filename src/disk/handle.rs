@@ -39,6 +39,7 @@ pub struct Disk {
     queues: [Queue; 4],
     /// The identity of the disk that is attached here, or zero.
     id: AtomicU64,
+    attachments: AtomicU64,
     /// The disk that was attached here had its label deleted.
     pub(super) was_wiped: AtomicBool,
     /// Its reserve file is known to be there.
@@ -58,6 +59,7 @@ impl Disk {
             medium,
             queues: Lane::ALL.map(Queue::new),
             id: AtomicU64::new(0),
+            attachments: AtomicU64::new(0),
             was_wiped: AtomicBool::new(false),
             has_reserve: AtomicBool::new(false),
             health: Mutex::default(),
@@ -82,7 +84,14 @@ impl Disk {
         self.health.lock().let_back();
         self.was_wiped.store(false, Relaxed);
         self.has_reserve.store(false, Relaxed);
+        self.attachments.fetch_add(1, Relaxed);
         self.id.store(id.0, Relaxed);
+    }
+
+    /// Changes each time the disk is attached. Files that were open before may be dead, which is no
+    /// fault of the disk that has returned.
+    pub fn attachment(&self) -> u64 {
+        self.attachments.load(Relaxed)
     }
 
     pub fn detach(&self) {

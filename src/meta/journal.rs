@@ -33,6 +33,7 @@ pub fn file_ids(io: &Io) -> io::Result<Vec<u64>> {
 /// The file that one disk appends to.
 struct Appender {
     name: String,
+    attachment: u64,
     /// Taken out for each append, and put back if that succeeds: a file that has failed a write or
     /// a sync is never trusted again.
     state: Mutex<AppenderState>,
@@ -161,9 +162,11 @@ impl Journal {
         let new = || {
             Arc::new(Appender {
                 name: file_name(store.new_id()),
+                attachment: disk.attachment(),
                 state: Mutex::new(AppenderState::New),
             })
         };
+        self.appenders.retain(|its_id, it| its_id != id || it.attachment == disk.attachment());
         let appender = self.appenders.entry(*id).or_insert_with(new).clone();
         let (id, sectors) = (*id, sectors.clone());
         replies.ask(disk, Lane::Commit, move |io| {

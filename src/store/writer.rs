@@ -33,12 +33,19 @@ pub struct SegmentWriter {
 
 struct Shard {
     place: Candidate,
+    attachment: u64,
     name: String,
     head: Buffer,
     file: OnceLock<Arc<dyn DiskFile>>,
 }
 
 impl Shard {
+    /// Whether its disk has stayed attached since the segment began.
+    fn is_current(&self) -> bool {
+        let disk = &self.place.disk;
+        disk.id() == Some(self.place.id) && disk.attachment() == self.attachment
+    }
+
     fn write(&self, io: &Io, offset: u64, bytes: &[u8]) -> io::Result<()> {
         io.expect(self.place.id)?;
         if self.file.get().is_none() {
@@ -79,9 +86,10 @@ impl SegmentWriter {
             slices: layout.slices as u32,
             disks: disks.iter().map(|place| place.id).collect(),
         };
-        let shard = |(column, place)| {
+        let shard = |(column, place): (usize, Candidate)| {
             let (name, head) = (segment.shard_name(column), segment.shard_head(column));
-            Arc::new(Shard { place, name, head, file: OnceLock::new() })
+            let attachment = place.disk.attachment();
+            Arc::new(Shard { place, attachment, name, head, file: OnceLock::new() })
         };
         let shards = disks.into_iter().enumerate().map(shard).collect();
         let lease = store.catalog.lease(segment.id);
@@ -120,9 +128,7 @@ impl SegmentWriter {
     }
 
     pub fn has_all_its_disks(&self) -> bool {
-        self.shards.iter().all(|shard| {
-            shard.place.disk.id() == Some(shard.place.id) && shard.place.disk.takes_writes()
-        })
+        self.shards.iter().all(|shard| shard.is_current() && shard.place.disk.takes_writes())
     }
 
     fn look_at_room(&mut self) {
@@ -180,7 +186,9 @@ impl SegmentWriter {
             let mut outcome = Ok(());
             for reply in self.in_flight.pop_front().into_iter().flat_map(|it| it.gather(enough)) {
                 if let Err(error) = reply.result {
-                    reply.disk.bar(&error);
+                    if self.shards[reply.index].is_current() {
+                        reply.disk.bar(&error);
+                    }
                     outcome = Err(io::Error::new(error.kind(), format!("{}: {error}", reply.disk)));
                 }
             }
