@@ -113,6 +113,18 @@ impl Meta {
 /// Writes all rows to a new segment, and reads them back. `InvalidData` if the rows do not add up
 /// to `totals`.
 pub fn write(store: &Arc<Store>, rows: &Connection, totals: Totals) -> io::Result<Arc<Stored>> {
+    let sound_disks = || store.candidates().iter().filter(|it| it.disk.trouble().is_none()).count();
+    loop {
+        let before = sound_disks();
+        match write_once(store, rows, totals) {
+            // The disk at fault is barred now, so the next attempt does without it.
+            Err(error) if error.kind() != io::ErrorKind::InvalidData && sound_disks() < before => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+fn write_once(store: &Arc<Store>, rows: &Connection, totals: Totals) -> io::Result<Arc<Stored>> {
     let stream = begin(store, totals.row_bytes + totals.rows * (LENGTH_BYTES + 1))?;
     let mut writer =
         RowWriter { rows, out: BufWriter::with_capacity(1 << 16, stream), sum: 0, hash: 0 };
