@@ -95,6 +95,11 @@ impl History {
         history
     }
 
+    /// Takes a disk's word for less, since some of it could not be read.
+    pub fn doubt(&mut self, disk: DiskId) {
+        self.unclear.extend(self.witnesses.extract_if(.., |witness| *witness == disk));
+    }
+
     /// Whether a commit is on the chain, as far as the checkpoint lets one tell.
     pub fn includes(&self, position: Position) -> bool {
         let start = self.head.number - self.chain.len() as u64;

@@ -224,7 +224,9 @@ impl Loaded {
         if is_strict {
             require_quorum(&survey, &root.roster, None)?;
         }
-        let history = History::find(&disks.attached(), pool_seed(root.pool), &root.checkpoint);
+        let mut history = History::find(&disks.attached(), pool_seed(root.pool), &root.checkpoint);
+        let unsure = survey.seen.iter().filter(|seen| seen.root.is_err());
+        unsure.for_each(|seen| history.doubt(seen.label.disk));
         if is_strict {
             require_quorum(&survey, &root.roster, Some(&history))?;
             require_whole(&survey, &history)?;
@@ -312,7 +314,8 @@ fn rebuild(
         Err(error) if tables.is_damaged() => return Err(unusable(error)),
         filled => filled.map_err(Refusal::MetadataLost)?,
     }
-    tables.save(pool, history.head).map_err(unusable)?;
+    // Records above the mark may not be durable yet, and losing them would be no rollback.
+    tables.save(pool, survey.root.mark).map_err(unusable)?;
     match file {
         Some(file) => file.replace_by(tables).map_err(unusable),
         None => tables.load_counters().map(|()| tables).map_err(Refusal::MetadataLost),
@@ -391,7 +394,7 @@ fn require_whole(survey: &Survey, history: &History) -> Result<(), Refusal> {
         return Err(Refusal::JournalBroken { reached: history.head.number, known: known.number });
     }
     let marks = survey.seen.iter().filter_map(|seen| {
-        let root = seen.root.as_ref().filter(|root| root.lineage == survey.root.lineage)?;
+        let root = seen.root().filter(|root| root.lineage == survey.root.lineage)?;
         Some((history.includes(root.mark), seen.disk.path().to_owned()))
     });
     let (on, off): (Vec<_>, Vec<_>) = marks.partition(|(is_on_the_chain, _)| *is_on_the_chain);

@@ -97,7 +97,9 @@ impl Root {
     }
 
     fn write(&self, io: &Io) -> io::Result<()> {
-        let ages = Self::read_slots(io, self.pool)?.map(|slot| slot.map(|root| root.age()));
+        // A drive mends a sector that it cannot read when that is written.
+        let slots = Self::read_slots(io, self.pool).unwrap_or_default();
+        let ages = slots.map(|slot| slot.map(|root| root.age()));
         if ages.iter().flatten().any(|age| *age > self.age()) {
             return Err(io::Error::other("a later mount has used it"));
         }

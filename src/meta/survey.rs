@@ -23,18 +23,24 @@ pub struct Survey {
     vacant: Vec<PathBuf>,
 }
 
-#[derive(Clone)]
 pub(super) struct Seen {
     pub disk: Arc<Disk>,
     pub label: Label,
-    pub root: Option<Root>,
+    /// A disk whose slots cannot be read is still a member, and writing them mends it.
+    pub root: io::Result<Option<Root>>,
 }
 
-fn look(io: &Io) -> io::Result<(Found, Option<Root>)> {
+impl Seen {
+    pub fn root(&self) -> Option<&Root> {
+        self.root.as_ref().ok()?.as_ref()
+    }
+}
+
+fn look(io: &Io) -> io::Result<(Found, io::Result<Option<Root>>)> {
     io.survey()?;
     let found = Found::claim(io)?;
-    let Found::Labelled(label) = &found else { return Ok((found, None)) };
-    let root = Root::read(io, label.pool)?;
+    let Found::Labelled(label) = &found else { return Ok((found, Ok(None))) };
+    let root = Root::read(io, label.pool);
     Ok((found, root))
 }
 
@@ -134,7 +140,7 @@ impl Survey {
             log::warn!("cannot use {path:?}: {error}");
         }
         let is_shut_out = |it: &mut Seen| {
-            it.root.as_ref().is_some_and(|its| its.lineage != root.lineage)
+            it.root().is_some_and(|its| its.lineage != root.lineage)
                 && root.roster.member(it.label.disk).is_none()
         };
         for shut_out in seen.extract_if(.., is_shut_out) {
@@ -189,7 +195,7 @@ fn has_not_moved(roster: &Roster, seen: &[Seen]) -> bool {
 
 /// The newest of everything that the roots of the latest history say.
 fn newest_root(seen: &[Seen]) -> Result<Option<Root>, Refusal> {
-    let roots = || seen.iter().filter_map(|it| Some((it.root.as_ref()?, it.disk.path())));
+    let roots = || seen.iter().filter_map(|it| Some((it.root()?, it.disk.path())));
     let Some((newest, path)) = roots().max_by_key(|(root, _)| (root.lineage.recoveries, root.mark))
     else {
         return Ok(None);
@@ -227,22 +233,25 @@ impl Meta {
         let (pool, epoch, roster) = (self.pool, self.epoch, self.roster());
         move |io: &Io| {
             let foreign = |why: &str| Arrival::Foreign(why.into());
-            let arrival = look(io).map(|sighting| match sighting {
-                (Found::Nothing, _) => Arrival::Vacant,
-                (Found::Unlabelled, _) => Arrival::Remains,
-                (Found::Unsupported(what), _) => Arrival::Foreign(format!("it has {what}")),
-                (Found::Labelled(label), _) if label.pool != pool => {
-                    foreign("it belongs to another pool")
-                }
-                (Found::Labelled(label), root) => match (roster.member(label.disk), root) {
-                    (Some(_), Some(root)) if root.epoch > epoch => {
-                        foreign("a later mount has used it")
-                    }
-                    (Some(_), _) => Arrival::Member(label.disk),
-                    (None, None) => Arrival::Vacant,
-                    (None, Some(_)) => foreign("it is no longer part of the pool"),
-                },
-            });
+            let arrival =
+                look(io).and_then(|(found, root)| Ok((found, root?))).map(
+                    |sighting| match sighting {
+                        (Found::Nothing, _) => Arrival::Vacant,
+                        (Found::Unlabelled, _) => Arrival::Remains,
+                        (Found::Unsupported(what), _) => Arrival::Foreign(format!("it has {what}")),
+                        (Found::Labelled(label), _) if label.pool != pool => {
+                            foreign("it belongs to another pool")
+                        }
+                        (Found::Labelled(label), root) => match (roster.member(label.disk), root) {
+                            (Some(_), Some(root)) if root.epoch > epoch => {
+                                foreign("a later mount has used it")
+                            }
+                            (Some(_), _) => Arrival::Member(label.disk),
+                            (None, None) => Arrival::Vacant,
+                            (None, Some(_)) => foreign("it is no longer part of the pool"),
+                        },
+                    },
+                );
             if !matches!(arrival, Ok(Arrival::Member(_))) {
                 io.release();
             }
