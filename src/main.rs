@@ -5,6 +5,8 @@ mod disk;
 mod fs;
 mod lab;
 mod meta;
+#[cfg(test)]
+mod sim;
 mod store;
 #[cfg(test)]
 mod testing;

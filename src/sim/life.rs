@@ -1,0 +1,306 @@
+//! From a mount to its end: calls, commits and faults in any order, each checked as it returns.
+
+use std::io;
+use std::mem::discriminant;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::daemon::{Daemon, Process};
+use super::model::{Model, reachable};
+use super::observe::observe;
+use super::op::Op;
+use super::run::Run;
+use super::workload::{Workload, any_of_kind};
+use super::{one_in, skewed};
+use crate::fs::{self, Error, Fs, Handle, Node};
+use crate::meta::ROOT_INO;
+
+const MAX_STEPS: usize = 70;
+
+/// Work that changes nothing that a user sees.
+#[derive(Clone, Copy, Debug)]
+enum Chore {
+    Fsync(u64),
+    Sync,
+    Commit,
+    Checkpoint,
+    Mark,
+    Flush,
+    CloseSpans,
+}
+
+impl Chore {
+    fn perform(self, fs: &Fs) -> fs::Result<()> {
+        match self {
+            Self::Fsync(ino) => fs.fsync(Node(ino)),
+            Self::Sync => fs.sync(),
+            Self::Commit => fs.commit(),
+            Self::Checkpoint => fs.checkpoint(),
+            Self::Mark => Ok(fs.meta.mark()?),
+            Self::Flush => Ok(fs.store.flush()?),
+            Self::CloseSpans => Ok(fs.store.close_spans()?),
+        }
+    }
+}
+
+struct Life<'r, 'a> {
+    run: &'r mut Run<'a>,
+    process: Process,
+    daemon: Daemon,
+}
+
+impl Run<'_> {
+    /// Uses a mounted pool until it stops. Returns whether it was unmounted cleanly.
+    pub fn live(&mut self, process: Process, daemon: Daemon) -> Result<bool> {
+        let mut life = Life { run: self, process, daemon };
+        for _ in 0..life.run.rng.usize(..MAX_STEPS) {
+            life.step()?;
+        }
+        let was_clean = life.end()?;
+        let was_busy = !life.process.is_running();
+        drop(life);
+        if !was_clean || self.rng.bool() {
+            self.crash(was_busy);
+        }
+        Ok(was_clean)
+    }
+}
+
+impl Life<'_, '_> {
+    fn end(&mut self) -> Result<bool> {
+        let ending = self.run.rng.u32(..8);
+        if ending < 6 {
+            self.run.light_fuse();
+        }
+        if matches!(ending, 0 | 7) {
+            self.daemon.finish_background();
+            self.run.note("unmount");
+            let is_closed = self.is_acknowledged(self.daemon.fs.close()).context("unmount")?;
+            if is_closed {
+                self.acknowledge_all();
+            }
+            return Ok(is_closed);
+        }
+        for _ in 0..MAX_STEPS {
+            if ending < 6 && self.process.is_running() {
+                self.step()?;
+            }
+        }
+        Ok(false)
+    }
+
+    fn step(&mut self) -> Result<()> {
+        match self.run.rng.u32(..200) {
+            0..120 => self.call()?,
+            120..160 => self.chore()?,
+            160..170 => self.read()?,
+            170..178 => self.open_or_close()?,
+            178..184 => self.run.strike(),
+            184..188 => self.watch(),
+            188..193 => self.restore(),
+            193 if !self.run.faults.is_outage => {
+                let deed = self.run.faults.begin_outage(&mut self.run.machine.lock());
+                self.run.note(deed);
+            }
+            194 => {
+                let deed = self.run.faults.squeeze(&mut self.run.machine.lock());
+                self.run.note(deed);
+            }
+            195 if !self.run.faults.is_outage => self.damage_working_copy()?,
+            196..198 => self.settle()?,
+            _ => self.compare()?,
+        }
+        Ok(())
+    }
+
+    /// Whether a call that writes has succeeded. Fails if it has failed without an excuse.
+    fn is_acknowledged(&self, outcome: fs::Result<()>) -> Result<bool> {
+        match outcome {
+            _ if !self.process.is_running() => Ok(false),
+            Err(error @ (Error::Io(_) | Error::NoSpace | Error::ReadOnly))
+                if self.run.faults.excuse_changes() =>
+            {
+                self.run.note(format!("  fails: {error}"));
+                Ok(false)
+            }
+            outcome => Ok(outcome.map(|()| true)?),
+        }
+    }
+
+    fn acknowledge_all(&mut self) {
+        let model = self.run.history.now().clone();
+        self.run.history.acknowledge(model.live.keys().copied());
+    }
+
+    fn call(&mut self) -> Result<()> {
+        let (before, scale_bytes) = (self.run.history.now().clone(), self.run.shape.scale_bytes);
+        let op = Workload { rng: &mut self.run.rng, model: &before, scale_bytes }.draw();
+        self.run.note(format!("{op:?}"));
+        self.run.tally.calls.fetch_add(1, Relaxed);
+        let (fs, objections) = (self.daemon.fs.clone(), before.objections(&op));
+        let outcome = op.perform(&fs);
+        let is_expected =
+            |error| objections.iter().any(|it| discriminant(it) == discriminant(error));
+        let (referenced, is_done) = match outcome {
+            Err(ref error) if is_expected(error) => return Ok(()),
+            Ok(_) if !objections.is_empty() => bail!("it should fail with {objections:?}"),
+            Ok(referenced) => (referenced, true),
+            Err(error) => (None, self.is_acknowledged(Err(error)).context("the last call")?),
+        };
+        let commits = matches!(op, Op::CreateSnapshot(_) | Op::DeleteSnapshot(_));
+        // A call whose commit fails has made its change all the same.
+        if is_done || (commits && fs.snapshots()?.len() != before.snapshots.len()) {
+            self.apply(&op, referenced)?;
+        }
+        if is_done && commits && self.process.is_running() {
+            self.run.history.acknowledge([]);
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, op: &Op, referenced: Option<u64>) -> Result<()> {
+        let mut model = Model::clone(self.run.history.now());
+        let is_new = |ino| !model.live.contains_key(&ino);
+        ensure!(
+            !matches!(op, Op::Make { .. }) || referenced.is_some_and(is_new),
+            "a number is reused"
+        );
+        let mut tied = model.apply(op, referenced);
+        match (op, referenced) {
+            (Op::Make { name: None, .. }, Some(ino)) => drop(self.daemon.open.insert(ino)),
+            (_, Some(ino)) => self.daemon.fs.forget(Node(ino), 1)?,
+            _ => {}
+        }
+        // A file that loses its last name while it is open cannot be given another.
+        model.reap(&self.daemon.open);
+        // Names commit without the bytes that find no disks, so that deletes can.
+        tied.retain(|_| !self.run.faults.excuse_changes());
+        self.run.history.push(model, tied);
+        self.run.settled = None;
+        Ok(())
+    }
+
+    fn chore(&mut self) -> Result<()> {
+        use Chore::{Checkpoint, CloseSpans, Commit, Flush, Fsync, Mark, Sync};
+        let Run { rng, history, shape, .. } = &mut self.run;
+        let file = Fsync(any_of_kind(rng, &history.now().live, libc::S_IFREG).unwrap_or(ROOT_INO));
+        let chores = [file, file, file, Sync, Commit, Checkpoint, Mark, Flush, CloseSpans];
+        let chore = chores[rng.usize(..chores.len())];
+        if shape.is_concurrent && rng.bool() {
+            self.run.note(format!("{chore:?}, in the background"));
+            let fs = self.daemon.fs.clone();
+            self.daemon.in_background(move || drop(chore.perform(&fs)));
+            return Ok(());
+        }
+        self.perform(chore).map(drop)
+    }
+
+    fn perform(&mut self, chore: Chore) -> Result<bool> {
+        self.run.note(format!("{chore:?}"));
+        let outcome = chore.perform(&self.daemon.fs);
+        let is_done = self.is_acknowledged(outcome).with_context(|| format!("{chore:?}"))?;
+        match chore {
+            _ if !is_done => {}
+            Chore::Fsync(ino) => self.run.history.acknowledge([ino]),
+            Chore::Sync => self.acknowledge_all(),
+            Chore::Commit | Chore::Checkpoint => self.run.history.acknowledge([]),
+            Chore::Mark | Chore::Flush | Chore::CloseSpans => {}
+        }
+        Ok(is_done)
+    }
+
+    fn may_reads_fail(&self) -> bool {
+        self.run.faults.is_outage || !self.process.is_running()
+    }
+
+    /// Reads a piece of a file, which may be one that has no name.
+    fn read(&mut self) -> Result<()> {
+        let (model, rng) = (self.run.history.now().clone(), &mut self.run.rng);
+        let Some(ino) = any_of_kind(rng, &model.live, libc::S_IFREG) else { return Ok(()) };
+        let bytes = &model.live[&ino].bytes.0;
+        let (offset, len) = (rng.usize(..=bytes.len()), skewed(rng, 1 << 20));
+        let expected = &bytes[offset..bytes.len().min(offset + len)];
+        match self.daemon.fs.read(&Handle::new(Node(ino)), offset as u64, len) {
+            Ok(found) => ensure!(*found == *expected, "inode {ino} reads wrong from {offset} on"),
+            Err(Error::Io(_)) if self.may_reads_fail() => {}
+            Err(error) => bail!("inode {ino} cannot be read from {offset} on: {error}"),
+        }
+        Ok(())
+    }
+
+    fn open_or_close(&mut self) -> Result<()> {
+        let mut model = Model::clone(self.run.history.now());
+        let Some(ino) = any_of_kind(&mut self.run.rng, &model.live, libc::S_IFREG) else {
+            return Ok(());
+        };
+        if self.daemon.open.insert(ino) {
+            self.run.note(format!("open {ino}"));
+            return Ok(self.daemon.fs.lookup(Node(ino), b".").map(drop)?);
+        }
+        self.run.note(format!("close {ino}"));
+        self.daemon.open.remove(&ino);
+        self.daemon.fs.forget(Node(ino), 1)?;
+        if !reachable(&model.live, ROOT_INO).contains(&ino) {
+            ensure!(self.daemon.fs.attr(Node(ino)).is_err(), "inode {ino} outlives its last use");
+            model.reap(&self.daemon.open);
+            self.run.history.push(model, Vec::new());
+        }
+        Ok(())
+    }
+
+    fn watch(&self) {
+        self.run.note("watch");
+        self.daemon.watch();
+    }
+
+    fn restore(&mut self) {
+        if self.run.faults.troubled.is_empty() && !self.run.faults.is_squeezed {
+            return;
+        }
+        self.daemon.finish_background();
+        self.run.restore();
+        // Writes that are under way may still meet the old trouble, and bar a disk again.
+        for _ in 0..2 {
+            self.daemon.watch();
+            self.daemon.forgive();
+            self.daemon.watch();
+            let _ = self.daemon.fs.store.flush();
+        }
+    }
+
+    fn damage_working_copy(&mut self) -> Result<()> {
+        self.run.note("the working copy turns out to be damaged");
+        self.run.machine.lock().set_fuse(None);
+        if self.process.is_running() {
+            let _ = self.daemon.fs.meta.with(|tables| io::Result::<()>::Err(tables.damaged("rot")));
+            self.daemon.fs.attr(Node::ROOT).context("rebuilding the working copy")?;
+        }
+        Ok(())
+    }
+
+    /// Compares all that the pool shows with the model.
+    fn compare(&mut self) -> Result<()> {
+        match observe(&self.daemon.fs) {
+            Err(_) if self.may_reads_fail() => Ok(()),
+            seen => {
+                self.run.history.expect_now(&seen?.model).context("the pool shows a wrong state")
+            }
+        }
+    }
+
+    /// Makes everything durable and marks it, so that no later mount may show anything else.
+    fn settle(&mut self) -> Result<()> {
+        if !(self.perform(Chore::Sync)? && self.perform(Chore::Mark)?) {
+            return Ok(());
+        }
+        match observe(&self.daemon.fs) {
+            Err(_) if self.may_reads_fail() => return Ok(()),
+            seen => self.run.settled = Some(seen?.attrs),
+        }
+        if self.run.faults.is_within_bounds() && !one_in(&mut self.run.rng, 3) {
+            self.run.fork().never_shows_wrong_bytes()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! The simulated computer: bays with disks in them, the state folder, and the power that they share.
+
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Rng;
+use super::drive::Drive;
+
+const DISK_BYTES: u64 = 256 << 20;
+
+/// The files of the state folder, while no daemon runs.
+pub type StateFolder = Vec<(OsString, Arc<[u8]>)>;
+
+/// Which calls fail, and how often.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Flakiness {
+    pub reads: f64,
+    pub writes: f64,
+    pub syncs: f64,
+}
+
+#[derive(Clone)]
+pub struct Bay {
+    pub path: PathBuf,
+    pub drive: Drive,
+    pub is_plugged_in: bool,
+    /// Changes whenever the disk goes, so that what was open on it stays dead.
+    pub session: u64,
+    pub flakiness: Flakiness,
+    /// Less than the disk's size while other programs take the rest.
+    pub room_bytes: u64,
+}
+
+impl Bay {
+    pub fn free_bytes(&self) -> u64 {
+        self.room_bytes.saturating_sub(self.drive.used_bytes())
+    }
+
+    pub fn total_bytes(&self) -> u64 {
+        DISK_BYTES
+    }
+
+    pub fn unplug(&mut self, rng: &mut Rng) {
+        self.is_plugged_in = false;
+        self.session += 1;
+        self.drive.lose_power(rng);
+    }
+
+    /// Ends all trouble that leaves no trace on the disk.
+    pub fn restore(&mut self) {
+        (self.is_plugged_in, self.flakiness) = (true, Flakiness::default());
+        self.room_bytes = DISK_BYTES;
+    }
+}
+
+#[derive(Clone)]
+pub struct Machine {
+    pub bays: Vec<Bay>,
+    pub rng: Rng,
+    pub state_folder: StateFolder,
+    /// Files whose names start so are never really synced: a stand-in for an engine that forgets to.
+    pub skips_syncs_of: Option<&'static str>,
+    /// Counts the calls that change a disk.
+    pub changes: u64,
+    /// Counts the daemons that were started. Only the last one's calls reach the disks.
+    daemon: u64,
+    /// Where the running daemon keeps its state; none once it has stopped.
+    running_in: Option<PathBuf>,
+    /// After so many more calls that change a disk, the daemon stops.
+    fuse: Option<usize>,
+}
+
+impl Machine {
+    pub fn new(disks: usize, rng: Rng) -> Self {
+        let mut machine = Self {
+            bays: Vec::new(),
+            rng,
+            state_folder: StateFolder::new(),
+            skips_syncs_of: None,
+            changes: 0,
+            daemon: 0,
+            running_in: None,
+            fuse: None,
+        };
+        (0..disks).for_each(|_| drop(machine.add_bay()));
+        machine
+    }
+
+    /// Plugs in an empty disk.
+    pub fn add_bay(&mut self) -> PathBuf {
+        let path = PathBuf::from(format!("/simulated/d{}", self.bays.len()));
+        self.bays.push(Bay {
+            path: path.clone(),
+            drive: Drive::default(),
+            is_plugged_in: true,
+            session: 0,
+            flakiness: Flakiness::default(),
+            room_bytes: DISK_BYTES,
+        });
+        path
+    }
+
+    /// Lays out the state folder at `folder` for a new daemon, and returns that daemon's number.
+    pub fn start_daemon(&mut self, folder: &Path) -> io::Result<u64> {
+        for (name, bytes) in &self.state_folder {
+            std::fs::write(folder.join(name), bytes)?;
+        }
+        self.running_in = Some(folder.into());
+        self.daemon += 1;
+        Ok(self.daemon)
+    }
+
+    /// Freezes the disks and the state folder at this moment. The daemon's threads may go on, but
+    /// nothing that they do counts.
+    pub fn stop_daemon(&mut self) {
+        self.fuse = None;
+        let Some(folder) = self.running_in.take() else { return };
+        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+        let files = entries.map(|entry| (entry.file_name(), std::fs::read(entry.path())));
+        self.state_folder = files.filter_map(|(name, it)| Some((name, it.ok()?.into()))).collect();
+    }
+
+    pub fn is_running(&self, daemon: u64) -> bool {
+        self.daemon == daemon && self.running_in.is_some()
+    }
+
+    pub fn set_fuse(&mut self, calls: Option<usize>) {
+        self.fuse = calls;
+    }
+
+    pub fn note_change(&mut self) {
+        self.changes += 1;
+        match &mut self.fuse {
+            Some(0) => self.stop_daemon(),
+            Some(calls) => *calls -= 1,
+            None => {}
+        }
+    }
+
+    pub fn cut_power(&mut self) {
+        self.stop_daemon();
+        self.bays.iter_mut().for_each(|bay| bay.drive.lose_power(&mut self.rng));
+    }
+}

@@ -1,0 +1,220 @@
+//! One seed's run: a pool is made, and then mounted, used and stopped again and again.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::{Context, Result, bail, ensure};
+use parking_lot::Mutex;
+
+use super::daemon::{Daemon, Process};
+use super::faults::Faults;
+use super::history::History;
+use super::machine::Machine;
+use super::model::{Item, Model};
+use super::observe::{Observed, observe};
+use super::shape::Shape;
+use super::{Rng, one_in, skewed};
+use crate::fs::Attr;
+use crate::meta::{Access, ROOT_INO, Refusal};
+
+const LIVES: usize = 5;
+
+/// What all runs have done together.
+#[derive(Debug, Default)]
+pub struct Tally {
+    pub power_cuts: AtomicU64,
+    /// The power cuts that fell in the middle of a call, a mount or a job.
+    pub interruptions: AtomicU64,
+    pub mounts: AtomicU64,
+    pub calls: AtomicU64,
+}
+
+#[derive(Clone)]
+pub struct Run<'a> {
+    pub rng: Rng,
+    pub shape: Shape,
+    pub machine: Arc<Mutex<Machine>>,
+    pub faults: Faults,
+    pub history: History,
+    /// What `stat` showed of every file, if nothing has changed since that was durable.
+    pub settled: Option<BTreeMap<u64, Attr>>,
+    pub tally: &'a Tally,
+    /// What has happened, for the report of a failure.
+    trace: &'a Mutex<Vec<String>>,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(seed: u64, tally: &'a Tally, trace: &'a Mutex<Vec<String>>) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let shape = Shape::draw(seed, &mut rng);
+        let machine = Arc::new(Mutex::new(Machine::new(shape.disks, rng.fork())));
+        let top = Item { mode: libc::S_IFDIR | 0o755, ..Item::default() };
+        let history =
+            History::starting_at(Model { live: [(ROOT_INO, top)].into(), ..Model::default() });
+        let faults = Faults::for_code(&shape.spec);
+        Self { rng, shape, machine, faults, history, settled: None, tally, trace }
+    }
+
+    pub fn note(&self, event: impl Into<String>) {
+        let event = event.into();
+        log::debug!("{event}");
+        self.trace.lock().push(event);
+    }
+
+    pub fn play(mut self) -> Result<()> {
+        self.note(format!("{} on {:?}", self.shape.spec, self.shape));
+        Process::start(&self.machine)?.create(&self.shape)?;
+        self.cut_power();
+        let mut past = Vec::new();
+        for _ in 0..LIVES {
+            past.push(self.machine.lock().clone());
+            let (process, daemon) = self.mount()?;
+            if self.live(process, daemon)? {
+                self.fork().refuses_a_rollback(past.last().expect("it was just added"))?;
+            }
+            self.fork().stands_a_trial()?;
+            self.meddle(&past);
+        }
+        self.mount().map(drop)
+    }
+
+    /// A run that goes on from here on a copy of the machine.
+    pub fn fork(&mut self) -> Self {
+        let mut machine = self.machine.lock().clone();
+        machine.stop_daemon();
+        Self { rng: self.rng.fork(), machine: Arc::new(machine.into()), ..self.clone() }
+    }
+
+    pub fn cut_power(&self) {
+        self.note("power cut");
+        self.tally.power_cuts.fetch_add(1, Relaxed);
+        self.machine.lock().cut_power();
+    }
+
+    /// Has the daemon stop at one of its next calls that change a disk.
+    pub fn light_fuse(&mut self) {
+        let limit = self.shape.disks * [3, 12][self.rng.usize(..2)];
+        self.machine.lock().set_fuse(Some(self.rng.usize(..limit)));
+    }
+
+    /// Follows a daemon's stop with a power cut, or leaves the page cache as `kill -9` does.
+    pub fn crash(&mut self, was_busy: bool) {
+        if one_in(&mut self.rng, 5) {
+            return self.note("the daemon is killed");
+        }
+        self.tally.interruptions.fetch_add(was_busy.into(), Relaxed);
+        self.cut_power();
+    }
+
+    /// Runs `work` in one process after another, until no crash interrupts it.
+    pub fn despite_crashes<T>(
+        &mut self,
+        work: impl Fn(&Process, &Shape) -> T,
+    ) -> Result<(Process, T)> {
+        loop {
+            let process = Process::start(&self.machine)?;
+            if one_in(&mut self.rng, 3) {
+                self.light_fuse();
+            }
+            let outcome = work(&process, &self.shape);
+            self.machine.lock().set_fuse(None);
+            if process.is_running() {
+                return Ok((process, outcome));
+            }
+            drop((outcome, process));
+            self.crash(true);
+        }
+    }
+
+    /// Mounts the pool for writing, and checks what it holds. Only a mount that has an excuse gets
+    /// its disks restored for another try.
+    pub fn mount(&mut self) -> Result<(Process, Daemon)> {
+        if self.faults.is_outage {
+            self.restore();
+        }
+        loop {
+            self.note("mount");
+            let unwell = (&self.faults.troubled | &self.faults.damaged).len();
+            let lacks_majority = !self.faults.troubled.is_empty() && 2 * unwell >= self.shape.disks;
+            let is_excused = self.faults.is_squeezed || lacks_majority;
+            match self.despite_crashes(|process, shape| process.mount(shape, Access::Write))? {
+                (process, Ok(daemon)) => {
+                    let seen = self.check(&daemon)?;
+                    if daemon.fs.meta.is_writer() {
+                        self.history = History::starting_at(seen.model);
+                        self.settled = Some(seen.attrs);
+                        return Ok((process, daemon));
+                    }
+                    ensure!(is_excused, "the mount is read-only");
+                }
+                (_, Err(Refusal::Unwritable(_))) if is_excused => {}
+                (_, Err(refusal)) => bail!("the mount is refused: {refusal}"),
+            }
+            self.restore();
+        }
+    }
+
+    /// Reads all of a pool that has just been mounted.
+    pub fn check(&self, daemon: &Daemon) -> Result<Observed> {
+        self.tally.mounts.fetch_add(1, Relaxed);
+        let seen = observe(&daemon.fs).context("after the mount")?;
+        self.history.allows(&seen.model).context("the mount shows a wrong state")?;
+        for (node, attr) in self.settled.iter().flatten() {
+            let found = seen.attrs.get(node);
+            ensure!(found == Some(attr), "{attr:?} has become {found:?}");
+        }
+        Ok(seen)
+    }
+
+    pub fn restore(&mut self) {
+        self.note("the disks are restored");
+        self.faults.restore(&mut self.machine.lock());
+    }
+
+    pub fn strike(&mut self) {
+        let deed = self.faults.strike(&mut self.machine.lock());
+        self.faults.note_narrowing(self.shape.disks);
+        deed.into_iter().for_each(|deed| self.note(deed));
+    }
+
+    pub fn shuffle_paths(&mut self) {
+        self.note("the disks change places");
+        let bays = &mut self.machine.lock().bays;
+        let mut paths: Vec<_> = bays.iter().map(|bay| bay.path.clone()).collect();
+        self.rng.shuffle(&mut paths);
+        bays.iter_mut().zip(paths).for_each(|(bay, path)| bay.path = path);
+    }
+
+    /// What may happen while no daemon runs. `past` has the machine as it was before each mount.
+    fn meddle(&mut self, past: &[Machine]) {
+        if self.rng.bool() || self.faults.is_outage {
+            self.restore();
+        }
+        (0..skewed(&mut self.rng, 5)).for_each(|_| self.strike());
+        if one_in(&mut self.rng, 5) {
+            self.shuffle_paths();
+        }
+        let (past, mut machine) = (&past[self.rng.usize(..past.len())], self.machine.lock());
+        if let Some(bay) = self.faults.victim(&mut machine).filter(|_| one_in(&mut self.rng, 10)) {
+            self.note(format!("disk {bay} is put back from a backup"));
+            machine.bays[bay].drive = past.bays[bay].drive.clone();
+            self.faults.damaged.insert(bay);
+            self.faults.note_narrowing(self.shape.disks);
+        }
+        let (fate, files) = (self.rng.u32(..8), &mut machine.state_folder);
+        match (fate, self.rng.choice(files.iter_mut())) {
+            (0, Some((_, bytes))) => *bytes = bytes[..self.rng.usize(..=bytes.len())].into(),
+            (1, Some((_, bytes))) => {
+                let noise =
+                    (0..bytes.len()).map(|at| bytes[at] ^ u8::from(one_in(&mut self.rng, 3000)));
+                *bytes = noise.collect();
+            }
+            (2, _) => files.clear(),
+            (3, _) => files.clone_from(&past.state_folder),
+            _ => return,
+        }
+        let fates = ["cut short", "damaged", "deleted", "stale"];
+        self.note(format!("the working copy is {}", fates[fate as usize]));
+    }
+}

@@ -1,0 +1,56 @@
+//! The pools that are simulated, with stripes and shards so small that a short run fills many.
+
+use flexfs::code::Spec;
+
+use super::Rng;
+use crate::store::Tuning;
+
+/// A number of disks, and a code.
+pub const POOLS: &[(usize, &str)] = &[
+    (2, "mds"),
+    (4, "mds"),
+    (12, "mds"),
+    (20, "mds"),
+    (4, "mds:n=3,k=2"),
+    (5, "mds"),
+    (12, "lrc"),
+    (20, "lrc:n=6,k=4/3,r=2"),
+    (4, "pmds:n=4,k=3,s=1"),
+    (12, "pmds:n=12,k=8,s=2"),
+    (20, "pmds:n=6,k=4/3,s=2"),
+    (4, "msr"),
+    (12, "msr:n=6,k=4/3"),
+    (20, "msr:n=6,k=4"),
+    (7, "pmds-gabidulin:n=5,k=3,s=1"),
+    (4, "msr-diagonal:n=4,k=2"),
+];
+
+#[derive(Clone, Debug)]
+pub struct Shape {
+    pub disks: usize,
+    pub spec: Spec,
+    pub tuning: Tuning,
+    /// What the longer of the usual writes and files come to.
+    pub scale_bytes: usize,
+    /// Whether commits and jobs run on a thread of their own too, beside the calls.
+    pub is_concurrent: bool,
+}
+
+impl Shape {
+    pub fn draw(seed: u64, rng: &mut Rng) -> Self {
+        let (disks, code) = POOLS[seed as usize % POOLS.len()];
+        let tuning = Tuning {
+            cache_bytes: [0, 1 << 20, 16 << 20][rng.usize(..3)],
+            backlog_bytes: [64 << 10, 1 << 20, 16 << 20][rng.usize(..3)],
+            stripe_sectors: [1, 16, 64][rng.usize(..3)],
+            max_shard_bytes: [16 << 10, 128 << 10, 2 << 20][rng.usize(..3)],
+        };
+        Self {
+            disks,
+            spec: Spec::parse(code, disks).expect("the listed codes exist"),
+            tuning,
+            scale_bytes: [10_000, 60_000, 200_000][rng.usize(..3)],
+            is_concurrent: rng.u32(..3) == 0,
+        }
+    }
+}

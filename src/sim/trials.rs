@@ -1,0 +1,162 @@
+//! What is tried on a copy of the machine, because it may leave the pool beyond use.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::daemon::Process;
+use super::faults::{any_file, rot};
+use super::machine::Machine;
+use super::observe::observe_excusing;
+use super::run::Run;
+use super::{one_in, skewed};
+use crate::meta::{Access, Refusal};
+
+impl Run<'_> {
+    pub fn stands_a_trial(mut self) -> Result<()> {
+        if self.faults.is_outage {
+            self.restore();
+        }
+        let outcome = match self.rng.u32(..6) {
+            0 => self.never_rolls_back().context("with too many disks gone"),
+            1 => self.recovers().context("after `recover`"),
+            _ => self.needs_only_the_disks().context("on a new machine, with f disks gone"),
+        };
+        outcome.inspect(|()| self.note("(end of the trial)"))
+    }
+
+    /// Unplugs all the disks that the pool has promised to do without.
+    fn lose_all_it_can(&mut self) {
+        let mut machine = self.machine.lock();
+        let is_enough = |lost: usize| lost >= self.shape.spec.tolerance();
+        while !is_enough(self.faults.lost().len()) {
+            self.faults.troubled.extend(self.faults.victim(&mut machine));
+        }
+        if self.faults.is_within_bounds() {
+            let Machine { bays, rng, .. } = &mut *machine;
+            self.faults.lost().into_iter().for_each(|bay| bays[bay].unplug(rng));
+            self.note(format!("(trial) disks {:?} are gone", self.faults.lost()));
+        }
+    }
+
+    fn needs_only_the_disks(&mut self) -> Result<()> {
+        self.lose_all_it_can();
+        self.shuffle_paths();
+        self.machine.lock().state_folder.clear();
+        if !self.faults.has_spent_spare_cells && self.faults.is_within_bounds() {
+            self.rot_spare_cells();
+        }
+        let (process, changes) = (Process::start(&self.machine)?, self.machine.lock().changes);
+        self.check(&process.mount(&self.shape, Access::Read)?)?;
+        ensure!(self.machine.lock().changes == changes, "a read-only mount has written");
+        Ok(())
+    }
+
+    /// Damages the s sectors that a PMDS code bears on top of its lost disks.
+    fn rot_spare_cells(&mut self) {
+        let mut machine = self.machine.lock();
+        let kind = ["shards", "journal", "root", ""][self.rng.usize(..4)];
+        for _ in 0..self.shape.spec.spare_cells() {
+            let present = machine.bays.iter_mut().filter(|bay| bay.is_plugged_in);
+            let drive =
+                &mut self.rng.choice(present.collect::<Vec<_>>()).expect("some are left").drive;
+            if let Some((name, len)) = any_file(drive, &mut self.rng, |name| name.starts_with(kind))
+            {
+                let deed = rot(drive, &mut self.rng, &name, len);
+                self.note(deed);
+            }
+        }
+    }
+
+    /// With any disks gone, a mount shows all that was acknowledged or refuses.
+    fn never_rolls_back(&mut self) -> Result<()> {
+        self.restore();
+        let mut machine = self.machine.lock();
+        let count = self.rng.usize(self.shape.spec.tolerance()..self.shape.disks);
+        let mut gone = self.rng.choose_multiple(0..self.shape.disks, count);
+        // A last record that has rotted on all the disks that are left looks like one that was torn.
+        gone.extend(&self.faults.damaged);
+        gone.iter().for_each(|&bay| machine.bays[bay].unplug(&mut self.rng));
+        let left = machine.bays.iter().filter(|bay| bay.is_plugged_in).count();
+        machine.state_folder.clear();
+        drop(machine);
+        self.note(format!("(trial) disks {gone:?} are gone"));
+
+        let process = Process::start(&self.machine)?;
+        // Half of the disks cannot know that the other half went on without them.
+        let can_know = self.faults.behind.is_empty() || 2 * left > self.shape.disks;
+        if let Some(daemon) = process.mount(&self.shape, Access::Read).ok().filter(|_| can_know) {
+            self.check(&daemon)?;
+        }
+        drop(process);
+        let (process, changes) = (Process::start(&self.machine)?, self.machine.lock().changes);
+        if let Ok(daemon) = process.mount(&self.shape, Access::Salvage) {
+            let zeros = |_: Option<&str>, _, range: Range<usize>| Some(vec![0; range.len()]);
+            observe_excusing(&daemon.fs, &zeros).context("in a salvage")?;
+        }
+        ensure!(self.machine.lock().changes == changes, "a salvage has written");
+        Ok(())
+    }
+
+    /// The disks that are left start a new history, and the others cannot disturb it.
+    fn recovers(&mut self) -> Result<()> {
+        if !self.faults.is_within_bounds() {
+            return Ok(());
+        }
+        self.restore();
+        self.lose_all_it_can();
+        self.note("recover");
+        self.despite_crashes(Process::recover)?.1?;
+        self.cut_power();
+        if self.rng.bool() {
+            self.restore();
+        }
+        let (_process, daemon) =
+            self.despite_crashes(|it, shape| it.mount(shape, Access::Write))?;
+        let daemon = daemon?;
+        ensure!(daemon.fs.is_writable(), "the pool is read-only");
+        self.check(&daemon).map(drop)
+    }
+
+    /// However much rots after a mark, a mount refuses, or each read gives the right bytes or EIO.
+    pub fn never_shows_wrong_bytes(mut self) -> Result<()> {
+        self.note("(trial) rot everywhere");
+        self.cut_power();
+        let spares_journal = !one_in(&mut self.rng, 4);
+        let admits = |name: &str| {
+            name.starts_with("shards") || (name.starts_with("journal") && !spares_journal)
+        };
+        let harms = skewed(&mut self.rng, 300);
+        for bay in &mut self.machine.lock().bays {
+            for _ in 0..harms {
+                if let Some((name, len)) = any_file(&bay.drive, &mut self.rng, admits) {
+                    rot(&mut bay.drive, &mut self.rng, &name, len);
+                }
+            }
+        }
+        let process = Process::start(&self.machine)?;
+        if let Ok(daemon) = process.mount(&self.shape, Access::Read) {
+            let model = self.history.now();
+            let excuse = |snapshot: Option<&str>, ino, range: Range<usize>| {
+                Some(model.tree(snapshot).get(&ino)?.bytes.0.get(range)?.to_vec())
+            };
+            let seen = observe_excusing(&daemon.fs, &excuse)?;
+            self.history.expect_now(&seen.model).context("with rot everywhere")?;
+        }
+        self.note("(end of the trial)");
+        Ok(())
+    }
+
+    /// After a clean unmount, the working copy gives away disks that were put back to `earlier`.
+    pub fn refuses_a_rollback(self, earlier: &Machine) -> Result<()> {
+        let mut machine = self.machine.lock();
+        machine.bays.clone_from(&earlier.bays);
+        machine.bays.iter_mut().for_each(|bay| bay.restore());
+        drop(machine);
+        match Process::start(&self.machine)?.mount(&self.shape, Access::Write) {
+            Err(Refusal::RolledBack { .. }) => Ok(()),
+            Err(refusal) => bail!("disks that were rolled back are refused so: {refusal}"),
+            Ok(_) => bail!("disks that were rolled back are mounted"),
+        }
+    }
+}
