@@ -292,6 +292,22 @@ fn one_lost_cell_costs_one_row_and_no_outer_check() {
 }
 
 #[test]
+fn encoders_follow_the_structure_of_their_codes() {
+    for (text, most_per_byte) in [
+        ("mds:n=12,k=8", 4.0),
+        ("mds:n=12,k=10/8", 4.8),
+        ("lrc:n=12,k=10/8,r=5", 4.8),
+        ("pmds:n=12,k=10/8,s=2", 13.1),
+        ("msr:n=12,k=10/8", 14.0),
+    ] {
+        let code = code(text);
+        let data_symbols = code.data_cells().len() * code.sub_cells();
+        let per_byte = code.encoder().multiply_adds() as f64 / data_symbols as f64;
+        assert!(per_byte <= most_per_byte, "{text}: {per_byte}");
+    }
+}
+
+#[test]
 fn a_plan_is_made_once() {
     let code = code("msr:n=12,k=10/8");
     let plan = || code.plan(&data(&code), &cells(&code, |node, _| node > 2)).unwrap();

@@ -7,9 +7,9 @@ use crate::code::CellSet;
 use crate::code::frame::{Check, Frame, Row};
 use crate::gf::{Basis, Matrix};
 
-/// Elimination is cubic, and takes seconds beyond this. Only MSR codes with hundreds of sub-cells
-/// have that many checks, and none of a code's promises depends on solving its rows together.
-const MAX_ROW_CHECKS: usize = 2048;
+/// Elimination is cubic, and takes seconds beyond this. No promise of an MSR code depends on
+/// solving its rows together, so one with more checks does without.
+const MAX_MSR_CHECKS: usize = 2048;
 
 /// `cell = matrix · symbols`.
 pub struct Formula {
@@ -28,9 +28,10 @@ pub struct Joint<'a> {
 
 impl Joint<'_> {
     pub fn new<'a>(frame: &'a Frame, known: &CellSet, wanted: &CellSet) -> Joint<'a> {
-        let rows = useful_rows(frame, known);
+        let outer = cells_in(frame, frame.outer_checks.iter());
+        let rows = useful_rows(frame, known, &outer);
         let mut row_checks = rows.iter().flat_map(|row| frame.row_checks(row)).collect_vec();
-        if row_checks.len() > MAX_ROW_CHECKS {
+        if frame.msr.is_some() && row_checks.len() > MAX_MSR_CHECKS {
             row_checks.clear();
         }
         // The outer checks come last, so that they are used only where the rows fall short.
@@ -41,7 +42,8 @@ impl Joint<'_> {
         for check in checks() {
             basis.insert(dense(frame, check));
         }
-        unknown.sort_by_key(|&cell| wanted.contains(cell));
+        // A formula is dear, and a cell of the outer checks is the likeliest to complete its row.
+        unknown.sort_by_key(|&cell| (outer.contains(cell), wanted.contains(cell)));
         Joint { frame, basis, untried: unknown }
     }
 
@@ -69,8 +71,7 @@ impl Joint<'_> {
 
 /// The rows that may say something about an unknown cell. A row says nothing if it has too many
 /// unknown cells that no other check mentions. So too many lost nodes cost no elimination.
-fn useful_rows<'a>(frame: &'a Frame, known: &CellSet) -> Vec<&'a Row> {
-    let outer = cells_in(frame, frame.outer_checks.iter());
+fn useful_rows<'a>(frame: &'a Frame, known: &CellSet, outer: &CellSet) -> Vec<&'a Row> {
     let is_open = |row: &&Row| row.cells.iter().any(|&cell| !known.contains(cell));
     let mut rows = frame.rows.iter().filter(is_open).collect_vec();
     loop {

@@ -8,14 +8,13 @@ const MAX_ROWS: usize = 32;
 pub const MAX_LOCALITY: usize = 5;
 pub const MAX_SPARE_CELLS: usize = 8;
 const MAX_DEGREE: usize = 16;
-/// PMDS plans solve all of a stripe's checks together, in cubic time.
-const MAX_PMDS_CHECKS: usize = 2048;
 /// The most patterns of loss that `pmds` tries one by one.
 const MAX_PATTERNS: u128 = 1_000_000;
 
 const MAX_SYMBOLS: usize = 1 << 16;
 const POOL_SYMBOL_BYTES: usize = 4096;
 const MAX_POOL_STRIPE_BYTES: usize = 64 << 20;
+const MAX_POOL_SYMBOLS: usize = MAX_POOL_STRIPE_BYTES / POOL_SYMBOL_BYTES;
 
 pub fn most_nodes(family: Family) -> usize {
     match family {
@@ -57,8 +56,7 @@ impl Spec {
         require!(self.nodes <= disks, "it needs {} disks, and there are {disks}", self.nodes);
         self.check()?;
         require!(self.tolerance() > 0, "it would not survive the loss of a single disk");
-        let fits = self.symbols() <= MAX_POOL_STRIPE_BYTES / POOL_SYMBOL_BYTES;
-        require!(fits, "{}", self.too_large());
+        require!(self.symbols() <= MAX_POOL_SYMBOLS, "{}", self.too_large());
         Ok(())
     }
 
@@ -106,12 +104,8 @@ impl Spec {
                 self.safe_degree()
             );
         }
-        let checks = (self.nodes * self.rows() - self.data_cells()) * self.sub_cells();
-        require!(
-            checks <= MAX_PMDS_CHECKS,
-            "a stripe of {} MiB would have {checks} parity symbols, and the limit is {MAX_PMDS_CHECKS}",
-            (self.symbols() * POOL_SYMBOL_BYTES).div_ceil(1 << 20)
-        );
+        // These plans solve all of a stripe's checks together, in cubic time, pool or no pool.
+        require!(self.symbols() <= MAX_POOL_SYMBOLS, "{}", self.too_large());
         Ok(())
     }
 
