@@ -46,7 +46,8 @@ pub use regeneration::Regeneration;
 pub use spec::{Layer, Spec, SpecError};
 pub use verify::Finding;
 
-/// The name of the kernel that runs plans: the fastest of this CPU that passed its self-test.
+/// The name of the kernel that runs plans: the fastest of this CPU that passed its self-test,
+/// unless the environment variable `FLEXFS_KERNEL` names another.
 pub fn kernel() -> &'static str {
-    crate::gf::kernel::Kernel::fastest().name
+    crate::gf::kernel::Kernel::chosen().name
 }

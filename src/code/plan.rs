@@ -55,7 +55,7 @@ impl Plan {
         let expected = self.stripe_symbols.checked_mul(symbol_bytes);
         assert_eq!(Some(stripe.len()), expected, "the stripe's length does not fit the code");
         let slot_bytes = symbol_bytes.min(TILE_BYTES).next_multiple_of(CACHE_LINE_BYTES);
-        let kernel = Kernel::fastest();
+        let kernel = Kernel::chosen();
         SCRATCH.with_borrow_mut(|scratch| {
             let scratch_bytes = self.scratch_symbols * slot_bytes + CACHE_LINE_BYTES;
             scratch.resize(scratch.len().max(scratch_bytes), 0);

@@ -1,5 +1,6 @@
 //! Matrix times regions of bytes: the one operation on bulk data. The fastest kernel that the CPU
 //! has, and that agrees with the plain one in a self-test, is chosen on first use.
+//! `FLEXFS_KERNEL` names another, so that each can be measured and tested as a whole.
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod lanes;
@@ -32,18 +33,27 @@ pub struct Kernel {
 const PLAIN: Kernel = Kernel { name: "plain", run: plain };
 
 impl Kernel {
-    pub fn fastest() -> Kernel {
-        static FASTEST: LazyLock<Kernel> = LazyLock::new(|| {
-            let sound = |kernel: &Kernel| {
-                let sound = kernel.passes_self_test();
-                if !sound {
-                    log::warn!("the {} kernel gives wrong results, so it is not used", kernel.name);
-                }
-                sound
-            };
-            vector_kernels().into_iter().find(sound).unwrap_or(PLAIN)
-        });
-        *FASTEST
+    pub fn chosen() -> Kernel {
+        static CHOSEN: LazyLock<Kernel> =
+            LazyLock::new(|| Kernel::choose(std::env::var("FLEXFS_KERNEL").ok().as_deref()));
+        *CHOSEN
+    }
+
+    fn choose(wish: Option<&str>) -> Kernel {
+        let mut kernels = vector_kernels();
+        kernels.push(PLAIN);
+        kernels.sort_by_key(|kernel| Some(kernel.name) != wish);
+        if let Some(wish) = wish.filter(|&wish| wish != kernels[0].name) {
+            log::warn!("FLEXFS_KERNEL is ignored: this CPU has no kernel {wish:?}");
+        }
+        let sound = |kernel: &Kernel| {
+            let sound = kernel.passes_self_test();
+            if !sound {
+                log::warn!("the {} kernel gives wrong results, so it is not used", kernel.name);
+            }
+            sound
+        };
+        kernels.into_iter().find(sound).unwrap_or(PLAIN)
     }
 
     /// # Safety
@@ -98,7 +108,7 @@ pub fn add_scaled(sum: &mut [u8], factor: u8, term: &[u8]) {
     let (inputs, outputs) = (&[term.as_ptr()], &[sum.as_mut_ptr()]);
     let product = Product { matrix: &[factor], inputs, outputs, accumulate: true };
     // SAFETY: both slices have this length, and a mutable one overlaps no other.
-    unsafe { Kernel::fastest().run(&product, term.len()) }
+    unsafe { Kernel::chosen().run(&product, term.len()) }
 }
 
 /// # Safety
@@ -144,6 +154,15 @@ mod tests {
             unsafe { plain(product, range.start..range.end - 1) }
         }
         assert!(!Kernel { name: "broken", run: skips }.passes_self_test());
-        assert_eq!(Kernel::fastest().name, vector_kernels().first().unwrap_or(&PLAIN).name);
+    }
+
+    #[test]
+    fn the_fastest_kernel_is_chosen_unless_another_of_this_cpu_is_named() {
+        let fastest = vector_kernels().first().unwrap_or(&PLAIN).name;
+        assert_eq!(Kernel::choose(None).name, fastest);
+        assert_eq!(Kernel::choose(Some("abacus")).name, fastest);
+        for Kernel { name, .. } in vector_kernels().into_iter().chain([PLAIN]) {
+            assert_eq!(Kernel::choose(Some(name)).name, name);
+        }
     }
 }
