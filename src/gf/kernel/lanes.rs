@@ -14,6 +14,9 @@ use crate::gf::mul;
 const PASS_OUTPUTS: usize = 4;
 /// A pass has its factors on the stack, which bounds its inputs.
 const PASS_INPUTS: usize = 32;
+/// The CPU's own prefetcher falls behind with a dozen regions, most of all a power of two apart.
+const PREFETCH_BYTES: usize = 256;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// One vector register of bytes.
 ///
@@ -25,6 +28,8 @@ pub trait Lanes: Copy {
     type Factor: Copy + 'static;
 
     fn factors() -> &'static [Self::Factor; 256];
+    /// Hints that `at` is loaded soon. It may point anywhere.
+    fn prefetch(_at: *const u8) {}
     unsafe fn zero() -> Self;
     unsafe fn load(from: *const u8) -> Self;
     unsafe fn store(self, to: *mut u8);
@@ -125,7 +130,11 @@ unsafe fn registers<L: Lanes, const OUTPUTS: usize, const COUNT: usize>(
         for (input, column) in inputs.iter().zip(factors) {
             let mut terms = [L::zero(); COUNT];
             for i in 0..COUNT {
-                terms[i] = L::load(input.add(at + i * size_of::<L>()));
+                let from = input.add(at + i * size_of::<L>());
+                terms[i] = L::load(from);
+                if (i * size_of::<L>()).is_multiple_of(CACHE_LINE_BYTES) {
+                    L::prefetch(from.wrapping_add(PREFETCH_BYTES));
+                }
             }
             for y in 0..OUTPUTS {
                 for i in 0..COUNT {

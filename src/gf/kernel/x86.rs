@@ -56,6 +56,12 @@ macro_rules! lanes {
             }
 
             #[inline(always)]
+            fn prefetch(at: *const u8) {
+                // SAFETY: every x86-64 CPU has the instruction, and it never faults.
+                unsafe { _mm_prefetch::<_MM_HINT_T0>(at.cast()) }
+            }
+
+            #[inline(always)]
             unsafe fn zero() -> Self {
                 // SAFETY: the caller vouches for the instructions.
                 Self(unsafe { $zero() })
