@@ -45,10 +45,13 @@ pub static NIBBLES: LazyLock<[Nibbles; 256]> = LazyLock::new(|| {
     std::array::from_fn(|factor| [table(factor as u8, 0), table(factor as u8, 4)])
 });
 
+/// Works on `COUNT` registers of each region at a time. More share each factor's load, as long as
+/// the CPU has the registers for their sums.
+///
 /// # Safety
 /// As for [`super::Kernel::run`], on a CPU with the instructions of `L`.
 #[inline(always)]
-pub unsafe fn run<L: Lanes>(product: &Product, range: Range<usize>) {
+pub unsafe fn run<L: Lanes, const COUNT: usize>(product: &Product, range: Range<usize>) {
     let (width, height) = (product.inputs.len(), product.outputs.len());
     let vector_bytes = if width == 0 { 0 } else { range.len() - range.len() % size_of::<L>() };
     let (body, tail) =
@@ -59,10 +62,10 @@ pub unsafe fn run<L: Lanes>(product: &Product, range: Range<usize>) {
             for top in (0..height).step_by(PASS_OUTPUTS) {
                 for left in (0..width).step_by(PASS_INPUTS) {
                     match height - top {
-                        1 => pass::<L, 1>(product, top, left, body.clone()),
-                        2 => pass::<L, 2>(product, top, left, body.clone()),
-                        3 => pass::<L, 3>(product, top, left, body.clone()),
-                        _ => pass::<L, PASS_OUTPUTS>(product, top, left, body.clone()),
+                        1 => pass::<L, 1, COUNT>(product, top, left, body.clone()),
+                        2 => pass::<L, 2, COUNT>(product, top, left, body.clone()),
+                        3 => pass::<L, 3, COUNT>(product, top, left, body.clone()),
+                        _ => pass::<L, PASS_OUTPUTS, COUNT>(product, top, left, body.clone()),
                     }
                 }
             }
@@ -75,7 +78,7 @@ pub unsafe fn run<L: Lanes>(product: &Product, range: Range<usize>) {
 
 /// Applies the part of the matrix that starts at (`top`, `left`) to whole registers.
 #[inline(always)]
-unsafe fn pass<L: Lanes, const OUTPUTS: usize>(
+unsafe fn pass<L: Lanes, const OUTPUTS: usize, const COUNT: usize>(
     product: &Product,
     top: usize,
     left: usize,
@@ -97,12 +100,13 @@ unsafe fn pass<L: Lanes, const OUTPUTS: usize>(
     unsafe {
         let factors = std::slice::from_raw_parts(factors.as_ptr().cast(), inputs.len());
         let mut at = range.start;
-        while at + 2 * size_of::<L>() <= range.end {
-            registers::<L, OUTPUTS, 2>(factors, inputs, outputs, accumulate, at);
-            at += 2 * size_of::<L>();
+        while at + COUNT * size_of::<L>() <= range.end {
+            registers::<L, OUTPUTS, COUNT>(factors, inputs, outputs, accumulate, at);
+            at += COUNT * size_of::<L>();
         }
-        if at < range.end {
+        while at < range.end {
             registers::<L, OUTPUTS, 1>(factors, inputs, outputs, accumulate, at);
+            at += size_of::<L>();
         }
     }
 }

@@ -67,7 +67,7 @@ impl Kernel {
 
     /// Covers every coefficient, every count of outputs in a pass, and every kind of tail.
     fn passes_self_test(self) -> bool {
-        (1..=4).all(|outputs| self.agrees_with_plain(64, outputs, 128 + 64 + 32 + 16 + 3))
+        (1..=4).all(|outputs| self.agrees_with_plain(64, outputs, 256 + 128 + 64 + 32 + 16 + 3))
     }
 
     fn agrees_with_plain(self, inputs: usize, outputs: usize, bytes: usize) -> bool {
@@ -138,7 +138,7 @@ mod tests {
     fn every_kernel_of_this_cpu_agrees_with_the_plain_one() {
         for kernel in vector_kernels() {
             println!("testing {}", kernel.name);
-            let lengths = [1, 15, 16, 17, 32, 63, 64, 65, 127, 128, 255, 1000];
+            let lengths = [1, 15, 16, 17, 32, 63, 64, 65, 127, 128, 255, 256, 257, 1000];
             for (inputs, outputs, bytes) in itertools::iproduct!([0, 1, 10, 33, 70], 1..=9, lengths)
             {
                 let agrees = kernel.agrees_with_plain(inputs, outputs, bytes);

@@ -14,7 +14,7 @@ pub fn kernels() -> Vec<Kernel> {
 #[target_feature(enable = "neon")]
 unsafe fn run(product: &Product, range: Range<usize>) {
     // SAFETY: the caller vouches for the regions, and the feature was detected.
-    unsafe { lanes::run::<Neon>(product, range) }
+    unsafe { lanes::run::<Neon, 2>(product, range) }
 }
 
 #[derive(Clone, Copy)]

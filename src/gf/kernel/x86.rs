@@ -10,11 +10,11 @@ use crate::gf::mul;
 
 /// The kernel for a [`Lanes`] type, if the CPU has the features that it needs.
 macro_rules! kernel {
-    ($name:literal, $lanes:ty, $($feature:tt),+) => {{
+    ($name:literal, $lanes:ty, $count:literal, $($feature:tt),+) => {{
         $(#[target_feature(enable = $feature)])+
         unsafe fn run(product: &Product, range: Range<usize>) {
             // SAFETY: the caller vouches for the regions, and the features were detected.
-            unsafe { lanes::run::<$lanes>(product, range) }
+            unsafe { lanes::run::<$lanes, $count>(product, range) }
         }
         ($(is_x86_feature_detected!($feature))&&+).then_some(Kernel { name: $name, run })
     }};
@@ -22,11 +22,11 @@ macro_rules! kernel {
 
 pub fn kernels() -> Vec<Kernel> {
     let kernels = [
-        kernel!("gfni-avx512", GfniAvx512, "gfni", "avx512f", "avx512bw"),
-        kernel!("gfni-avx2", GfniAvx2, "gfni", "avx2"),
-        kernel!("avx512", Avx512, "avx512f", "avx512bw"),
-        kernel!("avx2", Avx2, "avx2"),
-        kernel!("ssse3", Ssse3, "ssse3"),
+        kernel!("gfni-avx512", GfniAvx512, 4, "gfni", "avx512f", "avx512bw"),
+        kernel!("gfni-avx2", GfniAvx2, 2, "gfni", "avx2"),
+        kernel!("avx512", Avx512, 4, "avx512f", "avx512bw"),
+        kernel!("avx2", Avx2, 2, "avx2"),
+        kernel!("ssse3", Ssse3, 2, "ssse3"),
     ];
     kernels.into_iter().flatten().collect()
 }
