@@ -223,6 +223,8 @@ fn list_and_show_describe_the_codes() {
         [8.0, 5.0, 2.75]
     );
     assert_eq!(desk.json("show pmds --disks 4")["stripe"], json!(["DDSP", "DDSP", "EEPP"]));
+    let gabidulin = desk.json("show pmds-gabidulin --disks 4");
+    assert_eq!(gabidulin["stripe"], json!(["DDSP", "DDSP", "SSPP"]));
     assert!(desk.ok("show lrc:k=6/4,r=2").contains("(5, 4, 3)"));
 }
 

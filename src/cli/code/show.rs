@@ -51,12 +51,18 @@ fn letter(code: &Code, node: usize, row: usize) -> char {
     let is_local = |node: usize| code.spec().locality().is_some_and(|r| node % (r + 1) == r);
     let layer = code.layers().partition_point(|layer| layer.rows <= row);
     let inputs_before = (0..node).filter(|&other| !is_local(other)).count();
-    match layer {
-        _ if code.data_cells().contains(&(node * code.rows() + row)) => 'D',
-        _ if is_local(node) => 'L',
-        _ if inputs_before >= code.layers()[layer].dimension => 'P',
-        0 => 'S',
-        _ => 'E',
+    // The lower rows of this family hold outer checks, and no parity of any one row.
+    let is_gabidulin = code.spec().to_string().starts_with("pmds-gabidulin:");
+    if code.data_cells().contains(&(node * code.rows() + row)) {
+        'D'
+    } else if is_local(node) {
+        'L'
+    } else if inputs_before >= code.layers()[layer].dimension {
+        'P'
+    } else if layer == 0 || is_gabidulin {
+        'S'
+    } else {
+        'E'
     }
 }
 

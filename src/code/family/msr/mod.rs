@@ -81,7 +81,7 @@ impl Msr {
                 if !unknown.unique().all(|labels| row::can_solve_for(self, &labels)) {
                     let left = (0..frame.nodes).filter(|node| !lost.contains(node));
                     let (rows, left) = (layer.rows, left.map(|node| node + 1).join(", "));
-                    return Err(format!("{rows} rows of nodes {left} do not give the data"));
+                    return Err(format!("rows 1 to {rows} of nodes {left} do not give the data"));
                 }
             }
         }
