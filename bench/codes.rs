@@ -1,6 +1,6 @@
 //! The speed of each code on one core: `cargo bench --bench codes [-- SPEC…]`.
 //!
-//! Times are the thread's CPU time, and the best of several rounds, so that other work on the
+//! Times are the thread's CPU time, and the median of several rounds, so that other work on the
 //! machine matters little. Each round runs on the same stripe, as a pool does with a stripe that
 //! it has just filled or read.
 
@@ -79,7 +79,9 @@ fn seconds(mut work: impl FnMut()) -> f64 {
         }
         (thread_time() - start).as_secs_f64() / f64::from(runs)
     };
-    (0..ROUNDS).map(round).fold(f64::INFINITY, f64::min)
+    let mut times: Vec<_> = (0..ROUNDS).map(round).collect();
+    times.sort_by(f64::total_cmp);
+    times[ROUNDS / 2]
 }
 
 fn thread_time() -> Duration {
