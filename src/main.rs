@@ -1,8 +1,10 @@
 //! The `flexfs` program. `docs/design.md` has a map of its modules.
 
 mod cli;
+mod daemon;
 mod disk;
 mod fs;
+mod fuse;
 mod lab;
 mod meta;
 #[cfg(test)]
@@ -10,6 +12,8 @@ mod sim;
 mod store;
 #[cfg(test)]
 mod testing;
+mod text;
+mod upkeep;
 
 fn main() -> std::process::ExitCode {
     cli::run()

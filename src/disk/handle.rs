@@ -12,13 +12,14 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::health::{Health, Trouble};
-use super::latency::Latency;
+use super::latency::{Estimate, Latency, LatencyReport};
 use super::queue::{Lane, Queue};
 use super::{DiskFile, Io, Medium, Site};
 
 const MAX_OPEN_FILES: usize = 64;
 /// A disk whose call has not returned for this long is given no new work that another can do.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
+const PROBE_EVERY: Duration = Duration::from_millis(200);
 
 /// The identity in a disk's label. A wiped disk gets a new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -131,8 +132,36 @@ impl Disk {
         log::info!("{self} takes writes again");
     }
 
-    pub fn read_percentile(&self, percent: f64) -> Duration {
-        self.latency.lock().read_percentile(percent)
+    pub fn read_estimate(&self) -> Estimate {
+        self.latency.lock().reads.estimate
+    }
+
+    pub fn latency_report(&self) -> LatencyReport {
+        self.latency.lock().report()
+    }
+
+    /// Whether a disk that reads do without is due for one all the same. It says so once.
+    pub fn take_probe_turn(&self) -> bool {
+        let (reads, now) = (&mut self.latency.lock().reads, Instant::now());
+        let is_due =
+            self.queued(Lane::Read) == 0 && reads.last_end.is_none_or(|at| now - at > PROBE_EVERY);
+        if is_due {
+            reads.last_end = Some(now);
+        }
+        is_due
+    }
+
+    /// The calls of a kind that it has not answered yet.
+    pub fn queued(&self, lane: Lane) -> usize {
+        self.queue(lane).depth()
+    }
+
+    pub fn queue_depth(&self) -> usize {
+        self.queues.iter().map(Queue::depth).sum()
+    }
+
+    pub fn longest_stall(&self) -> Duration {
+        self.queues.iter().map(Queue::stalled_for).max().unwrap_or_default()
     }
 
     pub fn commit_latency(&self) -> Duration {

@@ -103,7 +103,7 @@ impl<'a> Io<'a> {
         let result = (self.disk.open_files.get_or_insert_with(name, open))
             .and_then(|file| file.read_at(offset, into));
         match result {
-            Ok(_) => self.disk.latency.lock().record_read(started.elapsed()),
+            Ok(_) => self.disk.latency.lock().record_read(into.len(), started),
             Err(_) => self.forget(name),
         }
         self.counted(result)
@@ -140,7 +140,12 @@ impl<'a> Io<'a> {
 
     pub fn write(&self, file: &dyn DiskFile, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.disk.counters.written_bytes.fetch_add(bytes.len() as u64, Relaxed);
-        self.counted(self.with_reserve(|| file.write_at(offset, bytes)))
+        let started = Instant::now();
+        let written = self.with_reserve(|| file.write_at(offset, bytes));
+        if written.is_ok() && matches!(self.lane, Lane::Write) {
+            self.disk.latency.lock().record_write(bytes.len(), started);
+        }
+        self.counted(written)
     }
 
     pub fn sync(&self, file: &dyn DiskFile) -> io::Result<()> {

@@ -1,31 +1,131 @@
 //! How long a disk's calls take.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+
+use super::sector::SECTOR_BYTES;
 
 const MAX_MICROS: u64 = 600_000_000;
+/// The percentiles are of the last so many reads at least, and of twice as many at most.
+const WINDOW_READS: u64 = 8192;
+/// A call up to this long is all positioning.
+const SHORT_SECTORS: usize = 4;
+/// A disk is slow if it needs this many times as long as its peers, and the difference matters.
+const SLOW_FACTOR: u32 = 5;
+const NOTICEABLE: Duration = Duration::from_micros(500);
+const NOTICEABLE_PER_SECTOR: Duration = Duration::from_micros(40);
+
+/// A moving estimate of the time that a disk spends on one call.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Estimate {
+    positioning: Duration,
+    per_sector: Duration,
+}
+
+impl Estimate {
+    pub fn record(&mut self, sectors: usize, took: Duration) {
+        // No single delay may make a disk slow: that takes half a dozen in a row.
+        let follow = |mean: &mut Duration, sample: Duration| {
+            *mean = if mean.is_zero() { sample } else { (*mean * 7 + sample.min(*mean * 4)) / 8 };
+        };
+        if sectors <= SHORT_SECTORS {
+            follow(&mut self.positioning, took);
+        } else {
+            // Sequential calls need no positioning, and must not look as if they cost nothing.
+            let transfer = took.saturating_sub(self.positioning).max(took / 4);
+            follow(&mut self.per_sector, transfer / sectors as u32);
+        }
+    }
+
+    /// Zero while nothing is known.
+    pub fn of(&self, sectors: usize) -> Duration {
+        match sectors {
+            ..=SHORT_SECTORS if !self.positioning.is_zero() => self.positioning,
+            _ => self.positioning + self.per_sector * sectors as u32,
+        }
+    }
+}
+
+/// The middle one of the times that are known, or zero.
+pub fn typical(times: impl Iterator<Item = Duration>) -> Duration {
+    let mut known: Vec<Duration> = times.filter(|time| !time.is_zero()).collect();
+    known.sort_unstable();
+    known.get(known.len().saturating_sub(1) / 2).copied().unwrap_or_default()
+}
+
+pub fn is_far_slower(time: Duration, typical: Duration, sectors: usize) -> bool {
+    time > typical * SLOW_FACTOR
+        && time > typical + NOTICEABLE + NOTICEABLE_PER_SECTOR * sectors as u32
+}
+
+/// The calls of one kind.
+#[derive(Clone, Copy, Default)]
+pub struct Pace {
+    pub estimate: Estimate,
+    pub last_end: Option<Instant>,
+}
+
+impl Pace {
+    fn record(&mut self, bytes: usize, began: Instant, now: Instant) {
+        // Time in which the disk worked on an earlier call is that call's.
+        let from = self.last_end.replace(now).map_or(began, |last| last.max(began));
+        self.estimate.record(bytes / SECTOR_BYTES, now.saturating_duration_since(from));
+    }
+}
+
+/// Of reads, in microseconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LatencyReport {
+    pub p50: u64,
+    pub p99: u64,
+    pub positioning: u64,
+    pub transfer_per_mib: u64,
+}
 
 pub(super) struct Latency {
-    read_micros: Histogram<u64>,
+    pub reads: Pace,
+    /// Of shards.
+    pub writes: Pace,
+    /// The present window, and the one before.
+    read_micros: [Histogram<u32>; 2],
     /// A moving mean of the time that a journal record takes to become durable.
     commit: Duration,
 }
 
 impl Default for Latency {
     fn default() -> Self {
-        let read_micros = Histogram::new_with_max(MAX_MICROS, 1).expect("the bounds are valid");
-        Self { read_micros, commit: Duration::ZERO }
+        let window = || Histogram::new_with_max(MAX_MICROS, 1).expect("the bounds are valid");
+        let (reads, writes) = Default::default();
+        Self { reads, writes, read_micros: [window(), window()], commit: Duration::ZERO }
     }
 }
 
 impl Latency {
-    pub fn record_read(&mut self, took: Duration) {
-        self.read_micros.saturating_record(took.as_micros() as u64);
+    pub fn record_read(&mut self, bytes: usize, began: Instant) {
+        let now = Instant::now();
+        self.reads.record(bytes, began, now);
+        if self.read_micros[0].len() >= WINDOW_READS {
+            self.read_micros.swap(0, 1);
+            self.read_micros[0].reset();
+        }
+        self.read_micros[0].saturating_record((now - began).as_micros() as u64);
     }
 
-    pub fn read_percentile(&self, percent: f64) -> Duration {
-        Duration::from_micros(self.read_micros.value_at_percentile(percent))
+    pub fn record_write(&mut self, bytes: usize, began: Instant) {
+        self.writes.record(bytes, began, Instant::now());
+    }
+
+    pub fn report(&self) -> LatencyReport {
+        let both = self.read_micros[0].clone() + &self.read_micros[1];
+        let Estimate { positioning, per_sector } = self.reads.estimate;
+        LatencyReport {
+            p50: both.value_at_quantile(0.5),
+            p99: both.value_at_quantile(0.99),
+            positioning: positioning.as_micros() as u64,
+            transfer_per_mib: (per_sector * ((1 << 20) / SECTOR_BYTES) as u32).as_micros() as u64,
+        }
     }
 
     pub fn record_commit(&mut self, took: Duration) {
@@ -34,5 +134,34 @@ impl Latency {
 
     pub fn commit(&self) -> Duration {
         self.commit
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MILLI: Duration = Duration::from_millis(1);
+
+    #[test]
+    fn one_long_delay_does_not_make_a_disk_slow_but_a_run_of_them_does_until_it_ends() {
+        let mut estimate = Estimate::default();
+        let mut is_slow_after = |count: usize, took: Duration| {
+            (0..count).for_each(|_| estimate.record(1, took));
+            is_far_slower(estimate.of(1), MILLI, 1)
+        };
+        assert!(!is_slow_after(10, MILLI));
+        assert!(!is_slow_after(1, 1000 * MILLI));
+        assert!(is_slow_after(8, 20 * MILLI));
+        assert!(!is_slow_after(12, MILLI));
+    }
+
+    #[test]
+    fn positioning_and_transfer_are_told_apart() {
+        let mut estimate = Estimate::default();
+        for sectors in [1, 64].repeat(40) {
+            estimate.record(sectors, 2 * MILLI + MILLI * (sectors / 16) as u32);
+        }
+        assert_eq!((estimate.of(1), estimate.of(160)), (2 * MILLI, 12 * MILLI));
     }
 }

@@ -9,7 +9,7 @@ mod handle;
 mod health;
 mod io;
 mod label;
-mod latency;
+pub mod latency;
 mod medium;
 mod queue;
 mod quorum;
@@ -20,15 +20,16 @@ mod set;
 
 pub use buffer::Buffer;
 pub use folder::Folder;
-pub use handle::{Disk, DiskId};
+pub use handle::{Counters, Disk, DiskId};
 pub use health::Trouble;
 pub use io::Io;
 pub use label::{Found, Label};
+pub use latency::LatencyReport;
 pub use medium::{DiskFile, Host, Medium, Site};
 pub use queue::Lane;
 pub use quorum::Quorum;
 pub use replies::Replies;
-pub use set::Disks;
+pub use set::{Disks, MAX_DISKS};
 
 /// 63 random bits, never zero: an identity or a salt that also fits a SQLite integer.
 pub fn random_id() -> u64 {

@@ -12,7 +12,7 @@ use super::{Disk, Io, Lane};
 pub const GIVE_UP_AFTER: Duration = Duration::from_secs(45);
 /// Once enough disks have answered, the others get this long, or `GRACE_FACTOR` times as long as
 /// the quick ones took if that is more.
-const GRACE: Duration = Duration::from_millis(1500);
+const GRACE: Duration = Duration::from_millis(1200);
 const GRACE_FACTOR: u32 = 4;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 

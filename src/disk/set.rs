@@ -4,12 +4,19 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 
+use super::latency::{is_far_slower, typical};
 use super::sector::SECTOR_BYTES;
 use super::{Buffer, Disk, DiskId, Host, Io, Lane, Quorum, Replies};
 
+pub const MAX_DISKS: usize = 256;
+/// Disks are compared by the time for a call of about a column.
+const COLUMN_SECTORS: usize = 64;
+/// A disk that has had no writes for this long gets another chance.
+const LAG_EXPIRES_AFTER: Duration = Duration::from_secs(30);
 const TEST_FILE: &str = "probe";
 const TEST_BYTES: usize = 64 * SECTOR_BYTES;
 
@@ -46,6 +53,45 @@ impl Disks {
 
     pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
         self.all.read().iter().find(|disk| disk.id() == Some(id)).cloned()
+    }
+
+    pub fn get_all(&self, ids: &[DiskId]) -> Vec<Option<Arc<Disk>>> {
+        let all = self.all.read();
+        ids.iter().map(|id| all.iter().find(|disk| disk.id() == Some(*id)).cloned()).collect()
+    }
+
+    /// The disks that write far more slowly than the others.
+    pub fn laggards(&self) -> Vec<DiskId> {
+        let time = |disk: &Arc<Disk>| {
+            let writes = disk.latency.lock().writes;
+            let is_recent = writes.last_end.is_some_and(|at| at.elapsed() < LAG_EXPIRES_AFTER);
+            disk.id().filter(|_| is_recent).map(|id| (id, writes.estimate.of(COLUMN_SECTORS)))
+        };
+        let times: Vec<_> = self.all.read().iter().filter_map(time).collect();
+        let usual = typical(times.iter().map(|(_, time)| *time));
+        times
+            .into_iter()
+            .filter(|(_, time)| is_far_slower(*time, usual, COLUMN_SECTORS))
+            .map(|it| it.0)
+            .collect()
+    }
+
+    /// Whether a disk reads or writes far more slowly than the others.
+    pub fn is_slow(&self, disk: &Disk) -> bool {
+        let reads_slowly = |sectors: usize| {
+            let usual = typical(self.attached().iter().map(|it| it.read_estimate().of(sectors)));
+            is_far_slower(disk.read_estimate().of(sectors), usual, sectors)
+        };
+        reads_slowly(1)
+            || reads_slowly(COLUMN_SECTORS)
+            || disk.id().is_some_and(|id| self.laggards().contains(&id))
+    }
+
+    /// Whether enough voters are attached for a mount to write.
+    pub fn has_majority(&self) -> bool {
+        let quorum = self.quorum();
+        quorum.count(self.attached().iter().filter_map(|disk| disk.id()))
+            >= quorum.to_start_writing()
     }
 
     pub fn quorum(&self) -> Quorum {

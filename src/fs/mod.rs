@@ -30,7 +30,6 @@ use parking_lot::Mutex;
 
 pub use attributes::{Attr, SetAttr};
 pub use error::{Error, Result};
-pub use folders::Listed;
 pub use handle::Handle;
 pub use names::{MAX_NAME_BYTES, NewNode};
 pub use node::Node;
@@ -50,7 +49,7 @@ pub type MakeRoom = Box<dyn Fn(u64) -> bool + Send + Sync>;
 pub struct Fs {
     pub meta: Arc<Meta>,
     pub store: Arc<Store>,
-    /// Locked only while the tables are.
+    /// Changed only while the tables are locked.
     state: Mutex<State>,
     keeps_atime: bool,
     /// So much waits for a commit that the next change must see to one first.

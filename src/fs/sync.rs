@@ -3,8 +3,10 @@
 //! Bytes that are in a durable stripe are published as extents alone. The others go into the same
 //! commit as tails; large amounts are flushed first, so that those stay few.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
+
+use itertools::Itertools;
 
 use super::tx::{State, Tx};
 use super::{Error, Fs, Node, Result};
@@ -158,6 +160,19 @@ impl Fs {
             }
             committed => Ok(committed?),
         }
+    }
+
+    /// Written bytes that no row names yet.
+    pub fn unpublished_bytes(&self) -> u64 {
+        self.state.lock().dirty.values().map(|dirty| dirty.overlay.data_bytes()).sum()
+    }
+
+    /// The same, for each span that they lie in.
+    pub fn unpublished_by_span(&self) -> HashMap<u64, u64> {
+        let state = self.state.lock();
+        let pieces = state.dirty.values().flat_map(|dirty| dirty.overlay.up_to(u64::MAX));
+        let placed = pieces.filter_map(|piece| piece.bytes.as_ref());
+        placed.map(|placed| (placed.address.span, placed.len)).into_grouping_map().sum()
     }
 
     /// What `close` reports: whether a file's bytes are stuck in memory.

@@ -182,6 +182,7 @@ impl Extent {
 impl Chore {
     /// Removing the rows that only deleted snapshots saw.
     pub const PURGE: &[u8] = b"purge";
+    pub const COMPACT: &[u8] = b"compact";
     pub const REBALANCE: &[u8] = b"rebalance";
     pub const SCRUB: &[u8] = b"scrub";
 }

@@ -133,7 +133,7 @@ impl Survey {
             }
             root = newest_root(&seen)?.expect("there was one before");
         }
-        if let Some((a, b)) = seen.iter().tuple_combinations().find(|(a, b)| a.label == b.label) {
+        if let Some([a, b]) = seen.iter().array_combinations().find(|[a, b]| a.label == b.label) {
             return Err(Refusal::SameDisk(path(a), path(b)));
         }
         for (path, error) in unusable {

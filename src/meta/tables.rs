@@ -327,7 +327,8 @@ impl Tables {
         }
     }
 
-    fn version<T: Table>(&self, died: u32, key: &T::Key) -> io::Result<Option<(Life, T)>> {
+    /// The row of a key that died in a generation.
+    pub fn version<T: Table>(&self, died: u32, key: &T::Key) -> io::Result<Option<(Life, T)>> {
         self.first(T::SELECT_VERSION, params_from_iter(T::key_values(key).chain([died.into()])))
     }
 

@@ -44,6 +44,7 @@ impl Shape {
             backlog_bytes: [64 << 10, 1 << 20, 16 << 20][rng.usize(..3)],
             stripe_sectors: [1, 16, 64][rng.usize(..3)],
             max_shard_bytes: [16 << 10, 128 << 10, 2 << 20][rng.usize(..3)],
+            ..Tuning::default()
         };
         Self {
             disks,

@@ -6,7 +6,8 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::Store;
-use super::gather::{Gather, Sectors};
+use super::gather::Gather;
+use super::sectors::Sectors;
 
 /// How many small reads are remembered, and how many of them in one stripe make it worth caching.
 const RECENT_READS: usize = 16;

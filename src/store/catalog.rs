@@ -158,6 +158,11 @@ impl Catalog {
             .then(|| stored.clone())
     }
 
+    pub fn of_span(&self, span: u64) -> Vec<Arc<Stored>> {
+        let addresses = Address { span, offset: 0 }..=Address { span, offset: u64::MAX };
+        self.segments.read().by_start.range(addresses).map(|(_, stored)| stored.clone()).collect()
+    }
+
     /// In the order of their addresses.
     pub fn all(&self) -> Vec<Arc<Stored>> {
         self.segments.read().by_start.values().cloned().collect()

@@ -42,10 +42,6 @@ impl DamageLog {
         }
     }
 
-    pub fn all(&self) -> Vec<(Arc<Stored>, Damage)> {
-        self.entries.lock().iter().map(|((_, damage), stored)| (stored.clone(), *damage)).collect()
-    }
-
     /// What is known to be wrong with one segment.
     pub fn of(&self, segment: u64) -> Vec<Damage> {
         let entries = self.entries.lock();

@@ -4,32 +4,16 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::layout::PAYLOAD_BYTES;
-use super::route::{Detour, detours};
-use super::{Damage, Store, Stored};
-use crate::disk::sector::{self, SEALED_BYTES, SECTOR_BYTES};
+use super::policy::{LATE_AFTER, Outlook};
+use super::search::{Ask, Search};
+use super::sectors::{Sectors, State};
+use super::{Damage, ReadPolicy, Store, Stored};
+use crate::disk::sector::{self, SECTOR_BYTES};
 use crate::disk::{Buffer, Disk, Io, Lane, Replies};
-
-/// After this long without an answer, other disks are asked.
-const LATE_AFTER: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Unasked,
-    Asked,
-    /// In the run with this index.
-    Good(u32),
-    /// It was part of a read that failed, and may yet be read on its own.
-    Suspect,
-    Bad,
-}
-
-struct Run {
-    first: usize,
-    bytes: Buffer,
-}
 
 /// What a disk returned: the bytes, and which of the sectors cannot be used.
 struct Fetched {
@@ -39,32 +23,26 @@ struct Fetched {
     cut: bool,
 }
 
-/// The sectors that a [`Gather`] came by.
-pub struct Sectors {
-    stored: Arc<Stored>,
-    stripe: u64,
-    states: Vec<State>,
-    runs: Vec<Run>,
-}
-
 pub struct Gather {
-    sectors: Sectors,
-    wanted: Vec<Range<usize>>,
-    /// By column; none for one that is not to be read.
+    search: Search,
+    /// By column.
     disks: Vec<Option<Arc<Disk>>>,
-    /// Columns that are read only if the others do not suffice.
-    avoided: Vec<bool>,
-    detours: Vec<Detour>,
     replies: Replies<Fetched>,
     asked: Vec<Range<usize>>,
+    patience: Duration,
+    asked_at: Instant,
 }
 
 impl Gather {
-    /// Starts reading the sectors that hold some of a stripe's payload.
+    /// Starts reading the sectors that hold some of a stripe's payload, for background work.
     pub fn payload(store: &Store, stored: &Arc<Stored>, stripe: u64, bytes: Range<usize>) -> Self {
-        let data = bytes.start / PAYLOAD_BYTES..bytes.end.div_ceil(PAYLOAD_BYTES);
-        let wanted = stored.layout.runs(data.map(|index| stored.layout.data_sector(index)));
-        Self::start(store, stored, stripe, wanted, &[])
+        Self::start(store, stored, stripe, payload_runs(stored, bytes), &[])
+    }
+
+    /// Like [`Self::payload`], for a user who waits.
+    pub fn urgent(store: &Store, stored: &Arc<Stored>, stripe: u64, bytes: Range<usize>) -> Self {
+        let sectors = Sectors::new(stored, stripe);
+        Self::with(store, sectors, payload_runs(stored, bytes), store.tuning.read_policy)
     }
 
     /// Starts reading runs of sectors, with no help from the `distrusted` ones.
@@ -75,119 +53,94 @@ impl Gather {
         wanted: Vec<Range<usize>>,
         distrusted: &[Range<usize>],
     ) -> Self {
-        let disks: Vec<_> = stored.segment.disks.iter().map(|id| store.disks.get(*id)).collect();
-        let is_stalled = |disk: &Option<Arc<Disk>>| {
-            disk.as_ref().is_some_and(|disk| disk.stalled_for(Lane::Read) > LATE_AFTER)
+        let mut sectors = Sectors::new(stored, stripe);
+        distrusted.iter().for_each(|run| sectors.states[run.clone()].fill(State::Bad));
+        Self::with(store, sectors, wanted, ReadPolicy::Direct)
+    }
+
+    fn with(
+        store: &Store,
+        sectors: Sectors,
+        wanted: Vec<Range<usize>>,
+        policy: ReadPolicy,
+    ) -> Self {
+        let disks = store.disks.get_all(&sectors.stored.segment.disks);
+        let outlook = |disk: &Arc<Disk>| Outlook {
+            estimate: disk.read_estimate(),
+            queued: disk.queued(Lane::Read),
+            silent_for: disk.stalled_for(Lane::Read),
         };
-        let mut states = vec![State::Unasked; stored.layout.sectors()];
-        distrusted.iter().for_each(|run| states[run.clone()].fill(State::Bad));
+        let outlooks: Vec<_> = disks.iter().map(|disk| disk.as_ref().map(outlook)).collect();
+        let tactic = policy.tactic(&outlooks, wanted.iter().map(Range::len).max().unwrap_or(0));
+        store.hedges.earn(wanted.iter().map(Range::len).sum());
+        let (present, patience) = (disks.iter().map(Option::is_some).collect(), tactic.patience);
         let mut gather = Self {
-            sectors: Sectors { stored: stored.clone(), stripe, states, runs: vec![] },
-            wanted,
-            avoided: disks.iter().map(is_stalled).collect(),
+            search: Search::new(sectors, wanted, present, tactic.reluctance),
             disks,
-            detours: Vec::new(),
             replies: Replies::new(),
             asked: Vec::new(),
+            patience,
+            asked_at: Instant::now(),
         };
-        gather.choose();
+        let asks = gather.search.begin(policy);
+        gather.ask(asks);
+        // A disk that is shunned still gets a read now and then, so that it can show it is well.
+        for run in gather.search.shunned_runs() {
+            let (disk, job) = gather.job(&Ask { run, one_by_one: false });
+            if disk.take_probe_turn() {
+                disk.submit(Lane::Read, move |io| drop(job(io)));
+            }
+        }
         gather
     }
 
     /// Waits for the disks, and decodes what it must. Sectors beyond the code's reach stay absent.
     pub fn finish(mut self, store: &Store) -> Sectors {
-        while !self.has_enough() && self.replies.waiting() > 0 {
-            let Some(reply) = self.replies.next_before(Some(Instant::now() + LATE_AFTER)) else {
-                self.avoid_late_columns();
+        let mut patience = self.patience;
+        while !self.search.has_enough() && self.replies.waiting() > 0 {
+            if let Some(reply) = self.replies.next_before(Some(self.asked_at + patience)) {
+                if !self.take(store, self.asked[reply.index].clone(), reply.result) {
+                    let asks = self.search.choose();
+                    self.ask(asks);
+                }
                 continue;
-            };
-            if !self.take(store, self.asked[reply.index].clone(), reply.result) {
-                self.choose();
             }
-        }
-        if !self.wanted.iter().cloned().flatten().all(|sector| self.sectors.has(sector)) {
-            for detour in std::mem::take(&mut self.detours) {
-                self.sectors.decode(&detour, &self.wanted);
+            if patience >= LATE_AFTER || store.hedges.allows_a_hedge() {
+                let asks = self.search.hedge();
+                if patience < LATE_AFTER {
+                    store.hedges.spend(asks.iter().map(|ask| ask.run.len()).sum());
+                }
+                self.ask(asks);
+                self.asked_at = Instant::now();
             }
+            patience = (patience * 2).min(LATE_AFTER);
         }
-        self.sectors
+        let (sectors, has_decoded) = self.search.conclude();
+        store.decoded_stripes.fetch_add(has_decoded.into(), Relaxed);
+        sectors
     }
 
-    fn has_enough(&self) -> bool {
-        let layout = &self.sectors.stored.layout;
-        let is_covered = |sector: usize| {
-            let (slice, cell) = (sector % layout.slices, sector / layout.cell_sectors());
-            self.detours.iter().any(|it| it.slices.contains(&slice) && it.cells.contains(cell))
-        };
-        let mut lacking = self.wanted.iter().cloned().flatten().filter(|&it| !self.sectors.has(it));
-        let Some(first) = lacking.next() else { return true };
-        is_covered(first)
-            && self.detours.iter().flat_map(|it| it.reads(layout)).all(|it| self.sectors.has(it))
-            && lacking.all(is_covered)
+    fn job(&self, ask: &Ask) -> (Arc<Disk>, impl FnOnce(&Io) -> io::Result<Fetched> + use<>) {
+        let Sectors { stored, stripe, .. } = &self.search.sectors;
+        let column = stored.layout.column_of(ask.run.start);
+        let disk = self.disks[column].clone().expect("only usable sectors are asked for");
+        let (name, seed) = (stored.segment.shard_name(column), stored.segment.column_seed(column));
+        let (first, count) = (stored.layout.shard_sector(*stripe, ask.run.start), ask.run.len());
+        let one_by_one = ask.one_by_one;
+        (disk, move |io: &Io| fetch(io, &name, seed, first, count, one_by_one))
     }
 
-    fn avoid_late_columns(&mut self) {
-        let layout = &self.sectors.stored.layout;
-        for run in self.asked.iter().filter(|run| self.sectors.states[run.start] == State::Asked) {
-            self.avoided[layout.column_of(run.start)] = true;
+    fn ask(&mut self, asks: Vec<Ask>) {
+        for ask in asks {
+            let (disk, job) = self.job(&ask);
+            self.replies.ask(&disk, Lane::Read, job);
+            self.asked.push(ask.run);
         }
-        self.choose();
-    }
-
-    /// Decides anew how to come by the wanted sectors, and asks for what that takes.
-    fn choose(&mut self) {
-        let stored = self.sectors.stored.clone();
-        let layout = &stored.layout;
-        // From the sectors that we would like to use, to all that there is any hope for.
-        for (use_avoided, use_suspect) in [(false, false), (true, false), (true, true)] {
-            let usable = |sector: usize| {
-                let column = layout.column_of(sector);
-                let is_readable =
-                    self.disks[column].is_some() && (use_avoided || !self.avoided[column]);
-                match self.sectors.states[sector] {
-                    State::Good(_) => true,
-                    State::Unasked | State::Asked => is_readable,
-                    State::Suspect => is_readable && use_suspect,
-                    State::Bad => false,
-                }
-            };
-            let (detours, complete) = detours(layout, &self.wanted, usable);
-            if complete || use_suspect {
-                let mut needed: Vec<usize> =
-                    self.wanted.iter().cloned().flatten().filter(|&it| usable(it)).collect();
-                if !detours.is_empty() {
-                    needed.extend(detours.iter().flat_map(|detour| detour.reads(layout)));
-                    needed.sort_unstable();
-                    needed.dedup();
-                }
-                self.detours = detours;
-                for state in [State::Unasked, State::Suspect] {
-                    let sectors =
-                        needed.iter().copied().filter(|&it| self.sectors.states[it] == state);
-                    for run in layout.runs(sectors) {
-                        self.ask(run, state == State::Suspect);
-                    }
-                }
-                return;
-            }
-        }
-    }
-
-    fn ask(&mut self, run: Range<usize>, one_by_one: bool) {
-        let Stored { segment, layout, .. } = &*self.sectors.stored;
-        let column = layout.column_of(run.start);
-        let disk = self.disks[column].as_ref().expect("only usable sectors are asked for");
-        let (name, seed) = (segment.shard_name(column), segment.column_seed(column));
-        let (first, count) = (layout.shard_sector(self.sectors.stripe, run.start), run.len());
-        let job = move |io: &Io| fetch(io, &name, seed, first, count, one_by_one);
-        self.replies.ask(disk, Lane::Read, job);
-        self.sectors.states[run.clone()].fill(State::Asked);
-        self.asked.push(run);
     }
 
     /// Takes in a disk's answer. Returns whether all of it was good.
     fn take(&mut self, store: &Store, run: Range<usize>, answer: io::Result<Fetched>) -> bool {
-        let sectors = &mut self.sectors;
+        let sectors = &mut self.search.sectors;
         let column = sectors.stored.layout.column_of(run.start);
         let (bad, state, whole_shard): (Vec<usize>, _, _) = match answer {
             Ok(Fetched { bytes, bad, cut }) => {
@@ -195,8 +148,7 @@ impl Gather {
                 (bad.iter().map(|at| run.start + at).collect(), State::Bad, cut)
             }
             Err(error) if error.kind() == io::ErrorKind::TimedOut => {
-                self.disks[column] = None;
-                sectors.states[run].fill(State::Unasked);
+                self.search.give_up_on(run);
                 return false;
             }
             Err(error) if Io::is_about_the_file(&error) => (run.collect(), State::Bad, true),
@@ -214,6 +166,11 @@ impl Gather {
         }
         bad.is_empty()
     }
+}
+
+fn payload_runs(stored: &Stored, bytes: Range<usize>) -> Vec<Range<usize>> {
+    let data = bytes.start / PAYLOAD_BYTES..bytes.end.div_ceil(PAYLOAD_BYTES);
+    stored.layout.runs(data.map(|index| stored.layout.data_sector(index)))
 }
 
 /// Reads and verifies sectors of a shard. `one_by_one` finds out which of them a drive cannot read.
@@ -248,85 +205,4 @@ fn fetch(
         io.forget(name);
     }
     Ok(Fetched { cut: len < bytes.len(), bytes, bad })
-}
-
-impl Sectors {
-    fn has(&self, sector: usize) -> bool {
-        matches!(self.states[sector], State::Good(_))
-    }
-
-    /// A sector's coded bytes.
-    pub fn get(&self, sector: usize) -> Option<&[u8]> {
-        let State::Good(run) = self.states[sector] else { return None };
-        let run = &self.runs[run as usize];
-        Some(&run.bytes[(sector - run.first) * SECTOR_BYTES..][..SEALED_BYTES])
-    }
-
-    fn add(&mut self, first: usize, bytes: Buffer) {
-        self.states[first..][..bytes.len() / SECTOR_BYTES]
-            .fill(State::Good(self.runs.len() as u32));
-        self.runs.push(Run { first, bytes });
-    }
-
-    /// Whether a data sector's payload is the one that was written there. Parity has no such proof.
-    pub fn is_genuine(&self, sector: usize, coded: &[u8]) -> bool {
-        let Stored { segment, layout, .. } = &*self.stored;
-        layout.data_index(sector).is_none_or(|index| {
-            let number = self.stripe * layout.data_sectors() as u64 + index as u64;
-            sector::is_sealed(coded, segment.payload_seed().wrapping_add(number))
-        })
-    }
-
-    fn decode(&mut self, detour: &Detour, wanted: &[Range<usize>]) {
-        let stored = self.stored.clone();
-        let layout = &stored.layout;
-        let width = detour.slices.len();
-        let mut scratch = Buffer::dirty(layout.sectors() / layout.slices * width * SECTOR_BYTES);
-        let place = |sector: usize| {
-            let at = sector / layout.slices * width + sector % layout.slices - detour.slices.start;
-            at * SECTOR_BYTES..at * SECTOR_BYTES + SEALED_BYTES
-        };
-        for sector in detour.reads(layout) {
-            let Some(coded) = self.get(sector) else { return };
-            scratch[place(sector)].copy_from_slice(coded);
-        }
-        detour.plan.run(&mut scratch, width * SECTOR_BYTES);
-
-        let is_new = |&sector: &usize| {
-            detour.slices.contains(&(sector % layout.slices))
-                && detour.cells.contains(sector / layout.cell_sectors())
-                && !self.has(sector)
-        };
-        let decoded: Vec<usize> = wanted.iter().cloned().flatten().filter(is_new).collect();
-        if !decoded.iter().all(|&sector| self.is_genuine(sector, &scratch[place(sector)])) {
-            let id = stored.segment.id;
-            return log::error!("stripe {} of segment {id:016x} has wrong parity", self.stripe);
-        }
-        for run in layout.runs(decoded) {
-            let mut bytes = Buffer::dirty(run.len() * SECTOR_BYTES);
-            for (sector, into) in run.clone().zip(bytes.chunks_mut(SECTOR_BYTES)) {
-                into[..SEALED_BYTES].copy_from_slice(&scratch[place(sector)]);
-            }
-            self.add(run.start, bytes);
-        }
-    }
-
-    /// Copies payload from `offset` within the stripe.
-    pub fn copy_payload(&self, mut offset: usize, mut into: &mut [u8]) -> io::Result<()> {
-        while !into.is_empty() {
-            let (index, at) = (offset / PAYLOAD_BYTES, offset % PAYLOAD_BYTES);
-            let coded =
-                self.get(self.stored.layout.data_sector(index)).ok_or_else(|| self.loss())?;
-            let (piece, rest) = into.split_at_mut(into.len().min(PAYLOAD_BYTES - at));
-            piece.copy_from_slice(&coded[at..][..piece.len()]);
-            offset += piece.len();
-            into = rest;
-        }
-        Ok(())
-    }
-
-    pub fn loss(&self) -> io::Error {
-        let (stripe, id) = (self.stripe, self.stored.segment.id);
-        io::Error::other(format!("too little is left of stripe {stripe} of segment {id:016x}"))
-    }
 }

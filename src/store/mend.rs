@@ -8,8 +8,9 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::gather::{Gather, Sectors};
+use super::gather::Gather;
 use super::layout::PAYLOAD_BYTES;
+use super::sectors::Sectors;
 use super::{Store, Stored};
 use crate::disk::sector::{self, SEALED_BYTES, SECTOR_BYTES};
 use crate::disk::{Buffer, Disk, DiskFile, DiskId, Io, Lane, Replies};

@@ -14,8 +14,11 @@ mod gather;
 mod layout;
 mod mend;
 mod placement;
+mod policy;
 mod read;
 mod route;
+mod search;
+mod sectors;
 mod segment;
 mod sift;
 mod stream;
@@ -35,6 +38,7 @@ pub use catalog::{Catalog, Stored};
 pub use damage::{Damage, DamageLog};
 pub use mend::{Lost, Pace};
 pub use placement::{Candidate, Purpose};
+pub use policy::ReadPolicy;
 pub use segment::{Address, SHARD_FOLDER, Segment};
 pub use stream::{SegmentReader, SegmentStream};
 
@@ -49,6 +53,7 @@ pub struct Tuning {
     /// The data sectors in a stripe, as nearly as the code allows.
     pub stripe_sectors: usize,
     pub max_shard_bytes: u64,
+    pub read_policy: ReadPolicy,
 }
 
 impl Default for Tuning {
@@ -58,6 +63,7 @@ impl Default for Tuning {
             backlog_bytes: 96 << 20,
             stripe_sectors: 640,
             max_shard_bytes: 256 << 20,
+            read_policy: ReadPolicy::default(),
         }
     }
 }
@@ -76,6 +82,8 @@ pub struct Store {
     /// What the disks can take, as of the last look at their free space.
     capacity_bytes: AtomicU64,
     user_calls: AtomicU64,
+    decoded_stripes: AtomicU64,
+    hedges: policy::Budget,
     spans: append::Spans,
     cache: cache::Cache,
 }
@@ -92,6 +100,8 @@ impl Store {
             next_id: AtomicU64::new(0),
             capacity_bytes: AtomicU64::new(0),
             user_calls: AtomicU64::new(0),
+            decoded_stripes: AtomicU64::new(0),
+            hedges: policy::Budget::default(),
             spans: append::Spans::default(),
             cache: cache::Cache::new(tuning.cache_bytes),
             tuning,
@@ -127,6 +137,11 @@ impl Store {
     /// A number that changes whenever a user reads or writes.
     pub fn user_activity(&self) -> u64 {
         self.user_calls.load(Relaxed)
+    }
+
+    /// How many reads of a stripe had to decode.
+    pub fn decoded_stripes(&self) -> u64 {
+        self.decoded_stripes.load(Relaxed)
     }
 
     fn code(&self, spec: &Spec) -> io::Result<Arc<Code>> {

@@ -61,7 +61,7 @@ pub struct Placement {
 
 impl Store {
     /// Disks with their shares of their file systems.
-    fn shares(&self, disks: Vec<(DiskId, Arc<Disk>)>) -> Vec<Candidate> {
+    pub fn shares(&self, disks: Vec<(DiskId, Arc<Disk>)>) -> Vec<Candidate> {
         let sites: Vec<Site> = disks.iter().map(|(_, disk)| disk.site()).collect();
         let share = |((id, disk), site): ((DiskId, Arc<Disk>), &Site)| {
             let sharers = || sites.iter().filter(|other| other.file_system == site.file_system);
@@ -112,6 +112,13 @@ impl Store {
         (smallest.unwrap_or(0) / SHARDS_PER_DISK).max(1 << 20).min(self.tuning.max_shard_bytes)
     }
 
+    /// About what a segment of the pool's code holds when it is full.
+    pub fn max_span_bytes(&self) -> u64 {
+        let spec = self.spec().narrowed(self.candidates().len().max(1));
+        (self.max_shard_bytes() as f64 * spec.nodes() as f64 * super::capacity::efficiency(&spec))
+            as u64
+    }
+
     /// Fails, with the reason, for a code that a pool cannot use.
     pub fn vet(spec: &Spec) -> io::Result<()> {
         let code = Arc::new(Code::new(spec).map_err(io::Error::other)?);
@@ -158,6 +165,30 @@ impl Store {
         candidates.sort_by_key(|it| {
             (std::cmp::Reverse(it.room_bytes(purpose) / step), sector::seed(&[it.id.0, turn]))
         });
+        // Users do not wait for a far slower disk; background work gives it its share later.
+        let mut quick = candidates.clone();
+        let laggards =
+            if purpose == Purpose::Accepted { self.disks.laggards() } else { Vec::new() };
+        quick.retain(|it| !laggards.contains(&it.id));
+        if quick.len() < candidates.len()
+            && laggards.len() <= spec.tolerance()
+            && quick.len() > spec.tolerance() + spec.spare_cells() + 1
+            && self.available_bytes() > 8 * self.max_span_bytes()
+            && let Ok(placement) = self.place_among(&quick, spec, bytes, purpose, turn)
+        {
+            return Ok(placement);
+        }
+        self.place_among(&candidates, spec, bytes, purpose, turn)
+    }
+
+    fn place_among(
+        &self,
+        candidates: &[Candidate],
+        spec: &Spec,
+        bytes: Option<u64>,
+        purpose: Purpose,
+        turn: u64,
+    ) -> io::Result<Placement> {
         let widest = candidates.len().min(spec.nodes());
         for width in (Self::min_width(spec, candidates.len())..=widest).rev() {
             let narrowed = spec.narrowed(width);

@@ -26,7 +26,7 @@ impl Part {
     }
 
     fn gather(&self, store: &Store) -> Gather {
-        Gather::payload(store, &self.stored, self.stripe, self.bytes.clone())
+        Gather::urgent(store, &self.stored, self.stripe, self.bytes.clone())
     }
 }
 
@@ -72,6 +72,20 @@ impl Store {
         }
     }
 
+    /// Whether segments or the backlog hold all of a stretch.
+    pub fn holds(&self, mut address: Address, len: u64) -> bool {
+        let end = address.offset + len;
+        while let Some(stored) = self.catalog.find(address).filter(|_| address.offset < end) {
+            address.offset = stored.segment.offsets().end;
+        }
+        let waiting = self.spans.get(address.span).map(|span| {
+            let backlog = span.backlog.lock();
+            backlog.durable..backlog.end
+        });
+        address.offset >= end
+            || waiting.is_some_and(|it| it.start <= address.offset && end <= it.end)
+    }
+
     pub fn cache_bytes(&self) -> u64 {
         self.cache.capacity_bytes as u64
     }
@@ -103,7 +117,7 @@ impl Store {
     fn fetch(&self, part: &Part) {
         let layout = &part.stored.layout;
         let gather =
-            || Gather::payload(self, &part.stored, part.stripe, 0..layout.payload_bytes() as usize);
+            || Gather::urgent(self, &part.stored, part.stripe, 0..layout.payload_bytes() as usize);
         self.cache.fetch(part.id(), layout.data_sectors() * SECTOR_BYTES, gather);
     }
 

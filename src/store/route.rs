@@ -25,15 +25,60 @@ impl Detour {
     }
 }
 
-/// Detours to those of the `wanted` sectors that are not `usable`, and whether they reach all of
-/// them. Where a slice cannot be decoded whole, they reach the cells that can.
+/// Detours to all of the `wanted` sectors that are not `usable`, if there are such.
+pub fn complete_detours(
+    layout: &Layout,
+    wanted: &[Range<usize>],
+    usable: impl Fn(usize) -> bool,
+) -> Option<Vec<Detour>> {
+    obstacles(layout, wanted, usable).into_iter().map(|it| it.detour(layout, &it.wanted)).collect()
+}
+
+/// Detours to as many of them as the code can reach.
 pub fn detours(
     layout: &Layout,
     wanted: &[Range<usize>],
     usable: impl Fn(usize) -> bool,
-) -> (Vec<Detour>, bool) {
+) -> Vec<Detour> {
+    let partial = |obstacle: Obstacle| {
+        obstacle.detour(layout, &obstacle.wanted).or_else(|| {
+            let is_reachable =
+                |cell: &usize| obstacle.detour(layout, &[*cell].into_iter().collect()).is_some();
+            obstacle.detour(layout, &obstacle.wanted.iter().filter(is_reachable).collect())
+        })
+    };
+    obstacles(layout, wanted, usable)
+        .into_iter()
+        .filter_map(partial)
+        .filter(|it| !it.cells.is_empty())
+        .collect()
+}
+
+/// Neighbouring slices that want and have the same cells, and lack some that they want.
+struct Obstacle {
+    slices: Range<usize>,
+    wanted: CellSet,
+    usable: CellSet,
+}
+
+impl Obstacle {
+    fn detour(&self, layout: &Layout, wanted: &CellSet) -> Option<Detour> {
+        let plan = layout.code.plan(wanted, &self.usable).ok()?;
+        let cells = wanted.iter().filter(|&cell| !self.usable.contains(cell)).collect();
+        Some(Detour { slices: self.slices.clone(), plan, cells })
+    }
+}
+
+fn obstacles(
+    layout: &Layout,
+    wanted: &[Range<usize>],
+    usable: impl Fn(usize) -> bool,
+) -> Vec<Obstacle> {
     let (slices, cell_sectors) = (layout.slices, layout.cell_sectors());
     let sectors = || wanted.iter().cloned().flatten();
+    if sectors().all(&usable) {
+        return Vec::new();
+    }
     let mut blocked = vec![false; slices];
     sectors().filter(|&sector| !usable(sector)).for_each(|sector| blocked[sector % slices] = true);
     let mut wanted_cells = vec![CellSet::default(); slices];
@@ -47,32 +92,20 @@ pub fn detours(
         (0..layout.sectors() / cell_sectors).filter(is_whole).collect()
     };
 
-    let mut alike: Vec<(Range<usize>, &CellSet, CellSet)> = Vec::new();
-    for slice in (0..slices).filter(|&slice| blocked[slice]) {
-        let (wanted, usable) = (&wanted_cells[slice], usable_cells(slice));
-        match alike.last_mut() {
-            Some(last) if last.0.end == slice && last.1 == wanted && last.2 == usable => {
-                last.0.end += 1;
+    let mut obstacles: Vec<Obstacle> = Vec::new();
+    for (slice, wanted) in wanted_cells.into_iter().enumerate().filter(|(slice, _)| blocked[*slice])
+    {
+        let usable = usable_cells(slice);
+        match obstacles.last_mut() {
+            Some(last)
+                if last.slices.end == slice && last.wanted == wanted && last.usable == usable =>
+            {
+                last.slices.end += 1;
             }
-            _ => alike.push((slice..slice + 1, wanted, usable)),
+            _ => obstacles.push(Obstacle { slices: slice..slice + 1, wanted, usable }),
         }
     }
-
-    let mut complete = true;
-    let detour = |(slices, wanted, usable): (Range<usize>, &CellSet, CellSet)| {
-        let plan_for = |cells: &CellSet| layout.code.plan(cells, &usable).ok();
-        let mut wanted = wanted.clone();
-        let plan = plan_for(&wanted).or_else(|| {
-            complete = false;
-            let is_reachable = |cell: &usize| plan_for(&[*cell].into_iter().collect()).is_some();
-            wanted = wanted.iter().filter(is_reachable).collect();
-            plan_for(&wanted)
-        })?;
-        let cells: CellSet = wanted.iter().filter(|&cell| !usable.contains(cell)).collect();
-        (!cells.is_empty()).then_some(Detour { slices, plan, cells })
-    };
-    let detours = alike.into_iter().filter_map(detour).collect();
-    (detours, complete)
+    obstacles
 }
 
 #[cfg(test)]
@@ -83,7 +116,9 @@ mod tests {
 
     fn reads(spec: &str, wanted: Range<usize>, usable: impl Fn(usize) -> bool) -> (usize, bool) {
         let layout = Layout::near(Code::new(&spec.parse().unwrap()).unwrap().into(), 640).unwrap();
-        let (detours, complete) = detours(&layout, &[wanted], usable);
+        let wanted = [wanted];
+        let complete = complete_detours(&layout, &wanted, &usable).is_some();
+        let detours = detours(&layout, &wanted, usable);
         (detours.iter().map(|detour| detour.reads(&layout).count()).sum(), complete)
     }
 

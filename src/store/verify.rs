@@ -3,8 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use super::gather::Sectors;
 use super::mend::lost_payload;
+use super::sectors::Sectors;
 use super::writer::encode;
 use super::{Damage, Lost, Pace, Store, Stored};
 use crate::disk::sector::{SEALED_BYTES, SECTOR_BYTES};

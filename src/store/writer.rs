@@ -14,7 +14,7 @@ use super::layout::{Layout, PAYLOAD_BYTES};
 use super::placement::{Candidate, Placement};
 use super::{Address, Purpose, Segment, Store, Stored};
 use crate::disk::sector::{self, SEALED_BYTES, SECTOR_BYTES};
-use crate::disk::{Buffer, DiskFile, Io, Lane, Replies, random_id};
+use crate::disk::{Buffer, DiskFile, DiskId, Io, Lane, Replies, random_id};
 
 /// How much of encoded stripes all writers together may have in the disks' queues.
 const IN_FLIGHT_BYTES: usize = 32 << 20;
@@ -29,6 +29,8 @@ pub struct SegmentWriter {
     synced_bytes: u64,
     /// How long the shards may get, as of the last look at the disks.
     max_shard_bytes: u64,
+    /// Disks that were far slower than the others when it began, and were chosen all the same.
+    known_laggards: Vec<DiskId>,
 }
 
 struct Shard {
@@ -103,6 +105,7 @@ impl SegmentWriter {
             in_flight: VecDeque::new(),
             synced_bytes: 0,
             max_shard_bytes: 0,
+            known_laggards: store.disks.laggards(),
         };
         writer.look_at_room();
         Ok(writer)
@@ -127,8 +130,13 @@ impl SegmentWriter {
         self.stored.segment.length == 0 || grown <= self.max_shard_bytes
     }
 
+    /// Whether its disks are all there, take writes, and keep up as well as they did.
     pub fn has_all_its_disks(&self) -> bool {
-        self.shards.iter().all(|shard| shard.is_current() && shard.place.disk.takes_writes())
+        let laggards = self.store.disks.laggards();
+        self.shards.iter().map(|shard| &shard.place).all(|Candidate { id, disk, .. }| {
+            let has_slowed = laggards.contains(id) && !self.known_laggards.contains(id);
+            disk.id() == Some(*id) && disk.takes_writes() && !has_slowed
+        })
     }
 
     fn look_at_room(&mut self) {

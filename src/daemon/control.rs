@@ -1,0 +1,197 @@
+//! The control socket. It has no file: its name is the mount's source, and each side checks who
+//! the other is.
+
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use serde_json::{Value, to_value};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::timeout;
+
+use super::protocol::{Report, Request, Response, SnapshotInfo};
+use super::{Daemon, paths};
+use crate::fs;
+
+const MAX_REQUEST_BYTES: u64 = 256 << 10;
+const REQUEST_WITHIN: Duration = Duration::from_secs(10);
+const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(2);
+
+/// How the stop went, once it is over.
+type Stopped = watch::Receiver<Option<Response>>;
+
+pub struct Server {
+    pub name: String,
+    listener: UnixListener,
+    signals: [Signal; 3],
+}
+
+impl Server {
+    /// From here on, signals wait for [`Self::serve`].
+    pub fn bind() -> io::Result<Self> {
+        let name = format!("flexfs:{:012x}", crate::disk::random_id() >> 15);
+        let listener =
+            std::os::unix::net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
+        listener.set_nonblocking(true)?;
+        let signals = [
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::hangup())?,
+        ];
+        Ok(Self { name, listener: UnixListener::from_std(listener)?, signals })
+    }
+
+    /// Answers requests until the mount is gone, and then runs `stop`.
+    pub async fn serve(
+        self,
+        daemon: Arc<Daemon>,
+        stop: impl FnOnce() -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let Self { listener, signals: [mut terminate, mut interrupt, mut hangup], .. } = self;
+        let ((outcome, stopped), mut talks) = (watch::channel(None), JoinSet::new());
+        let mut is_detaching = false;
+        loop {
+            tokio::select! {
+                accepted = listener.accept() => {
+                    match accepted {
+                        Ok((stream, _)) => drop(talks.spawn(talk(stream, daemon.clone(), stopped.clone()))),
+                        Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                    }
+                    continue;
+                }
+                Some(_) = talks.join_next() => continue,
+                () = daemon.unmounted.notified() => break,
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+                _ = hangup.recv() => {}
+            }
+            if !std::mem::replace(&mut is_detaching, true) {
+                let daemon = daemon.clone();
+                spawn_blocking(move || daemon.detach_mount());
+            }
+        }
+        drop(listener);
+        let result = spawn_blocking(stop).await?;
+        outcome.send_replace(Some(
+            result.as_ref().map(|()| Value::Null).map_err(|it| format!("{it:#}")),
+        ));
+        let _ = timeout(LAST_ANSWERS_WITHIN, talks.join_all()).await;
+        result
+    }
+}
+
+async fn talk(mut stream: UnixStream, daemon: Arc<Daemon>, mut stopped: Stopped) -> Result<()> {
+    let caller = stream.peer_cred()?.uid();
+    if caller != 0 && caller != rustix::process::geteuid().as_raw() {
+        return Ok(());
+    }
+    let mut line = String::new();
+    timeout(
+        REQUEST_WITHIN,
+        BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line),
+    )
+    .await??;
+    let response: Response = match serde_json::from_str::<Request>(&line) {
+        Err(_) => {
+            Err("the daemon does not know this request; mount the pool again with this flexfs"
+                .into())
+        }
+        Ok(request) => {
+            let ends = matches!(request, Request::Unmount { .. });
+            match spawn_blocking(move || daemon.answer(request)).await? {
+                Ok(_) if ends => {
+                    stopped.wait_for(Option::is_some).await?.clone().expect("it was waited for")
+                }
+                answer => answer.map_err(|error| format!("{error:#}")),
+            }
+        }
+    };
+    Ok(stream.write_all(&serde_json::to_vec(&response)?).await?)
+}
+
+impl Daemon {
+    pub(super) fn report(&self) -> io::Result<Report> {
+        let text = |path: &Path| path.to_string_lossy().into_owned();
+        Ok(Report {
+            status: self.upkeep.status(&self.point)?,
+            mount: text(&self.point),
+            pid: std::process::id(),
+            meta: text(&self.working_copy),
+            log: self.log.as_deref().map(text),
+        })
+    }
+
+    fn answer(&self, request: Request) -> Result<Value> {
+        let (upkeep, fs) = (&self.upkeep, &self.upkeep.fs);
+        Ok(match request {
+            Request::Status => to_value(self.report()?)?,
+            Request::Sync => {
+                // Pages that were changed through `mmap` are with the kernel still.
+                let _ = std::fs::File::open(&self.point).map(rustix::fs::syncfs);
+                to_value(fs.sync()?)?
+            }
+            Request::Unmount { force } => to_value(self.unmount(force)?)?,
+            Request::Order(kind) => to_value(upkeep.order(kind)?)?,
+            Request::Finish(kind) => to_value(upkeep.finish(kind)?)?,
+            Request::AddDisk { path, spare } => {
+                paths::require_apart(&self.point, path.as_ref())?;
+                to_value(upkeep.add_disk(path.as_ref(), spare)?)?
+            }
+            Request::RetireDisk { path, successor } => {
+                let successor = successor.as_deref().map(Path::new);
+                successor.iter().try_for_each(|path| paths::require_apart(&self.point, path))?;
+                to_value(upkeep.retire_disk(path.as_ref(), successor)?)?
+            }
+            Request::IsRetiring(path) => upkeep.is_retiring(path.as_ref()).into(),
+            Request::Convert(code) => to_value(upkeep.convert(&code)?)?,
+            Request::UnconvertedBytes => upkeep.unconverted_bytes().into(),
+            Request::CreateSnapshot(name) => {
+                let _ = std::fs::File::open(&self.point).map(rustix::fs::syncfs);
+                to_value(
+                    fs.create_snapshot(name.as_bytes())
+                        .map_err(|error| about_snapshot(&name, error))?,
+                )?
+            }
+            Request::DeleteSnapshot(name) => to_value(
+                fs.delete_snapshot(name.as_bytes())
+                    .map_err(|error| about_snapshot(&name, error))?,
+            )?,
+            Request::Snapshots => {
+                let info = |snapshot: crate::meta::Snapshot| SnapshotInfo {
+                    name: String::from_utf8_lossy(&snapshot.name).into(),
+                    taken: humantime::format_rfc3339_seconds(
+                        snapshot.taken.max(Default::default()).into(),
+                    )
+                    .to_string(),
+                };
+                to_value(fs.snapshots()?.into_iter().map(info).collect::<Vec<_>>())?
+            }
+        })
+    }
+}
+
+fn about_snapshot(name: &std::ffi::OsStr, error: fs::Error) -> anyhow::Error {
+    match error {
+        fs::Error::Exists => {
+            anyhow!("there is a snapshot {name:?} already\n  Delete it, or choose another name.")
+        }
+        fs::Error::NotFound => {
+            anyhow!("there is no snapshot {name:?}\n  `flexfs snapshot list` shows them.")
+        }
+        fs::Error::Invalid | fs::Error::NameTooLong => {
+            anyhow!(
+                "{name:?} cannot name a snapshot\n  A name is that of a folder: 1 to 255 bytes, with no slash."
+            )
+        }
+        error => error.into(),
+    }
+}

@@ -1,0 +1,50 @@
+//! Where messages go: to the terminal, and for a daemon in the background to a file.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use log::Level;
+
+/// What a detached daemon prints once the pool is mounted, for the command that waits for it.
+pub const READY: &str = "ready";
+/// A log that is longer than this at mount is put aside, in place of the one before.
+const MAX_LOG_BYTES: u64 = 16 << 20;
+
+static IS_DETACHED: AtomicBool = AtomicBool::new(false);
+
+pub fn start() {
+    let filter = env_logger::Env::new().filter_or("FLEXFS_LOG", "flexfs=info");
+    let format = |out: &mut env_logger::fmt::Formatter, record: &log::Record| {
+        if IS_DETACHED.load(Relaxed) {
+            write!(out, "{} ", out.timestamp_seconds())?;
+        }
+        match record.level() {
+            Level::Error => writeln!(out, "error: {}", record.args()),
+            Level::Warn => writeln!(out, "warning: {}", record.args()),
+            _ => writeln!(out, "{}", record.args()),
+        }
+    };
+    env_logger::Builder::from_env(filter).format(format).init();
+}
+
+/// Lets go of the terminal and the working folder, and tells the waiting command.
+pub(super) fn detach(log: &Path) {
+    if fs::metadata(log).is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
+        let _ = fs::rename(log, log.with_extension("log.old"));
+    }
+    let file = File::options().append(true).create(true).mode(0o600).open(log);
+    let file = file.inspect_err(|error| log::warn!("cannot keep a log at {log:?}: {error}"));
+    let file = file.or_else(|_| File::options().write(true).open("/dev/null"));
+    let _ = (rustix::process::setsid(), std::env::set_current_dir("/"));
+    IS_DETACHED.store(true, Relaxed);
+    if let Ok(file) = &file {
+        let _ = rustix::stdio::dup2_stderr(file);
+    }
+    let _ = writeln!(std::io::stdout(), "{READY}");
+    if let Ok(file) = &file {
+        let _ = rustix::stdio::dup2_stdout(file);
+    }
+}

@@ -1,0 +1,153 @@
+//! The daemon's life: it opens the pool, mounts it, keeps the timers, answers the control socket,
+//! and stops with everything durable however it is asked to.
+
+mod client;
+mod control;
+pub mod logging;
+mod open;
+pub mod paths;
+mod protocol;
+mod state;
+mod timers;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit};
+use tokio::sync::Notify;
+
+pub use client::Client;
+pub use open::{Creation, Opening, survey};
+pub use protocol::{Report, Request, SnapshotInfo};
+pub use state::working_copy;
+
+use crate::fs::Fs;
+use crate::fuse::{self, MountFlags};
+use crate::upkeep::{Settings, Upkeep};
+
+/// How long a stop waits for disks to come back, if it cannot make everything durable without them.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Options {
+    /// Like every path here, it is absolute and free of links.
+    pub point: PathBuf,
+    pub opening: Opening,
+    pub flags: MountFlags,
+    pub settings: Settings,
+    /// Whether to leave the terminal, and log to a file, once the pool is mounted.
+    pub detach: bool,
+}
+
+struct Daemon {
+    point: PathBuf,
+    working_copy: PathBuf,
+    log: Option<PathBuf>,
+    upkeep: Arc<Upkeep>,
+    /// The mount is gone.
+    unmounted: Notify,
+    /// The user has accepted the loss of what cannot be made durable.
+    is_forced: AtomicBool,
+}
+
+/// Returns when the pool has been unmounted.
+pub fn run(options: Options) -> Result<()> {
+    let Options { point, opening, flags, settings, detach } = options;
+    let limit = rustix::process::getrlimit(Resource::Nofile);
+    let _ =
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let _inside = runtime.enter();
+
+    let made_folders = paths::prepare_mount_point(&point)?;
+    let opened = opening.open(&point).inspect_err(|_| made_folders.undo())?;
+    let start = || -> Result<_> {
+        let upkeep = Upkeep::new(Fs::new(opened.meta.clone(), !flags.no_atime)?, settings);
+        opening.add_spares(&upkeep)?;
+        let daemon = Arc::new(Daemon {
+            point: point.clone(),
+            working_copy: opened.working_copy.clone(),
+            log: detach.then(|| state::log_file(&opened.working_copy)),
+            upkeep,
+            unmounted: Notify::new(),
+            is_forced: AtomicBool::new(false),
+        });
+        let (server, ended) = (control::Server::bind()?, daemon.clone());
+        let ended = move || ended.unmounted.notify_one();
+        let link = fuse::mount(&daemon.upkeep, &point, &server.name, &flags, ended)
+            .with_context(|| format!("cannot mount at {point:?}"))?;
+        Ok((daemon, server, link))
+    };
+    let (daemon, server, link) = start().inspect_err(|_| {
+        opened.abandon();
+        made_folders.undo();
+    })?;
+
+    opened.announce();
+    let timers = timers::start(&daemon.upkeep)?;
+    if let Some(log) = &daemon.log {
+        logging::detach(log);
+    }
+    let stopping = daemon.clone();
+    let stop = move || {
+        link.cut();
+        stopping.stop(timers)
+    };
+    let outcome = runtime.block_on(server.serve(daemon, stop));
+    // Threads that are stuck on a hung disk are not waited for.
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Daemon {
+    /// Takes the mount away, after making everything durable unless that is `forced`.
+    fn unmount(&self, forced: bool) -> Result<()> {
+        let point = &self.point;
+        if forced {
+            self.is_forced.store(true, SeqCst);
+            self.detach_mount();
+            return Ok(());
+        }
+        self.upkeep.fs.sync().map_err(|error| {
+            anyhow::anyhow!(
+                "what was written cannot be made durable: {error}\n  \
+             Reconnect the disks or free some space, or give it up with --force."
+            )
+        })?;
+        match fuse::unmount(point, false) {
+            Err(error) if error.kind() == std::io::ErrorKind::ResourceBusy => anyhow::bail!(
+                "{point:?} is busy\n  End the programs that use it (`fuser -vm` lists them), or cut them off with --force."
+            ),
+            unmounted => unmounted.with_context(|| format!("cannot unmount {point:?}"))?,
+        }
+        // The mount may live on elsewhere, as a bind mount.
+        self.unmounted.notify_one();
+        Ok(())
+    }
+
+    /// Takes the mount away even if files are open.
+    fn detach_mount(&self) {
+        // Pages that were changed through `mmap` reach us only when the kernel writes them back.
+        if let Ok(top) = std::fs::File::open(&self.point) {
+            let _ = rustix::fs::syncfs(top);
+        }
+        if let Err(error) = fuse::unmount(&self.point, true) {
+            log::warn!("cannot unmount {:?}: {error}", self.point);
+        }
+        self.unmounted.notify_one();
+    }
+
+    fn stop(&self, timers: timers::Timers) -> Result<()> {
+        let (fs, began) = (&self.upkeep.fs, Instant::now());
+        while fs.sync().is_err() && !self.is_forced.load(SeqCst) && began.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        self.upkeep.stop();
+        timers.stop();
+        let closed = fs.close();
+        fs.meta.release();
+        closed.context("the last changes may not be on the disks")
+    }
+}

@@ -1,0 +1,219 @@
+//! Finds the pool on the named disks, or makes one, and opens it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use flexfs::code::Spec;
+use itertools::Itertools;
+
+use super::{Client, paths, state};
+use crate::disk::{Disks, Folder, Label, Lane, Replies};
+use crate::fuse::Mounted;
+use crate::meta::{self, Access, Meta, OpenOptions, Refusal, Role, Survey};
+use crate::store::{Store, Tuning};
+use crate::text::quoted;
+use crate::upkeep::Upkeep;
+
+/// `umount` returns while the daemon is still making its last commit.
+const WAIT_FOR_LOCKS: Duration = Duration::from_secs(60);
+
+/// When a pool is made on disks that hold none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Creation {
+    Never,
+    /// Unless it looks as if a pool's disks were only not mounted.
+    IfNew,
+    Always,
+}
+
+pub struct Opening {
+    pub disks: Vec<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    pub code: Option<String>,
+    pub creation: Creation,
+    pub access: Access,
+    pub working_copy: Option<PathBuf>,
+    pub accept_rollback: bool,
+    pub tuning: Tuning,
+}
+
+pub(super) struct Opened {
+    pub meta: Arc<Meta>,
+    pub working_copy: PathBuf,
+    is_new: bool,
+}
+
+fn watch(paths: &[PathBuf]) -> Arc<Disks> {
+    Disks::new(Arc::new(Folder::at), paths)
+}
+
+/// Locks the disks, after waiting for a daemon that is on its way out. None if they hold no pool.
+pub fn survey(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Survey>)> {
+    let (disks, began) = (watch(paths), Instant::now());
+    loop {
+        match Survey::take(&disks) {
+            Err(Refusal::InUse(path)) if began.elapsed() < WAIT_FOR_LOCKS => {
+                disks.release();
+                if let Some(point) = mount_point_of(&path) {
+                    bail!(
+                        "the pool on {path:?} is already mounted at {point:?}\n  \
+                         Use it there, or first run: flexfs unmount {}",
+                        quoted(&point)
+                    );
+                }
+                std::thread::sleep(Duration::from_millis(50 + fastrand::u64(..50)));
+            }
+            taken => return Ok((disks, taken?)),
+        }
+    }
+}
+
+fn mount_point_of(disk: &Path) -> Option<PathBuf> {
+    let uses_it = |mounted: &Mounted| {
+        let report = Client::of(mounted.clone()).status();
+        report.is_ok_and(|it| it.status.disks.iter().any(|it| it.path == disk.to_string_lossy()))
+    };
+    Mounted::all().ok()?.into_iter().find(uses_it).map(|mounted| mounted.point)
+}
+
+impl Opening {
+    pub(super) fn open(&self, point: &Path) -> Result<Opened> {
+        let named = [&self.disks[..], &self.spares].concat();
+        named.iter().try_for_each(|disk| paths::require_apart(point, disk))?;
+        let state = self.working_copy.clone().map_or_else(state::folder, Ok)?;
+        ensure!(
+            !paths::resolve(&state)?.starts_with(point)
+                && !state::folder().is_ok_and(|it| it.starts_with(point)),
+            "the working copy or the state folder would be inside the mount point {point:?}\n  \
+             Name other places with --meta and XDG_STATE_HOME."
+        );
+        let (disks, found) = survey(&named)?;
+        let is_new = found.is_none();
+        let survey = match found {
+            Some(survey) => survey,
+            None => {
+                self.create(&disks)?;
+                survey(&named)?.1.context("the new pool cannot be found")?
+            }
+        };
+        self.require_same_code(&survey, point)?;
+        let working_copy =
+            self.working_copy.clone().map_or_else(|| state::working_copy(survey.pool()), Ok)?;
+        let options = OpenOptions {
+            access: self.access,
+            // A mount that writes nothing makes no working copy either.
+            working_copy: Some(working_copy.clone())
+                .filter(|it| self.access == Access::Write || it.exists()),
+            accept_rollback: self.accept_rollback,
+            tuning: self.tuning.clone(),
+        };
+        let meta = Meta::open(survey, &options).inspect_err(|_| {
+            if is_new {
+                log::warn!("a new, empty pool is left on the disks");
+            }
+        })?;
+        self.warn(&meta, point);
+        Ok(Opened { meta, working_copy, is_new })
+    }
+
+    fn create(&self, surveyed: &Disks) -> Result<()> {
+        let first = &self.disks[0];
+        ensure!(
+            self.creation != Creation::Never && self.access == Access::Write,
+            "there is no pool on {first:?} or the other disks\n  Check that their file systems are mounted."
+        );
+        let is_unmounted =
+            |disk: &&PathBuf| state::was_elsewhere(disk, surveyed.at(disk).site().file_system);
+        if let Some(disk) =
+            self.disks.iter().find(is_unmounted).filter(|_| self.creation == Creation::IfNew)
+        {
+            bail!(
+                "{disk:?} is empty, but a pool had a disk there on another file system\n  \
+                 Mount the disks' own file systems first. To make a new pool all the same, add --create."
+            );
+        }
+        let spec = self.spec_for(surveyed)?;
+        flexfs::code::Code::new(&spec)?.prove()?;
+        Store::vet(&spec)?;
+        surveyed.release();
+        let disks = watch(&self.disks);
+        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let created = meta::create(&disks, &spec, owner, &self.tuning);
+        disks.release();
+        Ok(created?)
+    }
+
+    fn spec_for(&self, _surveyed: &Disks) -> Result<Spec> {
+        Ok(Spec::parse(self.code.as_deref().unwrap_or("mds"), self.disks.len())?)
+    }
+
+    fn require_same_code(&self, survey: &Survey, point: &Path) -> Result<()> {
+        let (Some(code), roster) = (&self.code, survey.roster()) else { return Ok(()) };
+        let (spec, voters) = (roster.spec()?, roster.voters().count());
+        // The words that made the pool stay right when it has since gained or lost disks.
+        let means_it = |disks: usize| Spec::parse(code, disks).is_ok_and(|it| it == spec);
+        if ![voters, spec.nodes(), self.disks.len()].into_iter().any(means_it) {
+            let other = Spec::parse(code, voters)?;
+            bail!(
+                "this pool's code is {spec}, not {other}\n  \
+                 Mount it without --code. To change it, then run: flexfs convert {} --code {other}",
+                quoted(point)
+            );
+        }
+        Ok(())
+    }
+
+    fn warn(&self, meta: &Meta, point: &Path) {
+        let (roster, disks, point) = (meta.roster(), &meta.store.disks, quoted(point));
+        let missing: Vec<_> = roster.voters().filter(|it| disks.get(it.id).is_none()).collect();
+        if !missing.is_empty() {
+            let (count, of) = (missing.len(), roster.voters().count());
+            let paths = missing.iter().map(|member| format!("{:?}", member.path())).join(", ");
+            log::warn!("{count} of {of} disks are missing ({paths}); see: flexfs status {point}");
+        }
+        for path in
+            self.disks.iter().filter(|path| roster.members.iter().all(|it| it.path() != *path))
+        {
+            log::warn!(
+                "{path:?} is not part of the pool; to add it: flexfs disk add {point} {}",
+                quoted(path)
+            );
+        }
+        if self.access == Access::Write && !meta.is_writer() {
+            log::warn!(
+                "these disks are no majority of the pool, so it is read-only; see: flexfs status {point}"
+            );
+        }
+    }
+
+    pub(super) fn add_spares(&self, upkeep: &Upkeep) -> Result<()> {
+        let roster = upkeep.fs.meta.roster();
+        let is_new = |path: &&PathBuf| roster.members.iter().all(|member| member.path() != *path);
+        let spares = self.spares.iter().filter(is_new).filter(|_| upkeep.fs.is_writable());
+        Ok(spares.into_iter().try_for_each(|spare| upkeep.add_disk(spare, true))?)
+    }
+}
+
+impl Opened {
+    /// Lets go of a pool that could not be mounted. A new one is taken off its disks again.
+    pub fn abandon(&self) {
+        let _ = self.meta.close();
+        if self.is_new {
+            let wipe = |io: &crate::disk::Io| Label::wipe(io);
+            Replies::from_all(&self.meta.store.disks.attached(), Lane::Care, wipe).gather_all();
+        }
+        self.meta.release();
+    }
+
+    pub fn announce(&self) {
+        let (roster, spec) = (self.meta.roster(), self.meta.store.spec());
+        if self.is_new {
+            let (disks, losses) = (roster.ids_with(Role::Active).len(), spec.tolerance());
+            log::info!(
+                "created a pool on {disks} disks with the code {spec}; it can lose any {losses} of them"
+            );
+        }
+    }
+}

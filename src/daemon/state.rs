@@ -1,0 +1,85 @@
+//! The state folder: working copies, logs, and where each pool's disks were last seen.
+//!
+//! Nothing in it is needed to mount a pool.
+
+use std::ffi::OsString;
+use std::fs;
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use uuid::Uuid;
+
+use crate::meta::Roster;
+
+const MEMORY_SUFFIX: &str = "disks";
+
+/// Paths, each with the file system that it led to.
+type Memory = Vec<(OsString, u64)>;
+
+pub fn folder() -> io::Result<PathBuf> {
+    let named =
+        |variable| std::env::var_os(variable).map(PathBuf::from).filter(|it| it.is_absolute());
+    let base = match named("XDG_STATE_HOME") {
+        Some(base) => base,
+        None if rustix::process::geteuid().is_root() => "/var/lib".into(),
+        None => named("HOME")
+            .ok_or_else(|| {
+                io::Error::other("neither XDG_STATE_HOME nor HOME is set; set one, or use --meta")
+            })?
+            .join(".local/state"),
+    };
+    Ok(base.join("flexfs"))
+}
+
+pub fn working_copy(pool: Uuid) -> io::Result<PathBuf> {
+    Ok(folder()?.join(format!("{pool}.db")))
+}
+
+pub fn log_file(working_copy: &Path) -> PathBuf {
+    let mut name = working_copy.as_os_str().to_owned();
+    name.push(".log");
+    name.into()
+}
+
+pub fn remember(pool: Uuid, roster: &Roster) -> io::Result<()> {
+    let here = roster.members.iter().filter(|member| member.is_at_path);
+    let memory: Memory = here.map(|member| (member.path().into(), member.file_system)).collect();
+    let file = folder()?.join(format!("{pool}.{MEMORY_SUFFIX}"));
+    // A path is one pool's at a time.
+    for (other, mut paths) in memories().filter(|(other, _)| *other != file) {
+        let count = paths.len();
+        paths.retain(|(path, _)| memory.iter().all(|(ours, _)| ours != path));
+        if paths.len() < count {
+            write(&other, &paths)?;
+        }
+    }
+    write(&file, &memory)
+}
+
+fn write(file: &Path, memory: &Memory) -> io::Result<()> {
+    if memory.is_empty() {
+        return fs::remove_file(file);
+    }
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder()?)?;
+    let mut draft = tempfile::NamedTempFile::new_in(folder()?)?;
+    serde_json::to_writer(io::BufWriter::new(&mut draft), memory)?;
+    draft.as_file().sync_all()?;
+    draft.persist(file)?;
+    Ok(())
+}
+
+fn memories() -> impl Iterator<Item = (PathBuf, Memory)> {
+    let files = folder().and_then(fs::read_dir).into_iter().flatten().flatten().map(|it| it.path());
+    files.filter(|file| file.extension().is_some_and(|it| it == MEMORY_SUFFIX)).filter_map(|file| {
+        let memory = serde_json::from_slice(&fs::read(&file).ok()?).ok()?;
+        Some((file, memory))
+    })
+}
+
+/// Whether a pool had a disk at this path, on another file system than it leads to now.
+pub fn was_elsewhere(path: &Path, file_system: u64) -> bool {
+    memories()
+        .flat_map(|(_, memory)| memory)
+        .any(|(known, then)| known == path && then != file_system)
+}

@@ -1,0 +1,122 @@
+//! Attributes and directory entries in the kernel's form, and how long it may keep them.
+
+use std::time::Duration;
+
+use fuser::{
+    Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr,
+    TimeOrNow,
+};
+
+use crate::fs::{Attr, Node};
+use crate::meta::Time;
+
+/// Every change comes through the kernel, so what it has cached stays true.
+const LONG: Duration = Duration::from_secs(24 * 60 * 60);
+/// Programs size their buffers by this, and each call costs a trip to the daemon.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+/// For a node's attributes, and for the entries of a folder.
+pub fn ttl(node: Node) -> Duration {
+    // Snapshots come and go behind the kernel's back.
+    if node == Node::SNAPSHOTS { Duration::ZERO } else { LONG }
+}
+
+pub fn kind(mode: u32) -> FileType {
+    match mode & libc::S_IFMT {
+        libc::S_IFDIR => FileType::Directory,
+        libc::S_IFLNK => FileType::Symlink,
+        libc::S_IFIFO => FileType::NamedPipe,
+        libc::S_IFSOCK => FileType::Socket,
+        libc::S_IFCHR => FileType::CharDevice,
+        libc::S_IFBLK => FileType::BlockDevice,
+        _ => FileType::RegularFile,
+    }
+}
+
+pub fn file_attr(attr: &Attr) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attr.node.0),
+        size: attr.size,
+        blocks: attr.allocated.div_ceil(512),
+        atime: attr.atime.into(),
+        mtime: attr.mtime.into(),
+        ctime: attr.ctime.into(),
+        crtime: attr.btime.into(),
+        kind: kind(attr.mode),
+        perm: (attr.mode & 0o7777) as u16,
+        nlink: attr.links,
+        uid: attr.uid,
+        gid: attr.gid,
+        rdev: attr.device,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+pub fn generation(attr: &Attr) -> Generation {
+    Generation(attr.epoch.into())
+}
+
+pub fn time(time: TimeOrNow) -> Time {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => Time::now(),
+    }
+}
+
+pub fn reply_entry(reply: ReplyEntry, folder: Node, found: Result<Attr, Errno>) {
+    match found {
+        Ok(attr) => {
+            let ttl = ttl(folder).min(ttl(attr.node));
+            reply.entry(&ttl, &file_attr(&attr), generation(&attr));
+        }
+        Err(errno) => reply.error(errno),
+    }
+}
+
+/// An entry with the inode number zero lets the kernel remember that a name is absent.
+pub fn reply_absent(reply: ReplyEntry, folder: Node) {
+    let never = std::time::UNIX_EPOCH;
+    let nothing = FileAttr {
+        ino: INodeNo(0),
+        size: 0,
+        blocks: 0,
+        atime: never,
+        mtime: never,
+        ctime: never,
+        crtime: never,
+        kind: FileType::RegularFile,
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
+    };
+    reply.entry(&ttl(folder), &nothing, Generation(0));
+}
+
+pub fn reply_attr(reply: ReplyAttr, found: Result<Attr, Errno>) {
+    match found {
+        Ok(attr) => reply.attr(&ttl(attr.node), &file_attr(&attr)),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+pub fn reply_done(reply: ReplyEmpty, done: Result<(), Errno>) {
+    match done {
+        Ok(()) => reply.ok(),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+/// With no `room`, the caller asks for the length alone.
+pub fn reply_xattr(reply: ReplyXattr, room: u32, found: Result<Vec<u8>, Errno>) {
+    match found {
+        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(errno) => reply.error(errno),
+    }
+}

@@ -1,0 +1,330 @@
+//! One handler for each of the kernel's requests.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use fuser::*;
+
+use super::Frontend;
+use super::attr::{self, file_attr, reply_attr, reply_done, reply_entry, reply_xattr, ttl};
+use crate::fs::{
+    self, Allocate, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
+};
+
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
+const BLOCK_BYTES: u64 = 4096;
+
+/// The write-back cache stays off, so that `write` can report a full pool. So do locks, which the
+/// kernel then keeps itself.
+const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_ACL
+    .union(InitFlags::FUSE_DONT_MASK)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
+    .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_READDIRPLUS_AUTO)
+    .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS);
+
+fn node(ino: INodeNo) -> Node {
+    Node(ino.0)
+}
+
+fn new_node(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'static> {
+    NewNode { mode, umask, uid, gid, ..NewNode::default() }
+}
+
+impl Frontend {
+    /// A call that changes a folder.
+    fn change<T>(&self, work: impl FnOnce(&fs::Fs) -> fs::Result<T>) -> Result<T, Errno> {
+        self.call(|fs| {
+            let changed = work(fs)?;
+            if self.syncs_folders { fs.commit().map(|()| changed) } else { Ok(changed) }
+        })
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewNode) -> Result<fs::Attr, Errno> {
+        self.change(|fs| fs.make(node(parent), Some(name.as_bytes()), new))
+    }
+}
+
+// The signatures are fuser's, and one line for each parameter would bury what the handlers do.
+#[rustfmt::skip]
+impl Filesystem for Frontend {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let _ = config.set_max_write(MAX_REQUEST_BYTES);
+        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
+        config.add_capabilities(CAPABILITIES & config.capabilities())
+            .map_err(|refused| io::Error::other(format!("FUSE refuses {refused:?}")))
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.call(|fs| fs.lookup(node(parent), name.as_bytes())) {
+            Err(Errno::ENOENT) => attr::reply_absent(reply, node(parent)),
+            found => reply_entry(reply, node(parent), found),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        // An orphan that stays behind goes at the next mount.
+        let _ = self.call(|fs| fs.forget(node(ino), count));
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply_attr(reply, self.call(|fs| fs.attr(node(ino))));
+    }
+
+    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+             reply: ReplyStatx) {
+        match self.call(|fs| fs.attr(node(ino))) {
+            Ok(attr) => reply.statx(&ttl(attr.node), &StatxAttr {
+                attr: file_attr(&attr),
+                btime: Some(attr.btime.into()),
+                attributes: StatxAttributes::empty(),
+                attributes_mask: StatxAttributes::empty(),
+            }),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn setattr(&self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
+               gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>,
+               mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
+               _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+               _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr) {
+        let (atime, mtime) = (atime.map(attr::time), mtime.map(attr::time));
+        // The kernel sends an empty change for `chown(-1, -1)`, and before a write, `fallocate` or
+        // `copy_file_range` that must take the set-id bits away.
+        let is_empty = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        let set = SetAttr { mode, uid, gid, size, atime, mtime, drop_set_id: kill_set_id || is_empty };
+        reply_attr(reply, self.call(|fs| fs.set_attr(node(ino), &set)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.call(|fs| fs.read_link(node(ino))) {
+            Ok(target) => reply.data(&target),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn mknod(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+             owner: Owner, reply: ReplyEntry) {
+        let new = NewNode { device, ..new_node(mode, umask, owner) };
+        reply_entry(reply, node(parent), self.make(parent, name, &new));
+    }
+
+    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+             reply: ReplyEntry) {
+        let new = new_node(libc::S_IFDIR | mode, umask, owner);
+        reply_entry(reply, node(parent), self.make(parent, name, &new));
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+               reply: ReplyEntry) {
+        let target = target.as_os_str().as_bytes();
+        let new = NewNode { target, ..new_node(libc::S_IFLNK | 0o777, 0, owner) };
+        reply_entry(reply, node(parent), self.make(parent, name, &new));
+    }
+
+    fn create(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+              _: bool, owner: Owner, reply: ReplyCreate) {
+        let new = new_node(libc::S_IFREG | mode, umask, owner);
+        self.reply_created(reply, flags, self.make(parent, name, &new));
+    }
+
+    fn tmpfile(&self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
+               owner: Owner, reply: ReplyCreate) {
+        let new = new_node(libc::S_IFREG | mode, umask, owner);
+        let made = self.call(|fs| fs.make(node(parent), None, &new));
+        // The kernel takes one link off itself.
+        self.reply_created(reply, flags, made.map(|attr| fs::Attr { links: 1, ..attr }));
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let linked = self.change(|fs| fs.link(node(ino), node(parent), name.as_bytes()));
+        reply_entry(reply, node(parent), linked);
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_done(reply, self.change(|fs| fs.remove(node(parent), name.as_bytes(), false)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_done(reply, self.change(|fs| fs.remove(node(parent), name.as_bytes(), true)));
+    }
+
+    fn rename(&self, _: &Request, from: INodeNo, from_name: &OsStr, to: INodeNo, to_name: &OsStr,
+              flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty) {
+        let mode = match flags.difference(RenameFlags::RENAME_WHITEOUT) {
+            RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
+            RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
+            _ => RenameMode::Replace,
+        };
+        let whiteout = flags.contains(RenameFlags::RENAME_WHITEOUT)
+            .then(|| new_node(libc::S_IFCHR, 0, owner.unwrap_or(Owner { uid: 0, gid: 0 })));
+        let (from, to) = ((node(from), from_name.as_bytes()), (node(to), to_name.as_bytes()));
+        reply_done(reply, self.change(|fs| fs.rename(from, to, mode, whiteout.as_ref())));
+    }
+
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if flags.acc_mode() != OpenAccMode::O_RDONLY && !node(ino).is_live() {
+            return reply.error(Errno::EROFS);
+        }
+        let (handle, how) = self.files.open(node(ino), flags.0);
+        reply.opened(handle, how);
+    }
+
+    fn read(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
+            _: Option<LockOwner>, reply: ReplyData) {
+        match self.call(|fs| fs.read(&*self.files.get(handle)?, offset, len as usize)) {
+            Ok(bytes) => reply.data(&bytes),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn write(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],
+             how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
+        let drop_set_id = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        match self.call(|fs| fs.write(&*self.files.get(handle)?, offset, bytes, drop_set_id)) {
+            Ok(has_dropped) => {
+                if has_dropped {
+                    self.outdate(node(ino));
+                }
+                reply.written(bytes.len() as u32);
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply_done(reply, self.call(|fs| fs.check_written(node(ino))));
+    }
+
+    fn release(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags,
+               _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        self.files.close(handle).inspect(|handle| self.fs.release(handle));
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply_done(reply, self.call(|fs| fs.fsync(node(ino))));
+    }
+
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply_done(reply, self.call(|fs| fs.fsync(node(ino))));
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        reply_done(reply, self.call(|fs| fs.sync()));
+    }
+
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let cached = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
+        let how = if ttl(node(ino)).is_zero() { FopenFlags::empty() } else { cached };
+        reply.opened(FileHandle(0), how);
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
+               mut reply: ReplyDirectory) {
+        let listed = self.call(|fs| fs.list(node(ino), offset, false, |entry| {
+            let name = OsStr::from_bytes(entry.name);
+            !reply.add(INodeNo(entry.node.0), entry.next, attr::kind(entry.kind), name)
+        }));
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
+                   mut reply: ReplyDirectoryPlus) {
+        let listed = self.call(|fs| fs.list(node(ino), offset, true, |entry| {
+            let (name, attr) = (OsStr::from_bytes(entry.name), entry.attr.expect("it was asked for"));
+            let (ttl, generation) = (ttl(node(ino)), attr::generation(&attr));
+            !reply.add(INodeNo(entry.node.0), entry.next, name, &ttl, &file_attr(&attr), generation)
+        }));
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let space = self.upkeep.space();
+        let free = space.free_bytes / BLOCK_BYTES;
+        let used = (space.live_bytes + space.snapshot_bytes).div_ceil(BLOCK_BYTES);
+        // There is no table of inodes to fill: a file takes about an eighth of a block.
+        let (free_files, block) = (free * 8, BLOCK_BYTES as u32);
+        let files = space.files + free_files;
+        reply.statfs(used + free, free, free, files, free_files, block, MAX_NAME_BYTES as u32, block);
+    }
+
+    fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32,
+                _: u32, reply: ReplyEmpty) {
+        let how = match flags {
+            libc::XATTR_CREATE => XattrMode::Create,
+            libc::XATTR_REPLACE => XattrMode::Replace,
+            _ => XattrMode::Any,
+        };
+        reply_done(reply, self.call(|fs| {
+            let attr = fs.attr(node(ino))?;
+            let drop_set_gid = attr.mode & libc::S_ISGID != 0 && !super::caller::is_in_group(request, attr.gid);
+            fs.set_xattr(node(ino), name.as_bytes(), value, how, drop_set_gid)
+        }));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        reply_xattr(reply, room, self.call(|fs| fs.xattr(node(ino), name.as_bytes())));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let is_shown = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let list = |names: Vec<Vec<u8>>| {
+            names.into_iter().filter(is_shown).flat_map(|name| name.into_iter().chain([0])).collect()
+        };
+        reply_xattr(reply, room, self.call(|fs| fs.xattr_names(node(ino))).map(list));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_done(reply, self.call(|fs| fs.remove_xattr(node(ino), name.as_bytes())));
+    }
+
+    fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
+                 reply: ReplyEmpty) {
+        let clearing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+        if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+            return reply.error(Errno::from_i32(libc::EOPNOTSUPP));
+        }
+        let how = Allocate { clear: mode & clearing != 0, extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
+        reply_done(reply, self.call(|fs| fs.allocate(node(ino), offset, len, how)));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
+             reply: ReplyLseek) {
+        let what = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        match self.call(|fs| fs.seek(node(ino), offset as u64, what)) {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn copy_file_range(&self, _: &Request, from: INodeNo, _: FileHandle, from_offset: u64,
+                       to: INodeNo, _: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags,
+                       reply: ReplyWrite) {
+        // The reply has 32 bits for the count.
+        let len = len.min(1 << 31);
+        match self.call(|fs| fs.clone_range(node(from), from_offset, node(to), to_offset, len)) {
+            Ok(copied) => reply.written(copied as u32),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn ioctl(&self, _: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32,
+             reply: ReplyIoctl) {
+        reply.error(Errno::ENOTTY);
+    }
+}

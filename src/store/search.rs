@@ -1,0 +1,175 @@
+//! The decisions of one stripe's read: what to ask for, and when enough has come. It touches no
+//! disk and no clock.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::ReadPolicy;
+use super::route::{Detour, complete_detours, detours};
+use super::sectors::{Sectors, State};
+
+/// A read from one disk.
+pub struct Ask {
+    pub run: Range<usize>,
+    /// It failed as a whole, and is to be tried sector by sector.
+    pub one_by_one: bool,
+}
+
+pub struct Search {
+    pub sectors: Sectors,
+    wanted: Vec<Range<usize>>,
+    /// By column.
+    is_present: Vec<bool>,
+    /// Columns that are read only if the others do not suffice, the least bad one first.
+    reluctance: Vec<Option<Duration>>,
+    detours: Vec<Detour>,
+    /// More has been asked for than the detours need, so other sets of rows may suffice first.
+    has_surplus: bool,
+}
+
+impl Search {
+    pub fn new(
+        sectors: Sectors,
+        wanted: Vec<Range<usize>>,
+        is_present: Vec<bool>,
+        reluctance: Vec<Option<Duration>>,
+    ) -> Self {
+        Self { sectors, wanted, is_present, reluctance, detours: Vec::new(), has_surplus: false }
+    }
+
+    fn wanted(&self) -> impl Iterator<Item = usize> {
+        self.wanted.iter().cloned().flatten()
+    }
+
+    pub fn begin(&mut self, policy: ReadPolicy) -> Vec<Ask> {
+        if policy != ReadPolicy::Eager {
+            return self.choose();
+        }
+        let stored = self.sectors.stored.clone();
+        let (layout, mut asks) = (&stored.layout, Vec::new());
+        let mut is_wanted = vec![false; layout.slices];
+        self.wanted().for_each(|sector| is_wanted[sector % layout.slices] = true);
+        for row in 0..layout.code.rows() {
+            for column in (0..layout.columns())
+                .filter(|&it| self.is_present[it] && self.reluctance[it].is_none())
+            {
+                let first = layout.sectors_of_column(column).start + row * layout.cell_sectors();
+                let cell = (first..first + layout.cell_sectors())
+                    .filter(|it| is_wanted[it % layout.slices]);
+                asks.extend(
+                    layout.runs(cell).into_iter().map(|run| Ask { run, one_by_one: false }),
+                );
+            }
+        }
+        asks.iter().for_each(|ask| self.sectors.states[ask.run.clone()].fill(State::Asked));
+        self.has_surplus = true;
+        asks.extend(self.choose());
+        asks
+    }
+
+    /// The wanted runs that are being decoded though their disks could be asked.
+    pub fn shunned_runs(&self) -> Vec<Range<usize>> {
+        let is_shunned = |run: &&Range<usize>| {
+            self.reluctance[self.sectors.stored.layout.column_of(run.start)].is_some()
+                && self.sectors.states[run.start] == State::Unasked
+        };
+        self.wanted.iter().filter(is_shunned).cloned().collect()
+    }
+
+    /// Does without the disks that have not answered, as far as the others allow.
+    pub fn hedge(&mut self) -> Vec<Ask> {
+        let columns = self.sectors.states.chunks(self.sectors.stored.layout.column_sectors());
+        let late =
+            columns.zip(&mut self.reluctance).filter(|(states, _)| states.contains(&State::Asked));
+        for (_, reluctance) in late {
+            // What was asked for costs nothing more, so it comes before any disk that is shunned.
+            reluctance.get_or_insert(Duration::ZERO);
+        }
+        self.has_surplus = true;
+        self.choose()
+    }
+
+    /// Takes a disk that will not answer for absent.
+    pub fn give_up_on(&mut self, run: Range<usize>) {
+        self.is_present[self.sectors.stored.layout.column_of(run.start)] = false;
+        self.sectors.states[run].fill(State::Unasked);
+    }
+
+    /// Decides anew how to come by the wanted sectors, and returns what more that takes.
+    pub fn choose(&mut self) -> Vec<Ask> {
+        let stored = self.sectors.stored.clone();
+        let layout = &stored.layout;
+        let mut is_used: Vec<bool> =
+            self.is_present.iter().zip(&self.reluctance).map(|(a, b)| *a && b.is_none()).collect();
+        // From the sectors that we would like to use, to all that there is any hope for.
+        let mut needed = loop {
+            let left =
+                (0..is_used.len()).filter(|&column| self.is_present[column] && !is_used[column]);
+            let next = left.min_by_key(|&column| self.reluctance[column]);
+            let usable = |sector: usize, use_suspect: bool| match self.sectors.states[sector] {
+                State::Good(_) => true,
+                State::Unasked | State::Asked => is_used[layout.column_of(sector)],
+                State::Suspect => is_used[layout.column_of(sector)] && use_suspect,
+                State::Bad => false,
+            };
+            let (detours, use_suspect) =
+                match (complete_detours(layout, &self.wanted, |it| usable(it, false)), next) {
+                    (Some(detours), _) => (detours, false),
+                    (None, None) => (detours(layout, &self.wanted, |it| usable(it, true)), true),
+                    (None, Some(column)) => {
+                        is_used[column] = true;
+                        continue;
+                    }
+                };
+            let direct: Vec<usize> = self.wanted().filter(|&it| usable(it, use_suspect)).collect();
+            self.detours = detours;
+            break direct;
+        };
+        if !self.detours.is_empty() {
+            needed.extend(self.detours.iter().flat_map(|detour| detour.reads(layout)));
+            needed.sort_unstable();
+            needed.dedup();
+        }
+        let mut asks = Vec::new();
+        for state in [State::Unasked, State::Suspect] {
+            let runs =
+                layout.runs(needed.iter().copied().filter(|&it| self.sectors.states[it] == state));
+            asks.extend(
+                runs.into_iter().map(|run| Ask { run, one_by_one: state == State::Suspect }),
+            );
+        }
+        asks.iter().for_each(|ask| self.sectors.states[ask.run.clone()].fill(State::Asked));
+        asks
+    }
+
+    /// Whether the sectors at hand give all that is wanted.
+    pub fn has_enough(&mut self) -> bool {
+        let layout = &self.sectors.stored.layout;
+        let is_covered = |sector: usize| {
+            let (slice, cell) = (sector % layout.slices, sector / layout.cell_sectors());
+            self.detours.iter().any(|it| it.slices.contains(&slice) && it.cells.contains(cell))
+        };
+        let has = |sector| self.sectors.has(sector);
+        if self.wanted().all(has)
+            || (self.wanted().all(|sector| has(sector) || is_covered(sector))
+                && self.detours.iter().flat_map(|it| it.reads(layout)).all(has))
+        {
+            return true;
+        }
+        // A code yields no more sectors than it is given, which spares most searches for a plan.
+        let may_suffice =
+            || (0..layout.sectors()).filter(|&it| has(it)).count() >= self.wanted().count();
+        let found = (self.has_surplus && may_suffice())
+            .then(|| complete_detours(layout, &self.wanted, has));
+        found.flatten().map(|detours| self.detours = detours).is_some()
+    }
+
+    /// Decodes what has not come, as far as it can. Also returns whether there was any such.
+    pub fn conclude(mut self) -> (Sectors, bool) {
+        let must_decode = !self.wanted().all(|sector| self.sectors.has(sector));
+        for detour in self.detours.iter().filter(|_| must_decode) {
+            self.sectors.decode(detour, &self.wanted);
+        }
+        (self.sectors, must_decode)
+    }
+}

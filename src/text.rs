@@ -1,0 +1,108 @@
+//! How sizes, durations and paths are written for people, and read from them.
+
+use std::fmt;
+use std::path::Path;
+use std::str::FromStr;
+use std::time::Duration;
+
+use itertools::Itertools;
+
+const UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
+
+/// A size. Every unit is a power of 1,024, with or without its `i`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bytes(pub u64);
+
+impl fmt::Display for Bytes {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let unit = (self.0.max(1).ilog2() as usize / 10).min(UNITS.len() - 1);
+        let value = self.0 as f64 / (1u64 << (10 * unit)) as f64;
+        let decimals = usize::from(unit > 0 && value < 100.0);
+        formatter.pad(&format!("{value:.decimals$} {}", UNITS[unit]))
+    }
+}
+
+impl FromStr for Bytes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let lower = text.trim().to_lowercase();
+        let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
+        let power = match unit.strip_suffix("ib").or(unit.strip_suffix('b')).unwrap_or(unit) {
+            "" if unit != "ib" => Some(0),
+            letter => {
+                ["k", "m", "g", "t", "p"].iter().position(|it| *it == letter).map(|it| it + 1)
+            }
+        };
+        let bytes = number.trim().parse::<f64>().ok().zip(power);
+        let bytes = bytes.map(|(number, power)| number * (1u64 << (10 * power)) as f64);
+        match bytes.filter(|bytes| (0.0..u64::MAX as f64).contains(bytes)) {
+            Some(bytes) => Ok(Self(bytes as u64)),
+            None => Err(format!("{text:?} is not a size, such as 256M or \"1.5 GiB\"")),
+        }
+    }
+}
+
+/// A duration, or `never`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Delay(pub Option<Duration>);
+
+impl FromStr for Delay {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().to_lowercase().as_str() {
+            "never" => Ok(Self(None)),
+            delay => humantime::parse_duration(delay).map(|it| Self(Some(it))).map_err(|_| {
+                format!("{text:?} is not a duration, such as 30s, 5m, 2h, 30d or never")
+            }),
+        }
+    }
+}
+
+/// Text that cannot steer a terminal, or pass for several lines.
+pub fn printable(text: &str) -> String {
+    let is_steering = |it: char| {
+        it.is_control() || matches!(it, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+    };
+    text.chars()
+        .map(|it| if is_steering(it) { it.escape_default().to_string() } else { it.into() })
+        .collect()
+}
+
+/// A path as one word of a shell's command line.
+pub fn quoted(path: &Path) -> String {
+    let text = printable(&path.to_string_lossy());
+    if text.chars().all(|it| it.is_alphanumeric() || "/._-+:@".contains(it)) {
+        return text;
+    }
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
+/// A key that puts `d2` before `d10`.
+pub fn natural_order(path: &Path) -> Vec<(usize, Vec<u8>)> {
+    let runs = path.as_os_str().as_encoded_bytes().iter().copied().chunk_by(u8::is_ascii_digit);
+    let key = |(is_number, run): (bool, Vec<u8>)| (if is_number { run.len() } else { 0 }, run);
+    runs.into_iter().map(|(is_number, run)| key((is_number, run.collect()))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_in_any_usual_spelling() {
+        for text in ["256M", "256 MiB", "256mb", "256MIB", "0.25G", "268435456", " 262144 k "] {
+            assert_eq!(text.parse(), Ok(Bytes(256 << 20)), "{text}");
+        }
+        for text in ["", "M", "-1K", "1 X", "1ib", "nan", "1e30", "99999999 PiB"] {
+            assert!(text.parse::<Bytes>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_path_stays_one_harmless_word() {
+        assert_eq!(quoted(Path::new("/mnt/d1")), "/mnt/d1");
+        assert_eq!(quoted(Path::new("/a b'$(x)\n\x1b")), r"'/a b'\''$(x)\n\u{1b}'");
+    }
+}

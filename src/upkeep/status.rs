@@ -1,0 +1,276 @@
+//! The pool's health, as users and their scripts see it.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use super::census::Census;
+use super::losses::damaged_files;
+use super::task::Kind;
+use super::watch::Remedy;
+use super::{Job, Space, Upkeep};
+use crate::disk::{DiskId, Trouble};
+use crate::meta::{Arrival, Chore, Loss, Member, Role};
+use crate::store::Stored;
+use crate::text::{Bytes, quoted};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub pool: uuid::Uuid,
+    pub state: PoolState,
+    pub code: String,
+    /// How many more disks can go, whichever they are, with no loss.
+    pub can_lose: usize,
+    pub disks: Vec<DiskStatus>,
+    pub jobs: Vec<Job>,
+    /// From the pool's top folder.
+    pub damaged_files: Vec<String>,
+    pub space: Space,
+    /// Shards, runs of sectors and labels that were restored in place since the mount.
+    pub mended: u64,
+    /// Stripes that were decoded since the mount.
+    pub decoded: u64,
+    /// When the last scrub ended, in seconds since 1970.
+    pub scrubbed_at: u64,
+    /// What is happening or is needed, in words.
+    pub advice: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PoolState {
+    Healthy,
+    Degraded,
+    ReadOnly,
+    /// Some data cannot be read.
+    Failed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub path: String,
+    pub state: DiskState,
+    /// Why it is in that state.
+    pub note: Option<String>,
+    pub stored_bytes: u64,
+    pub free_bytes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub io_errors: u64,
+    pub checksum_errors: u64,
+    pub latency_us: crate::disk::LatencyReport,
+    pub queue_depth: usize,
+    /// How long it has had work and has not answered.
+    pub stalled_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskState {
+    Online,
+    Slow,
+    Missing,
+    Failed,
+    Rebuilding,
+    Draining,
+    Spare,
+}
+
+impl Upkeep {
+    /// How many more columns a segment can lose. One with damage counts as lost.
+    pub(super) fn margin(&self, stored: &Stored) -> isize {
+        let damage = self.store.damage.of(stored.segment.id);
+        let absent = stored.segment.disks.iter().positions(|disk| !self.is_present(*disk));
+        let lacking: BTreeSet<_> =
+            absent.chain(damage.iter().map(|it| it.column(stored))).collect();
+        stored.spec().tolerance() as isize - lacking.len() as isize
+    }
+
+    pub(super) fn can_lose(&self) -> isize {
+        let code = self.store.spec().narrowed(self.meta.roster().voters().count());
+        let metadata = self.meta.can_lose(|disk| self.is_present(disk));
+        let segments = self.store.catalog.all();
+        segments
+            .iter()
+            .map(|it| self.margin(it))
+            .fold(metadata.min(code.tolerance() as isize), isize::min)
+    }
+
+    /// Never waits for a disk. The advice names the pool by `point`.
+    pub fn status(&self, point: &Path) -> io::Result<Status> {
+        let census = self.census(&Default::default())?;
+        let (losses, jobs) = (self.rows(|rows| rows.all::<Loss>())?, self.jobs.all());
+        let is_repairing = jobs.iter().any(|job| matches!(job.kind, Kind::Repair | Kind::Drain));
+        let members = &census.roster.members;
+        // One that has a successor in its place is no longer of interest.
+        let is_listed = |member: &&Member| {
+            member.is_at_path
+                || members.iter().all(|it| it.id == member.id || it.path() != member.path())
+        };
+        let listed = members
+            .iter()
+            .filter(is_listed)
+            .sorted_by_key(|it| crate::text::natural_order(it.path()));
+        let disks = listed.map(|member| self.disk_status(member, &census, is_repairing)).collect();
+
+        let damaged_files = damaged_files(&self.meta, &losses)?;
+        let can_lose = if losses.is_empty() { self.can_lose().max(0) as usize } else { 0 };
+        let is_out = |id: DiskId| {
+            !self.is_present(id)
+                || self
+                    .store
+                    .disks
+                    .get(id)
+                    .is_none_or(|it| matches!(it.trouble(), Some(Trouble::Failing(_))))
+        };
+        let out: Vec<&Member> = census.roster.voters().filter(|it| is_out(it.id)).collect();
+        let is_unreadable = |it: &Stored| {
+            !it.is_readable_from(|column| self.store.disks.get(it.segment.disks[column]).is_some())
+        };
+        let state = if !damaged_files.is_empty()
+            || census
+                .spans
+                .iter()
+                .any(|span| span.used > 0 && span.segments.iter().any(|it| is_unreadable(it)))
+        {
+            PoolState::Failed
+        } else if !self.fs.is_writable() {
+            PoolState::ReadOnly
+        } else if !out.is_empty() || can_lose < census.spec.tolerance() {
+            PoolState::Degraded
+        } else {
+            PoolState::Healthy
+        };
+
+        let mut space = self.space();
+        let payload: u64 = census.spans.iter().map(|span| span.length).sum();
+        space.parity_bytes = census.shares.values().sum::<u64>() - payload;
+        let mut status = Status {
+            pool: self.meta.pool,
+            state,
+            code: census.spec.to_string(),
+            can_lose,
+            disks,
+            jobs,
+            damaged_files,
+            space,
+            mended: self.mended.load(Relaxed),
+            decoded: self.store.decoded_stripes(),
+            scrubbed_at: (self.chore(Chore::SCRUB)?.finished.0 / 1_000_000_000) as u64,
+            advice: Vec::new(),
+        };
+        status.advice = self.advice(&status, &out, &quoted(point))?;
+        Ok(status)
+    }
+
+    fn disk_status(&self, member: &Member, census: &Census, is_repairing: bool) -> DiskStatus {
+        let (attached, sights) = (self.store.disks.get(member.id), self.sights.lock().clone());
+        let trouble = attached.as_ref().and_then(|disk| disk.trouble());
+        let mut note = trouble.as_ref().map(|trouble| format!("it {trouble}"));
+        let state = match (&attached, member.role, trouble) {
+            (None, ..) => {
+                note = sights.arrivals.get(member.path()).map(|(arrival, _)| match arrival {
+                    Arrival::Foreign(why) => why.clone(),
+                    _ if self.store.disks.at(member.path()).site().file_system
+                        != member.file_system =>
+                    {
+                        "its file system is not mounted".into()
+                    }
+                    _ => "it holds no label".into(),
+                });
+                DiskState::Missing
+            }
+            (_, _, Some(Trouble::Failing(_))) => DiskState::Failed,
+            _ if !self.is_present(member.id) => DiskState::Failed,
+            (_, Role::Draining, _) => DiskState::Draining,
+            (_, Role::Spare, _) => DiskState::Spare,
+            (_, _, Some(Trouble::Late)) => DiskState::Slow,
+            _ if is_repairing && sights.stand_ins.contains(&member.id) => DiskState::Rebuilding,
+            (Some(disk), ..) if self.store.disks.is_slow(disk) => DiskState::Slow,
+            _ => DiskState::Online,
+        };
+        if !is_repairing {
+            self.sights.lock().stand_ins.remove(&member.id);
+        }
+        let watched = || self.store.disks.all().into_iter().find(|it| it.path() == member.path());
+        let disk = attached.clone().or_else(watched);
+        let count = |pick: fn(&crate::disk::Counters) -> &std::sync::atomic::AtomicU64| {
+            disk.as_ref().map_or(0, |disk| pick(&disk.counters).load(Relaxed))
+        };
+        DiskStatus {
+            path: member.path().to_string_lossy().into(),
+            state,
+            note,
+            stored_bytes: census.share(member.id),
+            free_bytes: attached.as_ref().map_or(0, |disk| disk.site().free_bytes),
+            read_bytes: count(|it| &it.read_bytes),
+            written_bytes: count(|it| &it.written_bytes),
+            io_errors: count(|it| &it.io_errors),
+            checksum_errors: count(|it| &it.checksum_errors),
+            latency_us: disk.as_ref().map(|disk| disk.latency_report()).unwrap_or_default(),
+            queue_depth: disk.as_ref().map_or(0, |disk| disk.queue_depth()),
+            stalled_ms: disk.as_ref().map_or(0, |disk| disk.longest_stall().as_millis() as u64),
+        }
+    }
+
+    fn advice(&self, status: &Status, out: &[&Member], point: &str) -> io::Result<Vec<String>> {
+        let mut advice = Vec::new();
+        if !status.damaged_files.is_empty() {
+            advice.push("The damaged files give EIO where bytes are lost. Restore them from a backup, or delete them.".into());
+        }
+        if !self.meta.is_writer() {
+            advice.push(match self.store.disks.has_majority() {
+                true => "The pool is mounted read-only, and repairs nothing.".into(),
+                false => "Too few disks were there to write. Reconnect the others and mount again, or unmount and run: flexfs recover --disks …".into(),
+            });
+            return Ok(advice);
+        } else if !self.fs.is_writable() {
+            advice.push("Too many disks are out. The pool is writable again as soon as they are back; if they are gone for good, unmount and run: flexfs recover --disks …".into());
+            return Ok(advice);
+        }
+        for member in out {
+            let path = quoted(member.path());
+            let wait = match self.settings.repair_after {
+                Some(after) => format!("after {}", humantime::format_duration(after)),
+                None => "only when asked".into(),
+            };
+            let soon = |place| {
+                format!(
+                    "{path} is out. Reconnect it, or it is rebuilt {place} {wait}; at once with: flexfs repair {point}"
+                )
+            };
+            let replace = format!(
+                "{path} is out. Reconnect it, or put another in its place: flexfs disk replace {point} {path} NEW"
+            );
+            advice.push(match self.remedy(member)? {
+                Some(Remedy::InPlace(_)) => soon("in place"),
+                Some(Remedy::Spare(_)) => soon("on a spare"),
+                Some(Remedy::Others) => soon("on the other disks"),
+                Some(Remedy::Narrower) => format!("{replace}\nTo restore full protection on the other disks instead: flexfs repair {point}"),
+                None => replace,
+            });
+        }
+        let is_working =
+            status.jobs.iter().any(|job| job.kind == Kind::Repair && job.error.is_none());
+        if status.state == PoolState::Degraded && out.is_empty() {
+            advice.push(match is_working {
+                true => "Full protection is being restored.".into(),
+                false => format!("Some data is not fully protected. If `flexfs repair {point}` finds no room for it, add a disk: flexfs disk add {point} NEW"),
+            });
+        }
+        if let Err(error) = self.store.failure() {
+            advice.push(format!(
+                "{} of written data wait in memory: {error}",
+                Bytes(self.store.backlog_bytes())
+            ));
+        }
+        if status.space.free_bytes < status.space.live_bytes / 20 {
+            advice.push(format!("The pool is nearly full. Delete files or snapshots, or add a disk: flexfs disk add {point} NEW"));
+        }
+        Ok(advice)
+    }
+}
