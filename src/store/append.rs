@@ -119,11 +119,15 @@ impl Store {
         // The open stripes can never be flushed, so the limit leaves room for all of them.
         let limit = self.tuning.backlog_bytes.max(3 * self.spans.stripe_bytes.load(SeqCst));
         while *backlog_bytes >= limit {
-            parking_lot::MutexGuard::unlocked(&mut backlog_bytes, || {
-                self.spans.all().iter().for_each(|span| drop(span.hurry()));
-                self.failure()
+            let can_shrink = parking_lot::MutexGuard::unlocked(&mut backlog_bytes, || {
+                let spans = self.spans.all();
+                spans.iter().for_each(|span| drop(span.hurry()));
+                self.failure().map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))
             })?;
-            if *backlog_bytes >= limit {
+            // Stripes grow when disks return or the code changes, and only more bytes fill them.
+            if !can_shrink {
+                break;
+            } else if *backlog_bytes >= limit {
                 self.spans.released.wait_for(&mut backlog_bytes, RECHECK_EVERY);
             }
         }
@@ -244,7 +248,9 @@ impl Store {
     /// they go to a new segment; the gaps between them, which nothing points to, become zeros.
     pub fn adopt(self: &Arc<Self>, pieces: &[(Address, Vec<u8>)], flush: bool) -> io::Result<()> {
         let Some((first, _)) = pieces.first() else { return Ok(()) };
-        let start = self.catalog.find(*first).map_or(first.offset, |it| it.segment.offsets().end);
+        // A piece may reach through several segments before it gets to what none holds.
+        let last = self.catalog.of_span(first.span).pop();
+        let start = last.map_or(0, |it| it.segment.offsets().end).max(first.offset);
         let span = Arc::new(OpenSpan::new(first.span, start, u64::MAX));
         let mut backlog = span.backlog.lock();
         for (address, bytes) in pieces {

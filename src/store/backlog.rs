@@ -33,6 +33,8 @@ pub struct Backlog {
     pub end: u64,
     /// Where the span closes. It is closed when `end` is there.
     pub limit: u64,
+    /// The payload of the stripe that the flusher is to write next.
+    pub stripe_bytes: u64,
     /// The flusher has nothing to do until `end` gets here.
     pub wake_at: u64,
     /// Someone waits for the whole stripes below this to be durable.
@@ -48,6 +50,12 @@ pub struct Backlog {
 impl Backlog {
     pub fn is_closed(&self) -> bool {
         self.end == self.limit
+    }
+
+    /// Whether a flush would free memory.
+    pub fn can_shrink(&self) -> bool {
+        let waiting = self.end - self.durable;
+        waiting > 0 && (self.is_closed() || waiting >= self.stripe_bytes)
     }
 
     /// Takes as much as fits below the limit, and returns how much that is.

@@ -73,6 +73,7 @@ impl Flusher {
             let cursor = backlog.durable + unsynced;
             let stripe_bytes =
                 self.writer.as_ref().map_or(usual_stripe_bytes, |it| it.stored().stripe_bytes());
+            backlog.stripe_bytes = stripe_bytes;
             let has_stripe = backlog.end - cursor >= stripe_bytes;
             let can_serve =
                 backlog.wanted > backlog.served && cursor + stripe_bytes > backlog.wanted;
