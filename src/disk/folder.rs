@@ -56,7 +56,8 @@ impl Folder {
             file,
             identity: identity(&metadata),
             path: self.root.join(name),
-            unsynced_name: AtomicBool::new(flags.contains(OFlags::CREATE)),
+            // A file that exists may have been made by a daemon that was killed before its sync.
+            unsynced_name: AtomicBool::new(flags.contains(OFlags::RDWR)),
             depth: name.split('/').count(),
         }))
     }
