@@ -13,7 +13,8 @@ use rusqlite::{Connection, OpenFlags};
 use rustix::fs::FlockOperation;
 use twox_hash::XxHash3_64;
 
-use super::tables::{APPLICATION_ID, Stamp};
+use super::stamp::Stamp;
+use super::tables::APPLICATION_ID;
 use super::{Refusal, Tables};
 
 const APPLICATION_ID_AT: u64 = 68;

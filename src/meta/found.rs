@@ -9,7 +9,7 @@ use flexfs::code::Spec;
 use uuid::Uuid;
 
 use super::copy_file::scratch_tables;
-use super::open::Loaded;
+use super::load::Loaded;
 use super::record::Position;
 use super::root::{Checkpoint, Lineage, Root};
 use super::schema::Counters;

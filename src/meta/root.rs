@@ -3,6 +3,7 @@
 //! There are two slots, and a write goes to the older, so a power cut always leaves one.
 
 use std::io;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -110,7 +111,7 @@ impl Root {
 
     /// Writes it to every voter that takes writes, and returns those that hold it now.
     pub fn spread(&self, disks: &Disks, enough: usize) -> Vec<DiskId> {
-        let (voters, root) = (disks.writable(), std::sync::Arc::new(self.clone()));
+        let (voters, root) = (disks.writable(), Arc::new(self.clone()));
         let mut replies = Replies::new();
         for (id, disk) in &voters {
             let (id, root) = (*id, root.clone());
@@ -131,10 +132,13 @@ impl Root {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Read;
+
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::Address;
+    use crate::disk::Folder;
+    use crate::store::{Address, SegmentReader, Store, Tuning};
     use crate::testing::{damage, seeded};
 
     fn example() -> Root {
@@ -167,6 +171,11 @@ mod tests {
             // Damage under a good seal reaches the parsers, which may say anything but must return.
             if let Some(root) = Root::decode(&sector::frame(MAGIC, &damage.of(&encode(&example())))) {
                 drop((root.roster.spec(), root.roster.quorum().to_start_writing()));
+                let disks = Disks::new(Arc::new(Folder::at), &[]);
+                let store = Store::new(disks, example().roster.spec().unwrap(), Tuning::default());
+                if let Ok(stored) = store.load(root.checkpoint.segment) {
+                    prop_assert!(SegmentReader::new(&store, &stored).read_exact(&mut [0]).is_err());
+                }
             }
         }
     }

@@ -10,18 +10,16 @@ use std::io;
 use std::ops::ControlFlow;
 
 use rusqlite::{Connection, Params, params_from_iter};
-use serde::{Deserialize, Serialize};
 
 use super::column::{Column, Sql, encode};
 use super::record::Position;
 use super::schema::{Change, Counters, Extent, INDEXES, Inode, Snapshot, for_each_table};
+use super::stamp::{Stamp, Totals};
 use super::table::{Life, NEVER, Table, View, Visitor};
 use crate::disk::sector;
 
 /// "flex", in SQLite's header.
 pub const APPLICATION_ID: u32 = 0x666C_6578;
-/// Raised whenever the SQL changes; a copy of another version is rebuilt.
-const SQL_VERSION: u64 = 1;
 const CACHE_KIB: u32 = 48 << 10;
 
 /// The bytes of a span that extents point to, counted once for each extent.
@@ -30,24 +28,6 @@ pub struct Usage {
     pub live: u64,
     /// By extents that only snapshots see.
     pub held: u64,
-}
-
-/// What follows from the rows, and is kept up to date with them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Totals {
-    pub sum: u64,
-    pub rows: u64,
-    pub row_bytes: u64,
-    pub inodes: u64,
-}
-
-/// What a working copy says of itself.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Stamp {
-    pub pool: uuid::Uuid,
-    /// A commit that was durable when the copy was saved. In a sealed copy, the one that it shows.
-    pub confirmed: Position,
-    pub totals: Totals,
 }
 
 pub struct Tables {
@@ -188,10 +168,7 @@ impl Tables {
 
     /// Ends SQLite's transaction, so that other connections see the rows as they are now.
     pub(super) fn save(&self, pool: uuid::Uuid, confirmed: Position) -> io::Result<()> {
-        let mut stamp = encode(&Stamp { pool, confirmed, totals: self.totals });
-        stamp.extend([0; sector::HASH_BYTES]);
-        sector::seal(&mut stamp, SQL_VERSION);
-        self.checked(self.db.execute("REPLACE INTO stamp (rowid, stamp) VALUES (0, ?)", [stamp]))?;
+        self.checked(Stamp { pool, confirmed, totals: self.totals }.write(&self.db))?;
         self.execute("COMMIT; BEGIN")
     }
 
@@ -398,12 +375,4 @@ pub(super) fn scan<T: Table>(
 pub(super) fn row_sum<T: Table>(life: Life, row: &T) -> (u64, u64) {
     let bytes = encode(&(T::NAME, life, row));
     (sector::hash(0, &bytes), (bytes.len() - T::NAME.len()) as u64)
-}
-
-impl Stamp {
-    /// The stamp of a database that may be anything at all.
-    pub fn read(db: &Connection) -> Option<Self> {
-        let stamp: Vec<u8> = db.query_row("SELECT stamp FROM stamp", [], |row| row.get(0)).ok()?;
-        sector::is_sealed(&stamp, SQL_VERSION).then(|| postcard::from_bytes(&stamp).ok())?
-    }
 }
