@@ -13,6 +13,7 @@ mod observe;
 mod op;
 mod port;
 mod run;
+mod scenarios;
 mod shape;
 mod tests;
 mod trials;

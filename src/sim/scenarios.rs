@@ -1,0 +1,173 @@
+//! Chains of events that random runs meet too rarely to guard.
+
+use std::sync::Arc;
+
+use flexfs::code::Spec;
+use parking_lot::Mutex;
+
+use super::Rng;
+use super::daemon::{Daemon, Process};
+use super::drive::Rot;
+use super::machine::Machine;
+use super::shape::Shape;
+use crate::fs::{Handle, NewNode, Node};
+use crate::meta::Access;
+use crate::store::{Address, Tuning};
+
+struct Pool {
+    machine: Arc<Mutex<Machine>>,
+    shape: Shape,
+}
+
+impl Pool {
+    fn new(disks: usize, code: &str) -> Self {
+        let tuning = Tuning { backlog_bytes: 64 << 10, stripe_sectors: 1, ..Tuning::default() };
+        let spec = Spec::parse(code, disks).unwrap();
+        let shape = Shape { disks, spec, tuning, scale_bytes: 0, is_concurrent: false };
+        let machine = Arc::new(Mutex::new(Machine::new(disks, Rng::with_seed(0))));
+        Process::start(&machine).unwrap().create(&shape).unwrap();
+        Self { machine, shape }
+    }
+
+    fn mount(&self) -> (Process, Daemon) {
+        let process = Process::start(&self.machine).unwrap();
+        let daemon = process.mount(&self.shape, Access::Write).unwrap();
+        (process, daemon)
+    }
+
+    fn unplug(&self, bays: impl IntoIterator<Item = usize>) {
+        let Machine { bays: all, rng, .. } = &mut *self.machine.lock();
+        bays.into_iter().for_each(|bay| all[bay].unplug(rng));
+    }
+
+    fn restore(&self) {
+        self.machine.lock().bays.iter_mut().for_each(|bay| bay.restore());
+    }
+
+    fn rot(&self, bay: usize, name: &str, how: Rot) {
+        let Machine { bays, rng, .. } = &mut *self.machine.lock();
+        bays[bay].drive.rot(name, 0, how, rng);
+    }
+}
+
+fn write(daemon: &Daemon, name: &str, len: usize) -> Handle {
+    let new = NewNode { mode: libc::S_IFREG, ..NewNode::default() };
+    let file = Handle::new(daemon.fs.make(Node::ROOT, Some(name.as_bytes()), &new).unwrap().node);
+    daemon.fs.write(&file, 0, &vec![7; len], false).unwrap();
+    file
+}
+
+fn is_intact(daemon: &Daemon, file: &Handle, len: usize) -> bool {
+    *daemon.fs.read(file, 0, len + 1).unwrap() == vec![7; len]
+}
+
+#[test]
+fn disks_that_return_are_not_barred_for_the_files_that_died_with_them() {
+    let pool = Pool::new(4, "mds");
+    let (_process, daemon) = pool.mount();
+    write(&daemon, "before", 100_000);
+    daemon.fs.store.flush().unwrap();
+    pool.unplug(0..4);
+    pool.restore();
+    daemon.watch();
+    write(&daemon, "after", 100_000);
+    daemon.fs.store.flush().unwrap();
+    daemon.fs.sync().unwrap();
+    assert_eq!(daemon.fs.store.disks.writable().len(), 4);
+}
+
+#[test]
+fn a_checkpoint_does_without_a_disk_that_it_is_the_first_to_miss() {
+    let pool = Pool::new(4, "mds");
+    let (_process, daemon) = pool.mount();
+    pool.unplug([0]);
+    daemon.fs.checkpoint().unwrap();
+    assert_eq!(daemon.fs.meta.checkpoint_segment().segment.disks.len(), 3);
+}
+
+#[test]
+fn a_flush_after_the_store_has_stopped_fails() {
+    let pool = Pool::new(4, "mds");
+    let (_process, daemon) = pool.mount();
+    write(&daemon, "file", 10);
+    daemon.fs.store.stop();
+    assert!(daemon.fs.store.close_spans().is_err());
+    assert!(daemon.fs.store.flush().is_err());
+}
+
+#[test]
+fn writes_go_on_when_the_open_stripe_is_longer_than_the_buffer() {
+    let pool = Pool::new(12, "pmds");
+    let (_process, daemon) = pool.mount();
+    let store = &daemon.fs.store;
+    store.configure(Spec::mds(12, 11).unwrap(), Vec::new());
+    write(&daemon, "begins a span with short stripes", 10);
+    store.configure(pool.shape.spec.clone(), Vec::new());
+    write(&daemon, "fills the buffer", 100_000);
+    assert!(is_intact(&daemon, &write(&daemon, "more", 10), 10));
+}
+
+#[test]
+fn bytes_from_the_journal_go_after_every_segment_that_holds_some_of_them() {
+    let pool = Pool::new(4, "mds");
+    let (_process, daemon) = pool.mount();
+    let store = &daemon.fs.store;
+    let start = Address { span: store.new_id(), offset: 0 };
+    for len in [100, 200, 300] {
+        store.adopt(&[(start, vec![7; len])], true).unwrap();
+        store.flush().unwrap();
+    }
+    let offsets: Vec<_> = store.catalog.all().iter().map(|it| it.segment.offsets()).collect();
+    assert_eq!(offsets, [0..100, 100..200, 200..300]);
+}
+
+#[test]
+fn losing_a_record_that_was_never_acknowledged_is_no_rollback() {
+    let pool = Pool::new(5, "mds");
+    let (process, daemon) = pool.mount();
+    pool.unplug(1..5);
+    write(&daemon, "file", 10);
+    assert!(daemon.fs.sync().is_err());
+    drop((daemon, process));
+
+    // This mount reads the record from the one disk that took it, and stops at its first write.
+    pool.restore();
+    let process = Process::start(&pool.machine).unwrap();
+    pool.machine.lock().set_fuse(Some(0));
+    assert!(process.mount(&pool.shape, Access::Write).is_err());
+    drop(process);
+
+    pool.unplug([0]);
+    assert!(pool.mount().1.fs.lookup(Node::ROOT, b"file").is_err());
+}
+
+#[test]
+fn a_disk_whose_roots_cannot_be_read_gets_new_ones() {
+    let pool = Pool::new(2, "mds");
+    drop(pool.mount());
+    pool.rot(0, "root.0", Rot::Unreadable);
+    pool.rot(0, "root.1", Rot::Unreadable);
+    let (process, daemon) = pool.mount();
+    let file = write(&daemon, "file", 10);
+    daemon.fs.close().unwrap();
+    drop((daemon, process));
+    pool.unplug([1]);
+    assert!(is_intact(&pool.mount().1, &file, 10));
+}
+
+#[test]
+fn a_damaged_shard_head_is_noticed_and_harms_no_read() {
+    for how in [Rot::FlippedBit, Rot::Zeroed, Rot::Unreadable] {
+        let pool = Pool::new(2, "mds");
+        let (_process, daemon) = pool.mount();
+        let (file, store) = (write(&daemon, "file", 1000), &daemon.fs.store);
+        store.close_spans().unwrap();
+        let stored = &store.catalog.all()[0];
+        assert_eq!(store.has_its_head(stored, 0), Some(true));
+        let name = stored.segment.shard_name(0);
+        let bay = pool.machine.lock().bays.iter().position(|bay| bay.drive.find(&name).is_ok());
+        pool.rot(bay.unwrap(), &name, how);
+        assert_eq!(store.has_its_head(stored, 0), Some(false));
+        assert!(is_intact(&daemon, &file, 1000));
+    }
+}
