@@ -5,6 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -12,9 +13,10 @@ use tempfile::TempDir;
 use super::machine::Machine;
 use super::port;
 use super::shape::Shape;
-use crate::disk::{Disks, Lane, Replies};
+use crate::disk::Disks;
 use crate::fs::Fs;
-use crate::meta::{self, Access, Arrival, Meta, OpenOptions, Recovery, Refusal, Survey};
+use crate::meta::{self, Access, Meta, OpenOptions, Recovery, Refusal, Survey};
+use crate::upkeep::{Settings, Upkeep};
 
 /// Dropping it kills it.
 pub struct Process {
@@ -26,6 +28,7 @@ pub struct Process {
 
 pub struct Daemon {
     pub fs: Arc<Fs>,
+    pub upkeep: Arc<Upkeep>,
     /// The files that the kernel would hold a reference to.
     pub open: BTreeSet<u64>,
     background: Option<JoinHandle<()>>,
@@ -58,7 +61,14 @@ impl Process {
         let meta = Meta::open(self.survey()?, &options)?;
         let fs = Fs::new(meta.clone(), false).inspect_err(|_| meta.release());
         let fs = fs.map_err(|error| Refusal::Unwritable(error.into()))?;
-        Ok(Daemon { fs, open: BTreeSet::new(), background: None })
+        // Wiped disks are rebuilt unasked; the others only on an order, since no run lasts so long.
+        let settings = Settings {
+            repair_after: Some(Duration::MAX),
+            scrub_every: None,
+            max_bytes_per_second: None,
+        };
+        let upkeep = Upkeep::new(fs.clone(), settings);
+        Ok(Daemon { fs, upkeep, open: BTreeSet::new(), background: None })
     }
 
     pub fn recover(&self, shape: &Shape) -> Result<(), Refusal> {
@@ -81,20 +91,6 @@ impl Drop for Process {
 }
 
 impl Daemon {
-    /// Notices the disks that have gone, and takes up those that have returned.
-    pub fn watch(&self) {
-        let (meta, store) = (&self.fs.meta, &self.fs.store);
-        store.disks.probe(true);
-        for disk in store.disks.all().iter().filter(|disk| disk.id().is_none()) {
-            if let Ok(Arrival::Member(id)) = Replies::call(disk, Lane::Care, meta.examiner()) {
-                disk.attach(id);
-            }
-        }
-        self.fs.set_awaits_disks(store.awaiting_disks(&meta.roster().ids()).is_some());
-        store.refresh_capacity();
-        store.nudge_flushers();
-    }
-
     /// Stands for the wait after which barred disks are trusted again.
     pub fn forgive(&self) {
         for disk in self.fs.store.disks.all() {
@@ -117,6 +113,7 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         self.fs.store.stop();
+        self.upkeep.stop();
         self.finish_background();
     }
 }

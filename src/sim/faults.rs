@@ -15,23 +15,28 @@ pub struct Faults {
     pub troubled: BTreeSet<usize>,
     /// They have lost bytes, until they are repaired.
     pub damaged: BTreeSet<usize>,
-    /// They missed writes that the others were too few to protect in full.
+    /// Those of the damaged that have lost everything, their vote included.
+    pub destroyed: BTreeSet<usize>,
+    /// They missed writes that the others were too few to protect in full, or lost their vote.
     pub behind: BTreeSet<usize>,
     /// More disks are away than the pool can lose, so any call may fail.
     pub is_outage: bool,
     /// Disks are full, so changes may fail.
     pub is_squeezed: bool,
-    /// Some writes went to too few disks to bear bad sectors on top of lost disks.
-    pub has_spent_spare_cells: bool,
-    tolerance: usize,
-    /// With fewer disks than this to write to, protection drops.
-    full_width: usize,
+    /// The pool has at least so many active disks, counting the lost ones.
+    pub disks: usize,
+    /// The lost disks, and the bad sectors on top, that all of the pool bears.
+    pub tolerance: usize,
+    pub spare_cells: usize,
 }
 
 impl Faults {
-    pub fn for_code(spec: &Spec) -> Self {
-        let tolerance = spec.tolerance();
-        Self { tolerance, full_width: tolerance + spec.spare_cells() + 1, ..Self::default() }
+    /// For a pool that is fully protected.
+    pub fn none(spec: &Spec, disks: usize) -> Self {
+        let (tolerance, spare_cells) = (spec.tolerance(), spec.spare_cells());
+        let mut faults = Self { disks, tolerance, spare_cells, ..Self::default() };
+        faults.note_narrowing();
+        faults
     }
 
     pub fn excuse_changes(&self) -> bool {
@@ -51,7 +56,7 @@ impl Faults {
     pub fn victim(&self, machine: &mut Machine) -> Option<usize> {
         let lost = self.lost();
         let is_spare = |bay: &usize| lost.len() < self.tolerance || lost.contains(bay);
-        let bays: Vec<usize> = (0..machine.bays.len()).filter(is_spare).collect();
+        let bays: Vec<usize> = machine.in_use().into_iter().filter(is_spare).collect();
         machine.rng.choice(bays).filter(|_| self.is_within_bounds())
     }
 
@@ -59,13 +64,24 @@ impl Faults {
     pub fn strike(&mut self, machine: &mut Machine) -> Option<String> {
         let bay = self.victim(machine)?;
         let Machine { bays, rng, .. } = machine;
-        let deed = match rng.u32(..3) {
+        let deed = match rng.u32(..10) {
+            0 if rng.bool() => {
+                bays[bay].scrap(rng);
+                self.note_destruction(bay);
+                return Some(format!("disk {bay} dies"));
+            }
             0 => {
+                bays[bay].drive.delete_all();
+                self.note_destruction(bay);
+                return Some(format!("disk {bay} is wiped"));
+            }
+            1..4 => {
                 self.damaged.insert(bay);
+                self.note_narrowing();
                 let harms = (0..=skewed(rng, 20)).filter_map(|_| harm(&mut bays[bay].drive, rng));
                 return Some(format!("on disk {bay}: {}", harms.collect::<Vec<_>>().join(", ")));
             }
-            1 => {
+            4..7 => {
                 bays[bay].unplug(rng);
                 "is unplugged".into()
             }
@@ -77,29 +93,44 @@ impl Faults {
             }
         };
         self.troubled.insert(bay);
-        self.note_narrowing(bays.len());
+        self.note_narrowing();
         Some(format!("disk {bay} {deed}"))
     }
 
-    /// A disk whose files are tampered with may be barred from writes too.
-    pub fn note_narrowing(&mut self, disks: usize) {
-        let idle = &self.troubled | &self.damaged;
-        self.has_spent_spare_cells |= disks - idle.len() < self.full_width;
-        if disks - idle.len() <= self.tolerance {
-            self.behind.extend(idle);
+    fn note_destruction(&mut self, bay: usize) {
+        self.damaged.insert(bay);
+        self.destroyed.insert(bay);
+        self.note_narrowing();
+    }
+
+    /// Whether the disks that work are too few for a mount to write.
+    pub fn lack_a_majority(&self) -> bool {
+        2 * self.lost().len() >= self.disks
+    }
+
+    /// Lowers what is promised when too few disks are left to write to. A disk whose files are tampered with may be barred from writes too.
+    pub fn note_narrowing(&mut self) {
+        let (lost, width) = (self.lost(), self.disks.saturating_sub(self.lost().len()));
+        if width <= self.tolerance + self.spare_cells {
+            self.spare_cells = 0;
+        }
+        if width <= self.tolerance {
+            self.behind = lost;
         }
     }
 
     /// Unplugs more disks than the pool can lose.
     pub fn begin_outage(&mut self, machine: &mut Machine) -> String {
-        let Machine { bays, rng, .. } = machine;
-        let count = rng.usize(self.tolerance + 1..=bays.len());
-        let gone = rng.choose_multiple(0..bays.len(), count);
+        let (all, Machine { bays, rng, .. }) = (machine.in_use(), machine);
+        let count = rng.usize((self.tolerance + 1).min(all.len())..=all.len());
+        let gone = rng.choose_multiple(all, count);
         gone.iter().for_each(|&bay| bays[bay].unplug(rng));
         self.troubled.extend(&gone);
-        (self.is_outage, self.has_spent_spare_cells) = (true, true);
+        (self.is_outage, self.spare_cells) = (true, 0);
         // A commit takes half of the disks or f+1, whichever is less.
-        if bays.len().div_ceil(2) <= self.tolerance {
+        if self.disks.saturating_sub(self.behind.len() + self.destroyed.len()).div_ceil(2)
+            <= self.tolerance
+        {
             self.behind.extend(&self.troubled);
         }
         format!("disks {gone:?} are unplugged")
@@ -114,7 +145,7 @@ impl Faults {
         for &bay in &full {
             bays[bay].room_bytes = bays[bay].drive.used_bytes() + rng.u64(..most);
         }
-        (self.is_squeezed, self.has_spent_spare_cells) = (true, true);
+        (self.is_squeezed, self.spare_cells) = (true, 0);
         format!("disks {full:?} have less than {most} bytes free")
     }
 

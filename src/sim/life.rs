@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::chores::Chore;
 use super::daemon::{Daemon, Process};
 use super::model::{Model, reachable};
 use super::observe::observe;
@@ -13,41 +14,15 @@ use super::op::Op;
 use super::run::Run;
 use super::workload::{Workload, any_of_kind};
 use super::{one_in, skewed};
-use crate::fs::{self, Error, Fs, Handle, Node};
+use crate::fs::{self, Error, Handle, Node};
 use crate::meta::ROOT_INO;
 
 const MAX_STEPS: usize = 70;
 
-/// Work that changes nothing that a user sees.
-#[derive(Clone, Copy, Debug)]
-enum Chore {
-    Fsync(u64),
-    Sync,
-    Commit,
-    Checkpoint,
-    Mark,
-    Flush,
-    CloseSpans,
-}
-
-impl Chore {
-    fn perform(self, fs: &Fs) -> fs::Result<()> {
-        match self {
-            Self::Fsync(ino) => fs.fsync(Node(ino)),
-            Self::Sync => fs.sync(),
-            Self::Commit => fs.commit(),
-            Self::Checkpoint => fs.checkpoint(),
-            Self::Mark => Ok(fs.meta.mark()?),
-            Self::Flush => Ok(fs.store.flush()?),
-            Self::CloseSpans => Ok(fs.store.close_spans()?),
-        }
-    }
-}
-
-struct Life<'r, 'a> {
-    run: &'r mut Run<'a>,
-    process: Process,
-    daemon: Daemon,
+pub struct Life<'r, 'a> {
+    pub run: &'r mut Run<'a>,
+    pub process: Process,
+    pub daemon: Daemon,
 }
 
 impl Run<'_> {
@@ -73,6 +48,13 @@ impl Life<'_, '_> {
         if ending < 6 {
             self.run.light_fuse();
         }
+        // Jobs are a small part of the steps, and have many moments at which to be cut off.
+        if ending == 1 {
+            let calls = self.run.rng.usize(..40 * self.run.shape.disks);
+            self.run.machine.lock().set_fuse(Some(calls));
+            self.change_members()?;
+            self.heal()?;
+        }
         if matches!(ending, 0 | 7) {
             self.daemon.finish_background();
             self.run.note("unmount");
@@ -92,12 +74,13 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         match self.run.rng.u32(..200) {
-            0..120 => self.call()?,
-            120..160 => self.chore()?,
+            0..110 => self.call()?,
+            110..160 => self.chore()?,
             160..170 => self.read()?,
             170..178 => self.open_or_close()?,
             178..184 => self.run.strike(),
-            184..188 => self.watch(),
+            184..186 => self.change_members()?,
+            186..188 => self.heal()?,
             188..193 => self.restore(),
             193 if !self.run.faults.is_outage => {
                 let deed = self.run.faults.begin_outage(&mut self.run.machine.lock());
@@ -115,7 +98,7 @@ impl Life<'_, '_> {
     }
 
     /// Whether a call that writes has succeeded. Fails if it has failed without an excuse.
-    fn is_acknowledged(&self, outcome: fs::Result<()>) -> Result<bool> {
+    pub fn is_acknowledged(&self, outcome: fs::Result<()>) -> Result<bool> {
         match outcome {
             _ if !self.process.is_running() => Ok(false),
             Err(error @ (Error::Io(_) | Error::NoSpace | Error::ReadOnly))
@@ -128,7 +111,7 @@ impl Life<'_, '_> {
         }
     }
 
-    fn acknowledge_all(&mut self) {
+    pub fn acknowledge_all(&mut self) {
         let model = self.run.history.now().clone();
         self.run.history.acknowledge(model.live.keys().copied());
     }
@@ -181,35 +164,6 @@ impl Life<'_, '_> {
         Ok(())
     }
 
-    fn chore(&mut self) -> Result<()> {
-        use Chore::{Checkpoint, CloseSpans, Commit, Flush, Fsync, Mark, Sync};
-        let Run { rng, history, shape, .. } = &mut self.run;
-        let file = Fsync(any_of_kind(rng, &history.now().live, libc::S_IFREG).unwrap_or(ROOT_INO));
-        let chores = [file, file, file, Sync, Commit, Checkpoint, Mark, Flush, CloseSpans];
-        let chore = chores[rng.usize(..chores.len())];
-        if shape.is_concurrent && rng.bool() {
-            self.run.note(format!("{chore:?}, in the background"));
-            let fs = self.daemon.fs.clone();
-            self.daemon.in_background(move || drop(chore.perform(&fs)));
-            return Ok(());
-        }
-        self.perform(chore).map(drop)
-    }
-
-    fn perform(&mut self, chore: Chore) -> Result<bool> {
-        self.run.note(format!("{chore:?}"));
-        let outcome = chore.perform(&self.daemon.fs);
-        let is_done = self.is_acknowledged(outcome).with_context(|| format!("{chore:?}"))?;
-        match chore {
-            _ if !is_done => {}
-            Chore::Fsync(ino) => self.run.history.acknowledge([ino]),
-            Chore::Sync => self.acknowledge_all(),
-            Chore::Commit | Chore::Checkpoint => self.run.history.acknowledge([]),
-            Chore::Mark | Chore::Flush | Chore::CloseSpans => {}
-        }
-        Ok(is_done)
-    }
-
     fn may_reads_fail(&self) -> bool {
         self.run.faults.is_outage || !self.process.is_running()
     }
@@ -249,22 +203,14 @@ impl Life<'_, '_> {
         Ok(())
     }
 
-    fn watch(&self) {
-        self.run.note("watch");
-        self.daemon.watch();
-    }
-
-    fn restore(&mut self) {
-        if self.run.faults.troubled.is_empty() && !self.run.faults.is_squeezed {
-            return;
-        }
+    pub fn restore(&mut self) {
         self.daemon.finish_background();
         self.run.restore();
         // Writes that are under way may still meet the old trouble, and bar a disk again.
         for _ in 0..2 {
-            self.daemon.watch();
+            self.daemon.fs.store.disks.probe(true);
             self.daemon.forgive();
-            self.daemon.watch();
+            self.daemon.upkeep.watch();
             let _ = self.daemon.fs.store.flush();
         }
     }

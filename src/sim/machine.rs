@@ -26,9 +26,13 @@ pub struct Bay {
     pub path: PathBuf,
     pub drive: Drive,
     pub is_plugged_in: bool,
+    /// It will never be plugged in again.
+    pub is_scrapped: bool,
     /// Changes whenever the disk goes, so that what was open on it stays dead.
     pub session: u64,
     pub flakiness: Flakiness,
+    /// The machine's count of changes when this disk last synced a journal file.
+    pub committed_at: u64,
     /// Less than the disk's size while other programs take the rest.
     pub room_bytes: u64,
 }
@@ -48,9 +52,14 @@ impl Bay {
         self.drive.lose_power(rng);
     }
 
+    pub fn scrap(&mut self, rng: &mut Rng) {
+        self.is_scrapped = true;
+        self.unplug(rng);
+    }
+
     /// Ends all trouble that leaves no trace on the disk.
     pub fn restore(&mut self) {
-        (self.is_plugged_in, self.flakiness) = (true, Flakiness::default());
+        (self.is_plugged_in, self.flakiness) = (!self.is_scrapped, Flakiness::default());
         self.room_bytes = DISK_BYTES;
     }
 }
@@ -95,11 +104,18 @@ impl Machine {
             path: path.clone(),
             drive: Drive::default(),
             is_plugged_in: true,
+            is_scrapped: false,
             session: 0,
+            committed_at: 0,
             flakiness: Flakiness::default(),
             room_bytes: DISK_BYTES,
         });
         path
+    }
+
+    /// The bays whose disks have not been scrapped.
+    pub fn in_use(&self) -> Vec<usize> {
+        (0..self.bays.len()).filter(|&bay| !self.bays[bay].is_scrapped).collect()
     }
 
     /// Lays out the state folder at `folder` for a new daemon, and returns that daemon's number.
@@ -122,8 +138,12 @@ impl Machine {
         self.state_folder = files.filter_map(|(name, it)| Some((name, it.ok()?.into()))).collect();
     }
 
+    pub fn has_daemon(&self) -> bool {
+        self.running_in.is_some()
+    }
+
     pub fn is_running(&self, daemon: u64) -> bool {
-        self.daemon == daemon && self.running_in.is_some()
+        self.daemon == daemon && self.has_daemon()
     }
 
     pub fn set_fuse(&mut self, calls: Option<usize>) {

@@ -2,12 +2,14 @@
 //!
 //! `docs/simulator.md` says what it checks, and how to run more seeds.
 
+mod chores;
 mod daemon;
 mod drive;
 mod faults;
 mod history;
 mod life;
 mod machine;
+mod members;
 mod model;
 mod observe;
 mod op;

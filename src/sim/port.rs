@@ -203,7 +203,7 @@ impl DiskFile for OpenFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.claim.call(Call::Write, |Machine { bays, rng, skips_syncs_of, .. }| {
+        self.claim.call(Call::Write, |Machine { bays, rng, skips_syncs_of, changes, .. }| {
             let bay = &mut bays[self.claim.bay];
             if skips_syncs_of.is_some_and(|start| self.name.starts_with(start)) {
                 Ok(())
@@ -211,6 +211,9 @@ impl DiskFile for OpenFile {
                 bay.drive.drop_unsynced(self.id);
                 Err(io::Error::other("the sync failed"))
             } else {
+                if self.name.starts_with("journal") {
+                    bay.committed_at = *changes;
+                }
                 bay.drive.sync(&self.name, self.id)
             }
         })

@@ -28,6 +28,10 @@ pub struct Tally {
     pub interruptions: AtomicU64,
     pub mounts: AtomicU64,
     pub calls: AtomicU64,
+    /// Pieces of background work.
+    pub tasks: AtomicU64,
+    /// How often a pool was brought back to full protection.
+    pub healings: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -52,7 +56,7 @@ impl<'a> Run<'a> {
         let top = Item { mode: libc::S_IFDIR | 0o755, ..Item::default() };
         let history =
             History::starting_at(Model { live: [(ROOT_INO, top)].into(), ..Model::default() });
-        let faults = Faults::for_code(&shape.spec);
+        let faults = Faults::none(&shape.spec, shape.disks);
         Self { rng, shape, machine, faults, history, settled: None, tally, trace }
     }
 
@@ -133,11 +137,13 @@ impl<'a> Run<'a> {
         if self.faults.is_outage {
             self.restore();
         }
+        let mut may_recover = 2 * self.faults.destroyed.len() >= self.faults.disks;
         loop {
             self.note("mount");
-            let unwell = (&self.faults.troubled | &self.faults.damaged).len();
-            let lacks_majority = !self.faults.troubled.is_empty() && 2 * unwell >= self.shape.disks;
-            let is_excused = self.faults.is_squeezed || lacks_majority;
+            let faults = self.faults.clone();
+            let can_restore =
+                faults.is_squeezed || (!faults.troubled.is_empty() && faults.lack_a_majority());
+            let is_excused = can_restore || may_recover;
             match self.despite_crashes(|process, shape| process.mount(shape, Access::Write))? {
                 (process, Ok(daemon)) => {
                     let seen = self.check(&daemon)?;
@@ -148,10 +154,14 @@ impl<'a> Run<'a> {
                     }
                     ensure!(is_excused, "the mount is read-only");
                 }
-                (_, Err(Refusal::Unwritable(_))) if is_excused => {}
+                (_, Err(Refusal::Unwritable(_))) if can_restore => {}
                 (_, Err(refusal)) => bail!("the mount is refused: {refusal}"),
             }
             self.restore();
+            if !can_restore && std::mem::take(&mut may_recover) {
+                self.note("recover");
+                self.despite_crashes(Process::recover)?.1?;
+            }
         }
     }
 
@@ -174,7 +184,6 @@ impl<'a> Run<'a> {
 
     pub fn strike(&mut self) {
         let deed = self.faults.strike(&mut self.machine.lock());
-        self.faults.note_narrowing(self.shape.disks);
         deed.into_iter().for_each(|deed| self.note(deed));
     }
 
@@ -196,11 +205,15 @@ impl<'a> Run<'a> {
             self.shuffle_paths();
         }
         let (past, mut machine) = (&past[self.rng.usize(..past.len())], self.machine.lock());
-        if let Some(bay) = self.faults.victim(&mut machine).filter(|_| one_in(&mut self.rng, 10)) {
+        let label = |machine: &Machine, bay: usize| machine.bays.get(bay)?.drive.find("label").ok();
+        if let Some(bay) = self.faults.victim(&mut machine).filter(|_| one_in(&mut self.rng, 10))
+            && label(past, bay) == label(&machine, bay)
+            && bay < past.bays.len()
+        {
             self.note(format!("disk {bay} is put back from a backup"));
             machine.bays[bay].drive = past.bays[bay].drive.clone();
             self.faults.damaged.insert(bay);
-            self.faults.note_narrowing(self.shape.disks);
+            self.faults.note_narrowing();
         }
         let (fate, files) = (self.rng.u32(..8), &mut machine.state_folder);
         match (fate, self.rng.choice(files.iter_mut())) {

@@ -69,7 +69,7 @@ fn disks_that_return_are_not_barred_for_the_files_that_died_with_them() {
     daemon.fs.store.flush().unwrap();
     pool.unplug(0..4);
     pool.restore();
-    daemon.watch();
+    daemon.upkeep.watch();
     write(&daemon, "after", 100_000);
     daemon.fs.store.flush().unwrap();
     daemon.fs.sync().unwrap();

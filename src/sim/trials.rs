@@ -28,9 +28,14 @@ impl Run<'_> {
     /// Unplugs all the disks that the pool has promised to do without.
     fn lose_all_it_can(&mut self) {
         let mut machine = self.machine.lock();
-        let is_enough = |lost: usize| lost >= self.shape.spec.tolerance();
-        while !is_enough(self.faults.lost().len()) {
-            self.faults.troubled.extend(self.faults.victim(&mut machine));
+        let mut victims = machine.in_use();
+        self.rng.shuffle(&mut victims);
+        // Chance alone would seldom take the few disks of a wide pool that hold the last commit.
+        if self.rng.bool() {
+            victims.sort_by_key(|&bay| machine.bays[bay].committed_at);
+        }
+        while self.faults.lost().len() < self.faults.tolerance {
+            self.faults.troubled.insert(victims.pop().expect("a pool has more than f disks"));
         }
         if self.faults.is_within_bounds() {
             let Machine { bays, rng, .. } = &mut *machine;
@@ -39,11 +44,11 @@ impl Run<'_> {
         }
     }
 
-    fn needs_only_the_disks(&mut self) -> Result<()> {
+    pub fn needs_only_the_disks(&mut self) -> Result<()> {
         self.lose_all_it_can();
         self.shuffle_paths();
         self.machine.lock().state_folder.clear();
-        if !self.faults.has_spent_spare_cells && self.faults.is_within_bounds() {
+        if self.faults.is_within_bounds() {
             self.rot_spare_cells();
         }
         let (process, changes) = (Process::start(&self.machine)?, self.machine.lock().changes);
@@ -56,7 +61,7 @@ impl Run<'_> {
     fn rot_spare_cells(&mut self) {
         let mut machine = self.machine.lock();
         let kind = ["shards", "journal", "root", ""][self.rng.usize(..4)];
-        for _ in 0..self.shape.spec.spare_cells() {
+        for _ in 0..self.faults.spare_cells {
             let present = machine.bays.iter_mut().filter(|bay| bay.is_plugged_in);
             let drive =
                 &mut self.rng.choice(present.collect::<Vec<_>>()).expect("some are left").drive;
@@ -72,8 +77,10 @@ impl Run<'_> {
     fn never_rolls_back(&mut self) -> Result<()> {
         self.restore();
         let mut machine = self.machine.lock();
-        let count = self.rng.usize(self.shape.spec.tolerance()..self.shape.disks);
-        let mut gone = self.rng.choose_multiple(0..self.shape.disks, count);
+        let all = machine.in_use();
+        let (disks, count) =
+            (all.len() + self.faults.destroyed.len(), self.rng.usize(1..=all.len()));
+        let mut gone = self.rng.choose_multiple(all, count);
         // A last record that has rotted on all the disks that are left looks like one that was torn.
         gone.extend(&self.faults.damaged);
         gone.iter().for_each(|&bay| machine.bays[bay].unplug(&mut self.rng));
@@ -84,7 +91,7 @@ impl Run<'_> {
 
         let process = Process::start(&self.machine)?;
         // Half of the disks cannot know that the other half went on without them.
-        let can_know = self.faults.behind.is_empty() || 2 * left > self.shape.disks;
+        let can_know = self.faults.behind.is_empty() || 2 * left > disks;
         if let Some(daemon) = process.mount(&self.shape, Access::Read).ok().filter(|_| can_know) {
             self.check(&daemon)?;
         }

@@ -1,0 +1,162 @@
+//! What an administrator does: adds, replaces and removes disks, converts, and heals the pool.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result, ensure};
+use flexfs::code::Spec;
+
+use super::chores::Chore;
+use super::faults::Faults;
+use super::life::Life;
+use super::machine::Machine;
+use super::one_in;
+use super::shape::POOLS;
+use crate::meta::Role;
+use crate::store::SHARD_FOLDER;
+use crate::upkeep::{Kind, PoolState, check};
+
+/// Far more than any run has work for.
+const MAX_TASKS: usize = 5000;
+
+impl Life<'_, '_> {
+    /// The pool may refuse any of these, or a crash undo it, so the worse outcome is assumed.
+    pub fn change_members(&mut self) -> Result<()> {
+        let (upkeep, roster) = (self.daemon.upkeep.clone(), self.daemon.fs.meta.roster());
+        let (faults, run) = (self.run.faults.clone(), &mut *self.run);
+        let old = run.rng.choice(&roster.members).context("the pool has no disks")?.path();
+        let can_shrink = faults.disks > (2 * faults.tolerance).max(2);
+        let (deed, outcome) = match run.rng.u32(..4) {
+            _ if !faults.is_within_bounds() => return Ok(()),
+            0 => {
+                let (new, as_spare) = (run.machine.lock().add_bay(), one_in(&mut run.rng, 3));
+                (format!("add {new:?}, as_spare: {as_spare}"), upkeep.add_disk(&new, as_spare))
+            }
+            1 if can_shrink => {
+                run.faults.disks -= 1;
+                run.faults.behind = faults.lost();
+                run.faults.note_narrowing();
+                (format!("remove {old:?}"), upkeep.retire_disk(old, None).map(drop))
+            }
+            1 | 2 => {
+                let new = run.machine.lock().add_bay();
+                run.faults.behind = faults.lost();
+                (
+                    format!("replace {old:?} by {new:?}"),
+                    upkeep.retire_disk(old, Some(&new)).map(drop),
+                )
+            }
+            _ => {
+                let code = POOLS[run.rng.usize(..POOLS.len())].1;
+                let bears =
+                    |it: &Spec| (faults.lost().len()..=faults.disks / 2).contains(&it.tolerance());
+                let Some(spec) =
+                    Spec::parse(code, faults.disks).ok().filter(bears).filter(is_small)
+                else {
+                    return Ok(());
+                };
+                run.faults.tolerance = faults.tolerance.min(spec.tolerance());
+                run.faults.spare_cells = 0;
+                (format!("convert to {spec}"), upkeep.convert(&spec.to_string()))
+            }
+        };
+        run.note(format!("{deed}: {outcome:?}"));
+        Ok(())
+    }
+
+    /// Restores the disks, makes up for those that are gone, and has every job finish. The pool
+    /// must then bear the loss of any f disks again.
+    pub fn heal(&mut self) -> Result<()> {
+        self.run.note("heal");
+        self.restore();
+        match self.bring_to_health() {
+            _ if !self.process.is_running() => return Ok(()),
+            outcome => outcome.context("healing")?,
+        }
+        let roster = self.daemon.fs.meta.roster();
+        self.run.faults = Faults::none(&roster.spec()?, roster.ids_with(Role::Active).len());
+        self.run.tally.healings.fetch_add(1, Relaxed);
+        let mut trial = self.run.fork();
+        trial.cut_power();
+        trial.needs_only_the_disks().context("after healing, with f further disks gone")
+    }
+
+    fn bring_to_health(&mut self) -> Result<()> {
+        let (fs, upkeep) = (self.daemon.fs.clone(), self.daemon.upkeep.clone());
+        // A scrub that is under way has passed some of the damage, so it is finished first.
+        self.finish(Kind::Repair)?;
+        self.fill_the_ranks()?;
+        self.finish(Kind::Repair)?;
+        fs.store.close_spans()?;
+        self.finish(Kind::Scrub)?;
+        self.scrap_the_others();
+
+        let status = upkeep.status(Path::new("mnt"))?;
+        let is_healthy = status.state == PoolState::Healthy && status.jobs.is_empty();
+        ensure!(is_healthy, "it is {:?}: {:?} {:?}", status.state, status.jobs, status.advice);
+        let findings = check(&fs.meta, &|_| ())?;
+        ensure!(findings.is_clean(), "a check finds {findings:?}");
+        self.finish(Kind::Repair)?;
+        self.expect_no_stray_shards()
+    }
+
+    fn finish(&mut self, kind: Kind) -> Result<()> {
+        let is_done = self.perform(Chore::Order(kind))? && self.perform(Chore::Work(MAX_TASKS))?;
+        ensure!(is_done && !self.daemon.upkeep.step(), "the {kind} does not end");
+        Ok(self.daemon.upkeep.finish(kind)?)
+    }
+
+    /// Replaces the members that are missing, and adds disks until the code has enough.
+    fn fill_the_ranks(&mut self) -> io::Result<()> {
+        let (fs, upkeep) = (&self.daemon.fs, &self.daemon.upkeep);
+        let new_disk = || self.run.machine.lock().add_bay();
+        for member in fs.meta.roster().members {
+            if member.is_at_path && fs.store.disks.get(member.id).is_none() {
+                upkeep.retire_disk(member.path(), Some(&new_disk()))?;
+            }
+        }
+        let wanted = self.run.faults.disks.max(2 * fs.store.spec().tolerance());
+        let active = || fs.meta.roster().ids_with(Role::Active).into_iter();
+        for _ in active().filter(|id| fs.store.disks.get(*id).is_some()).count()..wanted {
+            upkeep.add_disk(&new_disk(), false)?;
+        }
+        Ok(())
+    }
+
+    /// Takes out the disks that are no members, so that faults strike where they matter.
+    fn scrap_the_others(&self) {
+        let (fs, roster) = (&self.daemon.fs, self.daemon.fs.meta.roster());
+        let members = roster.members.iter().filter_map(|member| fs.store.disks.get(member.id));
+        let paths: Vec<PathBuf> = members.map(|disk| disk.path().into()).collect();
+        let mut machine = self.run.machine.lock();
+        // A daemon that has stopped takes every disk for missing.
+        if machine.has_daemon() {
+            let Machine { bays, rng, .. } = &mut *machine;
+            bays.iter_mut().filter(|it| !paths.contains(&it.path)).for_each(|it| it.scrap(rng));
+        }
+    }
+
+    fn expect_no_stray_shards(&self) -> Result<()> {
+        let (fs, mut named) = (&self.daemon.fs, BTreeSet::new());
+        // Deletions wait in the same queues as probes.
+        fs.store.disks.probe(true);
+        for stored in fs.store.catalog.all().iter().chain([&fs.meta.checkpoint_segment()]) {
+            let segment = &stored.segment;
+            named.extend((0..segment.disks.len()).map(|column| segment.shard_name(column)));
+        }
+        let machine = self.run.machine.lock();
+        let files =
+            machine.bays.iter().filter(|it| it.is_plugged_in).flat_map(|it| it.drive.files());
+        for (name, _) in files.filter(|(name, _)| name.starts_with(SHARD_FOLDER)) {
+            ensure!(named.remove(name), "nothing needs {name}, and it takes space");
+        }
+        Ok(())
+    }
+}
+
+/// The usual `msr` code of a wide pool has stripes of many megabytes.
+fn is_small(spec: &Spec) -> bool {
+    spec.nodes() <= 6 || !spec.to_string().starts_with("msr")
+}
