@@ -1,4 +1,8 @@
 //! End-to-end tests that need root or outside programs. `docs/testing.md` lists what to install.
 
+mod disks;
 #[path = "../harness/mod.rs"]
 mod harness;
+mod space;
+mod suites;
+mod users;

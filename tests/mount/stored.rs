@@ -1,0 +1,98 @@
+//! Pools that earlier builds stored, which every later one must open.
+//!
+//! Each file in `tests/pools` is the disks of one pool. `FLEXFS_STORE_POOLS=1` stores those that are
+//! listed here and do not exist yet; a stored one is never replaced.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+const POOLS: [(&str, usize, &str); 6] = [
+    ("1-mds", 4, "mds"),
+    ("1-lrc", 6, "lrc"),
+    ("1-pmds", 5, "pmds"),
+    ("1-msr", 4, "msr"),
+    ("1-pmds-gabidulin", 5, "pmds-gabidulin:k=4/3,s=2"),
+    ("1-msr-diagonal", 4, "msr-diagonal:k=3/2"),
+];
+
+/// Each file's length, and its runs of 32 bytes that are not all zeros, with their numbers.
+type Packed = BTreeMap<PathBuf, (usize, Vec<(u32, serde_bytes::ByteBuf)>)>;
+
+/// Mostly zeros, which pack well under any code, with marks that tell every sector from the others.
+fn content(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    bytes.chunks_mut(4080).zip(noise(seed, len)).for_each(|(sector, mark)| sector[0] = mark | 1);
+    bytes
+}
+
+/// Leaves rows in the checkpoint and in the journal, bytes in segments and in the journal, a
+/// snapshot and a clone.
+fn store(file: &Path, disks: usize, code: &str) {
+    let pool = Pool::with(disks, &format!("--code {code}"));
+    fs::create_dir(pool.path("folder")).unwrap();
+    fs::write(pool.path("folder/coded"), content(1, 200_000)).unwrap();
+    std::os::unix::fs::symlink("folder/coded", pool.path("link")).unwrap();
+    rustix::fs::setxattr(pool.path("folder"), "user.note", b"kept", rustix::fs::XattrFlags::CREATE)
+        .unwrap();
+    pool.run("snapshot create mnt early");
+    pool.run("compact mnt");
+    fs::copy(pool.path("folder/coded"), pool.path("clone")).unwrap();
+    fs::write(pool.path("folder/coded"), "journalled").unwrap();
+    pool.run("sync mnt");
+    pool.end_daemon(Signal::KILL);
+    let files = (1..=disks)
+        .flat_map(|disk| files_under(&pool.disk(disk)))
+        .filter(|it| !it.ends_with("reserve"));
+    let pack = |path: PathBuf| {
+        let runs = fs::read(&path)
+            .unwrap()
+            .chunks(32)
+            .enumerate()
+            .filter(|it| it.1 != [0; 32])
+            .map(|(at, run)| (at as u32, run.to_vec().into()))
+            .collect();
+        (
+            path.strip_prefix(&pool.home).unwrap().to_owned(),
+            (fs::metadata(&path).unwrap().len() as usize, runs),
+        )
+    };
+    fs::write(file, postcard::to_stdvec(&files.map(pack).collect::<Packed>()).unwrap()).unwrap();
+}
+
+fn unpack(file: &Path, into: &Path) {
+    for (path, (len, runs)) in postcard::from_bytes::<Packed>(&fs::read(file).unwrap()).unwrap() {
+        let mut bytes = vec![0; len];
+        runs.iter().for_each(|(at, run)| bytes[*at as usize * 32..][..32].copy_from_slice(run));
+        fs::create_dir_all(into.join(&path).parent().unwrap()).unwrap();
+        fs::write(into.join(path), bytes).unwrap();
+    }
+}
+
+#[test]
+fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
+    for (name, disks, code) in POOLS {
+        let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pools").join(name);
+        if !file.exists() && std::env::var_os("FLEXFS_STORE_POOLS").is_some() {
+            store(&file, disks, code);
+        }
+        let mut pool = Pool::unmounted(disks);
+        unpack(&file, &pool.home);
+        // This encodes the data again, and compares every byte of parity.
+        pool.run(&format!("check --disks {}", pool.disks));
+        pool.destroy(&[1]);
+        pool.mount();
+        pool.write("new", 100_000);
+        pool.remount();
+        for path in ["clone", ".snapshots/early/link"] {
+            assert!(fs::read(pool.path(path)).unwrap() == content(1, 200_000), "{name}: {path}");
+        }
+        assert_eq!(fs::read_to_string(pool.path("link")).unwrap(), "journalled");
+        assert_eq!(rustix::fs::getxattr(pool.path("folder"), "user.note", &mut [0; 9]), Ok(4));
+        pool.assert_intact();
+    }
+}

@@ -1,0 +1,122 @@
+//! Disks that are really small, and really full.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use crate::harness::*;
+
+/// Writes files until the pool is full, and returns how many bytes the pool then holds.
+fn fill_up(pool: &mut Pool, prefix: &str, len: usize) -> usize {
+    for index in 0.. {
+        let name = format!("{prefix}{index}");
+        if let Err(error) = pool.try_write(&name, len) {
+            assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+            let _ = fs::remove_file(pool.path(&name));
+            break;
+        }
+    }
+    pool.names().iter().map(|name| fs::metadata(pool.path(name)).unwrap().len() as usize).sum()
+}
+
+#[test]
+fn a_pool_filled_to_the_last_byte_keeps_every_write_that_succeeded_and_still_deletes() {
+    let mut pool = Pool::on_tmpfs(&[32; 12], "");
+    pool.write("old", 40 * MIB);
+    let (mut file, mut accepted) = (File::create(pool.path("last")).unwrap(), Vec::<u8>::new());
+    for len in [MIB, 4096, 1] {
+        loop {
+            let bytes = noise(accepted.len() as u64, len);
+            match file.write(&bytes) {
+                Ok(count) => accepted.extend(&bytes[..count]),
+                Err(error) => break assert_eq!(error.raw_os_error(), Some(libc::ENOSPC)),
+            }
+        }
+    }
+    file.sync_all().unwrap();
+    drop(file);
+    pool.remount();
+    assert!(read_cold(&pool.path("last")).unwrap() == accepted);
+
+    pool.delete("old");
+    pool.write("new", 36 * MIB);
+    pool.assert_intact();
+    assert_eq!(pool.status()["can_lose"], 4);
+}
+
+#[test]
+fn filling_and_deleting_half_again_and_again_loses_no_capacity() {
+    let size = scale(96, 1024);
+    let mut pool = Pool::on_tmpfs(&[size; 12], "");
+    let (allowed, mut rng, mut held) = (size * MIB * 8, fastrand::Rng::with_seed(1), Vec::new());
+    for round in 0..scale(4, 20) {
+        held.push(fill_up(&mut pool, &format!("{round}-"), size * MIB / 64 + 12_345));
+        pool.assert_intact();
+        pool.names().iter().filter(|_| rng.bool()).for_each(|name| pool.delete(name));
+    }
+    let shares: Vec<f64> = held.iter().map(|bytes| *bytes as f64 / allowed as f64).collect();
+    println!("of what the code allows, files took {shares:.3?}");
+    assert!(shares.iter().all(|share| *share > 0.85 && *share > shares[0] - 0.03), "{shares:?}");
+}
+
+#[test]
+fn writes_go_on_fully_protected_when_other_programs_fill_a_disk() {
+    let mut pool = Pool::on_tmpfs(&[48; 12], "");
+    pool.fill("before");
+    pool.shell("cat /dev/zero >d3/theirs || true");
+    pool.fill("after");
+    pool.write("large", 60 * MIB);
+    pool.remount();
+    pool.assert_intact();
+    assert_eq!(pool.status()["can_lose"], 4);
+    pool.unmount();
+    pool.shell("rm -r state d{1,2,4,5}/flexfs");
+    pool.set_options("--read-only");
+    pool.mount();
+    pool.assert_intact();
+}
+
+#[test]
+fn deletes_get_through_when_other_programs_have_filled_every_disk() {
+    let mut pool = Pool::on_tmpfs(&[48; 4], "");
+    pool.write("kept", 8 * MIB);
+    pool.write("doomed", 40 * MIB);
+    pool.run("compact mnt");
+    pool.shell("for disk in d?; do cat /dev/zero >$disk/theirs || true; done");
+    wait_until("the pool knows", || free_bytes(&pool.path("")) < MIB as u64);
+    assert_eq!(errno(pool.try_write("more", MIB)), Some(libc::ENOSPC));
+    pool.delete("doomed");
+    pool.run("sync mnt");
+    pool.write("more", 20 * MIB);
+    pool.remount();
+    pool.assert_intact();
+}
+
+#[test]
+fn df_tells_what_can_be_stored_on_unequal_disks_and_on_disks_that_share_a_file_system() {
+    let unequal = Pool::on_tmpfs(&[40, 40, 40, 80, 80, 160, 400], "");
+    let mut shared = Pool::unmounted(6);
+    shared.keep(Tmpfs::at(&shared.home.join("one"), 300));
+    shared.keep(Tmpfs::at(&shared.home.join("two"), 120));
+    shared.disks = "one/d1..4,two/d5..6".into();
+    shared.mount();
+    for mut pool in [unequal, shared] {
+        let promised = free_bytes(&pool.path("")) as f64;
+        let ratio = fill_up(&mut pool, "", 2 * MIB) as f64 / promised;
+        println!("the pool took {ratio:.3} of what df said");
+        assert!((0.9..1.1).contains(&ratio), "{ratio}");
+        assert_eq!(pool.status()["can_lose"], 2);
+    }
+}
+
+#[test]
+fn what_cannot_fit_is_refused_before_it_starts_with_the_figures() {
+    let mut pool = Pool::on_tmpfs(&[32; 6], "");
+    pool.write("file", 96 * MIB);
+    pool.refuses("disk remove mnt d1", 1, &["holds 96.0 MiB", "5 disks", "room for"]);
+    pool.refuses("convert mnt --code mds:k=2", 1, &["holds 96.0 MiB", "room for"]);
+    let status = pool.status();
+    assert_eq!(
+        (&status["state"], &status["disks"][0]["state"]),
+        (&"healthy".into(), &"online".into())
+    );
+}
