@@ -42,7 +42,8 @@ pub struct Opening {
 pub(super) struct Opened {
     pub meta: Arc<Meta>,
     pub working_copy: PathBuf,
-    is_new: bool,
+    /// The disks, as they were made, if the pool is new.
+    created: Option<Arc<Disks>>,
 }
 
 fn watch(paths: &[PathBuf]) -> Arc<Disks> {
@@ -70,6 +71,18 @@ pub fn survey(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Survey>)> {
     }
 }
 
+/// Takes a pool that has never been mounted off its disks again.
+fn undo_creation(disks: &Disks) {
+    // Backwards, since the first disk may have made a folder that holds the others.
+    for disk in disks.all().iter().rev() {
+        let _ = Replies::call(disk, Lane::Care, |io| {
+            io.abandon()?;
+            io.claim(false).and_then(|()| Label::wipe(io))
+        });
+    }
+    disks.release();
+}
+
 fn mount_point_of(disk: &Path) -> Option<PathBuf> {
     let uses_it = |mounted: &Mounted| {
         let report = Client::of(mounted.clone()).status();
@@ -90,14 +103,20 @@ impl Opening {
              Name other places with --meta and XDG_STATE_HOME."
         );
         let (disks, found) = survey(&named)?;
-        let is_new = found.is_none();
-        let survey = match found {
-            Some(survey) => survey,
-            None => {
-                self.create(&disks)?;
-                survey(&named)?.1.context("the new pool cannot be found")?
-            }
+        if let Some(survey) = found {
+            return self.open_surveyed(survey, point);
+        }
+        let created = self.create(&disks)?;
+        let open = || {
+            self.open_surveyed(survey(&named)?.1.context("the new pool cannot be found")?, point)
         };
+        Ok(Opened {
+            created: Some(created.clone()),
+            ..open().inspect_err(|_| undo_creation(&created))?
+        })
+    }
+
+    fn open_surveyed(&self, survey: Survey, point: &Path) -> Result<Opened> {
         self.require_same_code(&survey, point)?;
         let working_copy =
             self.working_copy.clone().map_or_else(|| state::working_copy(survey.pool()), Ok)?;
@@ -109,16 +128,12 @@ impl Opening {
             accept_rollback: self.accept_rollback,
             tuning: self.tuning.clone(),
         };
-        let meta = Meta::open(survey, &options).inspect_err(|_| {
-            if is_new {
-                log::warn!("a new, empty pool is left on the disks");
-            }
-        })?;
+        let meta = Meta::open(survey, &options)?;
         self.warn(&meta, point);
-        Ok(Opened { meta, working_copy, is_new })
+        Ok(Opened { meta, working_copy, created: None })
     }
 
-    fn create(&self, surveyed: &Disks) -> Result<()> {
+    fn create(&self, surveyed: &Disks) -> Result<Arc<Disks>> {
         let first = &self.disks[0];
         ensure!(
             self.creation != Creation::Never && self.access == Access::Write,
@@ -142,7 +157,7 @@ impl Opening {
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let created = meta::create(&disks, &spec, owner, &self.tuning);
         disks.release();
-        Ok(created?)
+        Ok(created.map(|()| disks)?)
     }
 
     fn spec_for(&self, _surveyed: &Disks) -> Result<Spec> {
@@ -200,16 +215,13 @@ impl Opened {
     /// Lets go of a pool that could not be mounted. A new one is taken off its disks again.
     pub fn abandon(&self) {
         let _ = self.meta.close();
-        if self.is_new {
-            let wipe = |io: &crate::disk::Io| Label::wipe(io);
-            Replies::from_all(&self.meta.store.disks.attached(), Lane::Care, wipe).gather_all();
-        }
         self.meta.release();
+        self.created.iter().for_each(|disks| undo_creation(disks));
     }
 
     pub fn announce(&self) {
         let (roster, spec) = (self.meta.roster(), self.meta.store.spec());
-        if self.is_new {
+        if self.created.is_some() {
             let (disks, losses) = (roster.ids_with(Role::Active).len(), spec.tolerance());
             log::info!(
                 "created a pool on {disks} disks with the code {spec}; it can lose any {losses} of them"

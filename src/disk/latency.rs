@@ -12,38 +12,62 @@ const MAX_MICROS: u64 = 600_000_000;
 const WINDOW_READS: u64 = 8192;
 /// A call up to this long is all positioning.
 const SHORT_SECTORS: usize = 4;
+/// A mean starts from the least of so many samples.
+const FIRST_SAMPLES: u8 = 4;
 /// A disk is slow if it needs this many times as long as its peers, and the difference matters.
 const SLOW_FACTOR: u32 = 5;
 const NOTICEABLE: Duration = Duration::from_micros(500);
 const NOTICEABLE_PER_SECTOR: Duration = Duration::from_micros(40);
 
+/// A moving mean that no single delay can throw: to rise fivefold takes half a dozen in a row.
+#[derive(Clone, Copy, Debug, Default)]
+struct Mean {
+    value: Duration,
+    samples: u8,
+}
+
+impl Mean {
+    fn follow(&mut self, sample: Duration) {
+        self.value = match self.samples {
+            0 => sample,
+            1..FIRST_SAMPLES => self.value.min(sample),
+            _ => (self.value * 7 + sample.min(self.value * 4 + Duration::from_micros(1))) / 8,
+        };
+        self.samples = self.samples.saturating_add(1);
+    }
+
+    /// Zero while too little is known.
+    fn get(self) -> Duration {
+        if self.samples < FIRST_SAMPLES { Duration::ZERO } else { self.value }
+    }
+}
+
 /// A moving estimate of the time that a disk spends on one call.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Estimate {
-    positioning: Duration,
-    per_sector: Duration,
+    positioning: Mean,
+    per_sector: Mean,
 }
 
 impl Estimate {
     pub fn record(&mut self, sectors: usize, took: Duration) {
-        // No single delay may make a disk slow: that takes half a dozen in a row.
-        let follow = |mean: &mut Duration, sample: Duration| {
-            *mean = if mean.is_zero() { sample } else { (*mean * 7 + sample.min(*mean * 4)) / 8 };
-        };
         if sectors <= SHORT_SECTORS {
-            follow(&mut self.positioning, took);
+            self.positioning.follow(took);
         } else {
             // Sequential calls need no positioning, and must not look as if they cost nothing.
-            let transfer = took.saturating_sub(self.positioning).max(took / 4);
-            follow(&mut self.per_sector, transfer / sectors as u32);
+            let transfer = took.saturating_sub(self.positioning.get()).max(took / 4);
+            self.per_sector.follow(transfer / sectors as u32);
         }
     }
 
     /// Zero while nothing is known.
     pub fn of(&self, sectors: usize) -> Duration {
+        let (positioning, per_sector) = (self.positioning.get(), self.per_sector.get());
         match sectors {
-            ..=SHORT_SECTORS if !self.positioning.is_zero() => self.positioning,
-            _ => self.positioning + self.per_sector * sectors as u32,
+            ..=SHORT_SECTORS if !positioning.is_zero() => positioning,
+            // Short calls alone say too little about a long one to compare disks by.
+            _ if per_sector.is_zero() => Duration::ZERO,
+            _ => positioning + per_sector * sectors as u32,
         }
     }
 }
@@ -56,7 +80,8 @@ pub fn typical(times: impl Iterator<Item = Duration>) -> Duration {
 }
 
 pub fn is_far_slower(time: Duration, typical: Duration, sectors: usize) -> bool {
-    time > typical * SLOW_FACTOR
+    !typical.is_zero()
+        && time > typical * SLOW_FACTOR
         && time > typical + NOTICEABLE + NOTICEABLE_PER_SECTOR * sectors as u32
 }
 
@@ -119,7 +144,8 @@ impl Latency {
 
     pub fn report(&self) -> LatencyReport {
         let both = self.read_micros[0].clone() + &self.read_micros[1];
-        let Estimate { positioning, per_sector } = self.reads.estimate;
+        let estimate = self.reads.estimate;
+        let (positioning, per_sector) = (estimate.positioning.get(), estimate.per_sector.get());
         LatencyReport {
             p50: both.value_at_quantile(0.5),
             p99: both.value_at_quantile(0.99),
@@ -162,6 +188,7 @@ mod tests {
         for sectors in [1, 64].repeat(40) {
             estimate.record(sectors, 2 * MILLI + MILLI * (sectors / 16) as u32);
         }
-        assert_eq!((estimate.of(1), estimate.of(160)), (2 * MILLI, 12 * MILLI));
+        assert_eq!(estimate.of(1), 2 * MILLI);
+        assert!(estimate.of(160).abs_diff(12 * MILLI) < MILLI / 10);
     }
 }

@@ -24,7 +24,7 @@ mod write;
 mod xattrs;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 
@@ -43,8 +43,14 @@ use crate::meta::{Meta, Time};
 use crate::store::Store;
 use tx::{State, Tx};
 
-/// Tries to make room for so many bytes, and says whether trying again is worth it.
-pub type MakeRoom = Box<dyn Fn(u64) -> bool + Send + Sync>;
+/// Whoever gives dead space back.
+pub trait Reclaimer: Send + Sync {
+    /// Tries to make room for so many bytes, and says whether trying again is worth it.
+    fn make_room(&self, bytes: u64) -> bool;
+
+    /// Is told of bytes that a write has replaced. It may hold the writer back.
+    fn note_overwrite(&self, bytes: u64);
+}
 
 pub struct Fs {
     pub meta: Arc<Meta>,
@@ -56,7 +62,7 @@ pub struct Fs {
     is_crowded: AtomicBool,
     /// Some stored data is on disks that are away.
     awaits_disks: AtomicBool,
-    make_room: OnceLock<MakeRoom>,
+    reclaimer: OnceLock<Weak<dyn Reclaimer>>,
 }
 
 impl Fs {
@@ -68,15 +74,18 @@ impl Fs {
             state: Mutex::default(),
             is_crowded: AtomicBool::new(false),
             awaits_disks: AtomicBool::new(false),
-            make_room: OnceLock::new(),
+            reclaimer: OnceLock::new(),
         });
         fs.reap_all_orphans()?;
         Ok(fs)
     }
 
-    /// Says whom to ask when the pool is full.
-    pub fn when_full(&self, make_room: MakeRoom) {
-        let _ = self.make_room.set(make_room);
+    pub fn set_reclaimer(&self, reclaimer: Weak<dyn Reclaimer>) {
+        let _ = self.reclaimer.set(reclaimer);
+    }
+
+    fn reclaimer(&self) -> Option<Arc<dyn Reclaimer>> {
+        self.reclaimer.get()?.upgrade()
     }
 
     pub fn set_awaits_disks(&self, awaits: bool) {
@@ -127,7 +136,7 @@ impl Fs {
     /// Succeeds if `bytes` can be written, after waiting for space to be reclaimed if need be.
     fn require_room(&self, bytes: u64) -> Result<()> {
         while self.store.available_bytes() < bytes {
-            if !self.make_room.get().is_some_and(|make_room| make_room(bytes)) {
+            if !self.reclaimer().is_some_and(|reclaimer| reclaimer.make_room(bytes)) {
                 return Err(if self.is_writable() { Error::NoSpace } else { Error::ReadOnly });
             }
         }

@@ -73,7 +73,7 @@ impl Fs {
                 placed => break placed?,
             }
         };
-        self.step(|tx| {
+        let (has_dropped, replaced) = self.step(|tx| {
             let mut inode = tx.file(node)?;
             let (size, mode, tick, now) =
                 (tx.size(node, &inode), inode.mode, tx.state.clock, tx.now);
@@ -93,8 +93,13 @@ impl Fs {
                 }
                 dirty.written = Some(now);
             });
-            Ok(inode.mode != mode)
-        })
+            Ok((inode.mode != mode, range.end.min(size).saturating_sub(offset)))
+        })?;
+        drop(placed);
+        if let Some(reclaimer) = self.reclaimer().filter(|_| replaced > 0) {
+            reclaimer.note_overwrite(replaced);
+        }
+        Ok(has_dropped)
     }
 
     /// The last descriptor of an open file was closed.

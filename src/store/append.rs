@@ -149,7 +149,9 @@ impl Store {
         }
         let layout = self.layout(&self.spec().narrowed(self.candidates().len().max(1)))?;
         self.spans.stripe_bytes.store(layout.payload_bytes(), SeqCst);
-        let stripes = ((self.max_shard_bytes() - 1) / layout.column_bytes() as u64).max(1);
+        // Each shard has a head besides.
+        let stripes =
+            (self.max_span_bytes().saturating_sub(1 << 16) / layout.payload_bytes()).max(1);
         let span = Arc::new(OpenSpan::new(self.new_id(), 0, stripes * layout.payload_bytes()));
         self.spans.register(&span);
         Flusher::start(self, &span)?;

@@ -9,9 +9,10 @@ use super::Store;
 use super::gather::Gather;
 use super::sectors::Sectors;
 
-/// How many small reads are remembered, and how many of them in one stripe make it worth caching.
+/// How many small reads are remembered, and how many close together make their stripe worth caching.
 const RECENT_READS: usize = 16;
 const NEIGHBOURS: usize = 4;
+const NEAR_BYTES: usize = 128 << 10;
 
 /// A segment's id, and a stripe's index.
 pub type StripeId = (u64, u64);
@@ -32,7 +33,7 @@ impl Cached {
 pub struct Cache {
     pub capacity_bytes: usize,
     stripes: Mutex<Stripes>,
-    recent_reads: Mutex<VecDeque<StripeId>>,
+    recent_reads: Mutex<VecDeque<(StripeId, usize)>>,
 }
 
 #[derive(Default)]
@@ -74,13 +75,14 @@ impl Cache {
         stripes.bytes += bytes;
     }
 
-    /// Notes a read that missed, and says whether its stripe has been missed often of late, as it
-    /// is when small files are read in the order in which they were written.
-    pub fn is_popular(&self, id: StripeId) -> bool {
+    /// Notes a read that missed, and says whether others near it have missed of late, as they
+    /// do when small files are read in the order in which they were written.
+    pub fn is_popular(&self, id: StripeId, offset: usize) -> bool {
         let mut recent = self.recent_reads.lock();
         recent.truncate(RECENT_READS - 1);
-        recent.push_front(id);
-        recent.iter().filter(|other| **other == id).count() >= NEIGHBOURS
+        recent.push_front((id, offset));
+        recent.iter().filter(|(other, at)| *other == id && at.abs_diff(offset) < NEAR_BYTES).count()
+            >= NEIGHBOURS
     }
 
     pub fn forget(&self, matches: impl Fn(StripeId) -> bool) {

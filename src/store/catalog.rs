@@ -95,6 +95,18 @@ struct Segments {
     by_start: BTreeMap<Address, Arc<Stored>>,
     /// By id; none for a segment that is gone.
     changed: BTreeMap<u64, Option<Segment>>,
+    payload_bytes: u64,
+}
+
+impl Segments {
+    fn set(&mut self, start: Address, stored: Option<Arc<Stored>>) {
+        self.payload_bytes += stored.as_ref().map_or(0, |new| new.segment.length);
+        let old = match stored {
+            Some(stored) => self.by_start.insert(start, stored),
+            None => self.by_start.remove(&start),
+        };
+        self.payload_bytes -= old.map_or(0, |old| old.segment.length);
+    }
 }
 
 impl Catalog {
@@ -117,7 +129,7 @@ impl Catalog {
 
     /// Adds a segment that the metadata knows already.
     pub fn restore(&self, stored: Arc<Stored>) {
-        self.segments.write().by_start.insert(stored.segment.start, stored);
+        self.segments.write().set(stored.segment.start, Some(stored));
     }
 
     /// Adds a segment, or a newer description of one, for the next commit to record.
@@ -130,11 +142,11 @@ impl Catalog {
     pub fn replace(&self, old: &[Arc<Stored>], new: &[Arc<Stored>]) {
         let mut segments = self.segments.write();
         for stored in old {
-            segments.by_start.remove(&stored.segment.start);
+            segments.set(stored.segment.start, None);
             segments.changed.insert(stored.segment.id, None);
         }
         for stored in new {
-            segments.by_start.insert(stored.segment.start, stored.clone());
+            segments.set(stored.segment.start, Some(stored.clone()));
             segments.changed.insert(stored.segment.id, Some(stored.segment.clone()));
         }
     }
@@ -156,6 +168,10 @@ impl Catalog {
         let (start, stored) = segments.by_start.range(..=address).next_back()?;
         (start.span == address.span && stored.segment.offsets().contains(&address.offset))
             .then(|| stored.clone())
+    }
+
+    pub fn payload_bytes(&self) -> u64 {
+        self.segments.read().payload_bytes
     }
 
     pub fn of_span(&self, span: u64) -> Vec<Arc<Stored>> {

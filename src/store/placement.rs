@@ -7,12 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use flexfs::code::{Code, Spec};
 
 use super::Store;
-use super::capacity::payload_capacity;
+use super::capacity::{efficiency, payload_capacity};
 use super::layout::Layout;
 use crate::disk::{Disk, DiskId, Site, sector};
 
 /// A shard is at most this part of its disk, so that reclaiming one segment needs little room.
 const SHARDS_PER_DISK: u64 = 128;
+const SPANS_PER_POOL: u64 = 12;
+const SMALL_POOLS_SPAN_BYTES: u64 = 128 << 20;
 const MIN_RESERVE_BYTES: u64 = 3 << 20;
 const MAX_RESERVE_BYTES: u64 = 2 << 30;
 /// A code whose shortest stripe is longer than this is not used for the last bytes of a span.
@@ -112,11 +114,13 @@ impl Store {
         (smallest.unwrap_or(0) / SHARDS_PER_DISK).max(1 << 20).min(self.tuning.max_shard_bytes)
     }
 
-    /// About what a segment of the pool's code holds when it is full.
+    /// How long a span may get: one segment's worth, and a small part of all that is stored, since
+    /// a span and its copy exist side by side while it is compacted.
     pub fn max_span_bytes(&self) -> u64 {
         let spec = self.spec().narrowed(self.candidates().len().max(1));
-        (self.max_shard_bytes() as f64 * spec.nodes() as f64 * super::capacity::efficiency(&spec))
-            as u64
+        let shards_bytes = self.max_shard_bytes() * spec.nodes() as u64;
+        let share = (self.catalog.payload_bytes() / SPANS_PER_POOL).max(SMALL_POOLS_SPAN_BYTES);
+        share.min((shards_bytes as f64 * efficiency(&spec)) as u64)
     }
 
     /// Fails, with the reason, for a code that a pool cannot use.

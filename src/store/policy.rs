@@ -105,7 +105,7 @@ mod tests {
 
     fn disk(millis: u64, silent_millis: u64) -> Option<Outlook> {
         let mut estimate = Estimate::default();
-        estimate.record(1, Duration::from_millis(millis));
+        (0..9).for_each(|_| estimate.record(1, Duration::from_millis(millis)));
         Some(Outlook { estimate, queued: 0, silent_for: Duration::from_millis(silent_millis) })
     }
 

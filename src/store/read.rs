@@ -123,7 +123,7 @@ impl Store {
 
     fn source(&self, part: &Part) -> Source {
         let cached = self.cache.get(part.id()).or_else(|| {
-            self.cache.is_popular(part.id()).then(|| self.fetch(part))?;
+            self.cache.is_popular(part.id(), part.bytes.start).then(|| self.fetch(part))?;
             self.cache.get(part.id())
         });
         cached.map_or_else(|| Source::Disks(part.gather(self).into()), Source::Cache)

@@ -16,6 +16,7 @@ mod rebalance;
 mod rebuild;
 mod reclaim;
 mod rewrite;
+mod room;
 mod scrub;
 mod status;
 mod task;
@@ -70,6 +71,8 @@ pub struct Upkeep {
     mended: AtomicU64,
     /// How many writers wait for room.
     starving: AtomicU64,
+    /// What writers have replaced since one of them last looked at the dead space.
+    overwritten_bytes: AtomicU64,
     is_stopping: AtomicBool,
 }
 
@@ -90,11 +93,10 @@ impl Upkeep {
             reclaimable_bytes: AtomicU64::new(0),
             mended: AtomicU64::new(0),
             starving: AtomicU64::new(0),
+            overwritten_bytes: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
         });
-        let weak = Arc::downgrade(&upkeep);
-        let make_room = move |bytes| weak.upgrade().is_some_and(|it| it.make_room(bytes));
-        upkeep.fs.when_full(Box::new(make_room));
+        upkeep.fs.set_reclaimer(Arc::<Self>::downgrade(&upkeep));
         upkeep
     }
 

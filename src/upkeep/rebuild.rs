@@ -1,5 +1,6 @@
 //! Rebuilds sectors and columns: where they are, or on another disk.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -40,27 +41,36 @@ impl Upkeep {
     }
 
     pub(super) fn mend(&self, start: Address, pacer: &Pacer) -> io::Result<()> {
-        let Some(mut stored) = self.store.catalog.find(start) else { return Ok(()) };
-        let shards = |stored: &Stored| -> Vec<(usize, DiskId)> {
-            let column = |damage| match damage {
-                Damage::Shard { column } => Some((column, stored.segment.disks[column])),
-                Damage::Sectors { .. } => None,
-            };
-            self.mendable(stored).into_iter().filter_map(column).collect()
-        };
-        if !shards(&stored).is_empty() {
-            stored = self.at_rest(start)?.unwrap_or(stored);
-            self.rebuild(&stored, &shards(&stored), pacer)?;
-        }
-        for damage in self.mendable(&stored) {
-            let Damage::Sectors { stripe, first, end } = damage else { continue };
-            // A reader may have met it in a stripe that was synced after this description was made.
-            let stored = self.store.catalog.find(start).unwrap_or_else(|| stored.clone());
-            let lost = self.store.mend(&stored, stripe, first..end)?;
-            self.mended.fetch_add(u64::from(lost.is_empty()), Relaxed);
-            self.add_losses(start.span, lost)?;
-            self.store.damage.mended(&stored, damage);
-            pacer.done(0)?;
+        let (mut tried, mut is_whole) = (BTreeSet::new(), true);
+        // It is looked up each time, since a reader may meet damage in a stripe that is newer.
+        while let Some(stored) = self.store.catalog.find(start) {
+            let mut damage = self.mendable(&stored);
+            damage.retain(|damage| !tried.contains(damage));
+            match damage.first() {
+                // Each try at a stripe that is beyond the code finds the rest of its damage again.
+                None if !is_whole => {
+                    return Ok(tried.iter().for_each(|it| self.store.damage.mended(&stored, *it)));
+                }
+                None => break,
+                Some(Damage::Shard { .. }) => {
+                    damage.retain(|damage| matches!(damage, Damage::Shard { .. }));
+                    let stored = self.at_rest(start)?.unwrap_or(stored);
+                    let columns = damage.iter().map(|damage| damage.column(&stored));
+                    let columns: Vec<_> =
+                        columns.map(|it| (it, stored.segment.disks[it])).collect();
+                    is_whole &= self.rebuild(&stored, &columns, pacer)?;
+                    tried.extend(damage);
+                }
+                Some(&damage @ Damage::Sectors { stripe, first, end }) => {
+                    let lost = self.store.mend(&stored, stripe, first..end)?;
+                    self.mended.fetch_add(u64::from(lost.is_empty()), Relaxed);
+                    is_whole &= lost.is_empty();
+                    self.add_losses(start.span, lost)?;
+                    self.store.damage.mended(&stored, damage);
+                    tried.insert(damage);
+                    pacer.done(0)?;
+                }
+            }
         }
         Ok(())
     }

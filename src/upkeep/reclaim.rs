@@ -2,13 +2,9 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use super::Upkeep;
-use super::compaction::{self, Appetite};
 use super::moves::stretches;
-use super::task::{Kind, Task, Work};
 use super::worker::Memory;
 use crate::disk::{DiskId, Io, Lane, Replies};
 use crate::meta::{Chore, Entry, Extent, Inode, Life, Loss, Table, Tables, Time, Xattr};
@@ -16,8 +12,6 @@ use crate::store::{Damage, SHARD_FOLDER, Segment};
 
 const ROWS_PER_STEP: usize = 2048;
 const STEPS_PER_TASK: usize = 32;
-/// The kernel lets go of a deleted file a moment after `unlink` returns.
-const FORGETTING_TAKES: Duration = Duration::from_millis(20);
 
 /// How far the purge has got in each table that snapshots keep.
 #[derive(Default)]
@@ -174,51 +168,5 @@ impl Upkeep {
     pub(super) fn look_at_space(&self) {
         self.store.disks.probe(self.meta.is_writer());
         self.store.refresh_capacity();
-    }
-
-    /// Reclaims space until so many bytes can be written. Returns whether they can.
-    pub(super) fn make_room(&self, bytes: u64) -> bool {
-        self.starving.fetch_add(1, SeqCst);
-        let made = self.reclaim(bytes, &mut self.memory.lock());
-        self.starving.fetch_sub(1, SeqCst);
-        made.inspect_err(|error| log::debug!("cannot make room: {error}")).unwrap_or(false)
-    }
-
-    fn reclaim(&self, bytes: u64, memory: &mut Memory) -> io::Result<bool> {
-        let has_room = || self.store.available_bytes() >= bytes;
-        if has_room() {
-            return Ok(true);
-        }
-        self.require_writable()?;
-        if self.fs.has_orphans() {
-            std::thread::sleep(FORGETTING_TAKES);
-        }
-        // Overwritten bytes die only when their successors are published.
-        self.fs.sync().or_else(|_| self.fs.commit())?;
-        self.look_at_space();
-        let (mut tried, mut has_measured) = (HashSet::new(), false);
-        while !has_room() {
-            self.require_writable()?;
-            let census = self.census(&memory.measured)?;
-            let is_purging = self.chore(Chore::PURGE)?.cursor > 0;
-            let purge = is_purging.then(|| Task::new(Kind::Compact, Work::Purge, 0));
-            let mut tasks = compaction::drops(&census)
-                .into_iter()
-                .chain(purge)
-                .chain(self.compactions(&census, Appetite::Starving));
-            match tasks.find(|task| !tried.contains(&task.work)) {
-                Some(task) => {
-                    if self.attempt(&task, census, memory).is_err() || task.work != Work::Purge {
-                        tried.insert(task.work);
-                    }
-                }
-                None if has_measured => return Ok(false),
-                None => {
-                    self.measure_shared_spans(memory)?;
-                    has_measured = true;
-                }
-            }
-        }
-        Ok(true)
     }
 }

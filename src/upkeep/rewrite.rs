@@ -10,6 +10,7 @@ use super::pace::Pacer;
 use super::task::Kind;
 use super::worker::Memory;
 use crate::disk::Buffer;
+use crate::meta::Extent;
 use crate::store::{Address, Purpose, SegmentStream, Stored};
 
 /// How many extents one pass holds in memory, and how many it changes while it holds the rows.
@@ -141,10 +142,18 @@ impl Upkeep {
                         unchanged.push(version.clone());
                     }
                 }
-                moves
-                    .apply(&unchanged)
-                    .into_iter()
-                    .try_for_each(|(life, it)| rows.put_version(life, it))
+                let mut moved = moves.apply(&unchanged);
+                // The first may continue the last of the step before.
+                if let Some((life, first)) = moved.first_mut()
+                    && let Some((its_life, before)) =
+                        rows.version::<Extent>(life.died, &(first.ino, first.start))?
+                    && its_life == *life
+                    && before.adjoins(first)
+                {
+                    rows.delete_version(life.died, &before)?;
+                    *first = Extent { end: first.end, ..before };
+                }
+                moved.into_iter().try_for_each(|(life, it)| rows.put_version(life, it))
             })?;
             if step % STEPS_PER_COMMIT == STEPS_PER_COMMIT - 1 {
                 self.fs.commit()?;

@@ -254,8 +254,10 @@ impl Upkeep {
                 None => replace,
             });
         }
-        let is_working =
-            status.jobs.iter().any(|job| job.kind == Kind::Repair && job.error.is_none());
+        let is_working = status
+            .jobs
+            .iter()
+            .any(|job| matches!(job.kind, Kind::Repair | Kind::Convert) && job.error.is_none());
         if status.state == PoolState::Degraded && out.is_empty() {
             advice.push(match is_working {
                 true => "Full protection is being restored.".into(),

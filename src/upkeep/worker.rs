@@ -67,7 +67,16 @@ impl Upkeep {
         let is_ordered = || {
             kind.chore().map_or(Ok(true), |name| Ok::<_, io::Error>(self.chore(name)?.cursor > 0))
         };
-        while is_ordered()? && self.step_while(|task| task.kind == kind)? {}
+        loop {
+            // Segments that were written while disks were out may be too narrow to be safe.
+            let widens =
+                kind == Kind::Repair && self.can_lose() < self.store.spec().tolerance() as isize;
+            let is_awaited =
+                |task: &Task| task.kind == kind || (widens && task.kind == Kind::Convert);
+            if !is_ordered()? || !self.step_while(is_awaited)? {
+                break;
+            }
+        }
         match self
             .memory
             .lock()

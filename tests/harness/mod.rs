@@ -27,7 +27,7 @@ use serde_json::Value;
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(90);
 
 /// How much longer than in CI the soak runs: `FLEXFS_SOAK=1` picks the second figure.
 pub fn scale(quick: usize, soak: usize) -> usize {
