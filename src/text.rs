@@ -60,6 +60,25 @@ impl FromStr for Delay {
     }
 }
 
+/// A latency in microseconds. Zero means that none was measured.
+pub struct Micros(pub u64);
+
+impl fmt::Display for Micros {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self.0 {
+            0 => write!(formatter, "-"),
+            micros @ ..1000 => write!(formatter, "{micros} us"),
+            micros => write!(formatter, "{:.1} ms", micros as f64 / 1e3),
+        }
+    }
+}
+
+/// A state's name, as JSON has it.
+pub fn name_of(state: impl serde::Serialize) -> String {
+    let name = serde_json::to_value(state).unwrap_or_default();
+    name.as_str().expect("a state is a plain variant").into()
+}
+
 /// Text that cannot steer a terminal, or pass for several lines.
 pub fn printable(text: &str) -> String {
     let is_steering = |it: char| {

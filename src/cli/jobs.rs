@@ -10,13 +10,13 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use super::code::print;
-use super::status::verdict;
 use crate::daemon::{Client, Report, Request, paths};
 use crate::text::{Bytes, printable};
 use crate::upkeep::{Kind, PoolState};
 
 #[derive(clap::Args)]
 pub struct JobArgs {
+    /// The mount point
     #[arg(value_name = "MNT")]
     point: PathBuf,
     /// Return at once; `flexfs status` shows the progress
@@ -40,8 +40,10 @@ pub struct ConvertArgs {
 pub enum DiskCommand {
     /// Add a disk, which takes new data from now on
     Add {
+        /// The mount point
         #[arg(value_name = "MNT")]
         point: PathBuf,
+        /// The disk's folder
         dir: PathBuf,
         /// Keep it empty until another disk is lost
         #[arg(long)]
@@ -54,13 +56,16 @@ pub enum DiskCommand {
     Replace {
         #[command(flatten)]
         job: JobArgs,
+        /// The folder of the disk that leaves, as `flexfs status` names it
         old: PathBuf,
+        /// The new disk's folder
         new: PathBuf,
     },
     /// Empty a disk, and let it go
     Remove {
         #[command(flatten)]
         job: JobArgs,
+        /// The disk's folder
         dir: PathBuf,
     },
 }
@@ -77,7 +82,7 @@ struct Outcome {
 impl fmt::Display for Outcome {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let status = &self.report.status;
-        writeln!(out, "{}; the pool is {}", self.summary, verdict(status))?;
+        writeln!(out, "{}; the pool is {}", self.summary, self.report.verdict())?;
         status
             .damaged_files
             .iter()

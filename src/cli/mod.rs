@@ -1,14 +1,20 @@
 //! The command line: arguments in, tables and exit statuses out.
 
+mod boot;
+mod choices;
 mod code;
+mod config;
+mod demo;
 mod disks;
 mod jobs;
 mod lab;
+mod manual;
 mod mount;
 mod offline;
 mod snapshot;
 mod status;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -53,12 +59,19 @@ enum Command {
     Recover(offline::RecoverArgs),
     /// Check a pool that is not mounted, and change nothing
     Check(offline::CheckArgs),
+    /// Watch a pool in a temporary folder lose disks and heal
+    Demo,
     /// Look at the erasure codes, and try them on files
     Code(code::CodeArgs),
     /// Work out the paper's model of read latency
     Latency(lab::LatencyArgs),
     /// Run the paper's coded matrix-vector product
     Matvec(lab::MatvecArgs),
+    /// Print the completions for a shell
+    Completions(manual::CompletionsArgs),
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Man(manual::ManArgs),
 }
 
 /// An error in how a command was called.
@@ -71,25 +84,39 @@ struct WrongUsage(String);
 #[error("failed")]
 struct Explained(u8);
 
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Mount(args) => args.run(),
+            Self::Unmount(args) => args.run(),
+            Self::Status(args) => args.run(),
+            Self::Sync(args) => args.run(),
+            Self::Repair(args) => args.run(Kind::Repair),
+            Self::Scrub(args) => args.run(Kind::Scrub),
+            Self::Compact(args) => args.run(Kind::Compact),
+            Self::Rebalance(args) => args.run(Kind::Rebalance),
+            Self::Convert(args) => args.run(),
+            Self::Disk(command) => command.run(),
+            Self::Snapshot(command) => command.run(),
+            Self::Recover(args) => args.run(),
+            Self::Check(args) => args.run(),
+            Self::Demo => demo::run(),
+            Self::Completions(args) => args.run(),
+            Self::Man(args) => args.run(),
+            Self::Code(args) => args.run(),
+            Self::Latency(args) => args.run(),
+            Self::Matvec(args) => args.run(),
+        }
+    }
+}
+
 pub fn run() -> ExitCode {
     crate::daemon::logging::start();
-    let outcome = match Arguments::parse().command {
-        Command::Mount(args) => args.run(),
-        Command::Unmount(args) => args.run(),
-        Command::Status(args) => args.run(),
-        Command::Sync(args) => args.run(),
-        Command::Repair(args) => args.run(Kind::Repair),
-        Command::Scrub(args) => args.run(Kind::Scrub),
-        Command::Compact(args) => args.run(Kind::Compact),
-        Command::Rebalance(args) => args.run(Kind::Rebalance),
-        Command::Convert(args) => args.run(),
-        Command::Disk(command) => command.run(),
-        Command::Snapshot(command) => command.run(),
-        Command::Recover(args) => args.run(),
-        Command::Check(args) => args.run(),
-        Command::Code(args) => args.run(),
-        Command::Latency(args) => args.run(),
-        Command::Matvec(args) => args.run(),
+    let called = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let outcome = match called.file_name().and_then(|name| name.to_str()) {
+        Some("mount.fuse.flexfs") => boot::MountHelper::parse().run(),
+        Some("flexfs-generator") => boot::Generator::parse().run(),
+        _ => Arguments::parse().command.run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if let Some(Explained(status)) = error.downcast_ref() {

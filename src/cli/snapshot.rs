@@ -18,6 +18,7 @@ pub enum SnapshotCommand {
     Delete(Named),
     /// List the snapshots, oldest first
     List {
+        /// The mount point
         #[arg(value_name = "MNT")]
         point: PathBuf,
         /// Report as JSON
@@ -28,8 +29,10 @@ pub enum SnapshotCommand {
 
 #[derive(clap::Args)]
 pub struct Named {
+    /// The mount point
     #[arg(value_name = "MNT")]
     point: PathBuf,
+    /// The snapshot's name
     name: OsString,
 }
 

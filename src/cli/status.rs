@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use itertools::Itertools;
+use unicode_width::UnicodeWidthStr;
 
 use super::code::print;
 use super::{Explained, WrongUsage};
 use crate::daemon::{Client, Report};
 use crate::fuse::Mounted;
-use crate::text::{Bytes, printable, quoted};
+use crate::text::{Bytes, Micros, name_of, printable, quoted};
 use crate::upkeep::{DiskState, DiskStatus, PoolState, Status};
 
 const MAX_LISTED_FILES: usize = 20;
@@ -55,7 +56,10 @@ impl StatusArgs {
             return watch(&clients[0]);
         }
         let mut is_well = true;
-        for client in &clients {
+        for (index, client) in clients.iter().enumerate() {
+            if index > 0 {
+                print(&"", false)?;
+            }
             match client.status() {
                 Ok(report) => {
                     is_well &= !self.check || report.status.state == PoolState::Healthy;
@@ -78,7 +82,7 @@ fn watch(client: &Client) -> Result<()> {
         std::thread::sleep(Duration::from_secs(1));
         let report = client.status()?;
         let page = Page { report: &report, earlier: Some((&earlier, began.elapsed())) };
-        let clear = if out.is_terminal() { "\x1b[H\x1b[2J" } else { "" };
+        let clear = if is_steerable() { "\x1b[H\x1b[2J" } else { "" };
         if writeln!(out, "{clear}{page}").is_err() {
             return Ok(());
         }
@@ -86,22 +90,12 @@ fn watch(client: &Client) -> Result<()> {
     }
 }
 
-pub fn verdict(status: &Status) -> String {
-    let margin = match status.can_lose {
-        0 => "cannot lose another disk".into(),
-        1 => "can lose any 1 disk".into(),
-        count => format!("can lose any {count} disks"),
-    };
-    match status.state {
-        PoolState::Healthy => format!("healthy, {margin}"),
-        PoolState::Degraded => format!("degraded, {margin}"),
-        PoolState::ReadOnly => format!("read-only, {margin}"),
-        PoolState::Failed => "failed: some data cannot be read".into(),
-    }
+fn is_steerable() -> bool {
+    std::io::stdout().is_terminal() && std::env::var_os("TERM").is_none_or(|it| it != "dumb")
 }
 
 fn painted(text: &str, colour: u8) -> String {
-    let is_wanted = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let is_wanted = is_steerable() && std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty());
     if is_wanted { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.into() }
 }
 
@@ -126,19 +120,16 @@ impl Page<'_> {
             }
             None => Bytes(count(disk)).to_string(),
         };
-        let millis = |micros: u64| {
-            if micros == 0 { "-".into() } else { format!("{:.1} ms", micros as f64 / 1e3) }
-        };
         [
             printable(&disk.path),
-            format!("{:?}", disk.state).to_lowercase(),
+            name_of(disk.state),
             Bytes(disk.stored_bytes).to_string(),
             Bytes(disk.free_bytes).to_string(),
             traffic(|disk| disk.read_bytes),
             traffic(|disk| disk.written_bytes),
             (disk.io_errors + disk.checksum_errors).to_string(),
-            millis(disk.latency_us.p50),
-            millis(disk.latency_us.p99),
+            Micros(disk.latency_us.p50).to_string(),
+            Micros(disk.latency_us.p99).to_string(),
         ]
     }
 
@@ -148,8 +139,7 @@ impl Page<'_> {
             .map(String::from);
         let rows: Vec<_> = disks.iter().map(|disk| (self.row(disk), Some(disk))).collect();
         let rows = || [(head.clone(), None)].into_iter().chain(rows.iter().cloned());
-        let width =
-            |column: usize| rows().map(|(row, _)| row[column].chars().count()).max().unwrap_or(0);
+        let width = |column: usize| rows().map(|(row, _)| row[column].width()).max().unwrap_or(0);
         let widths: [usize; 9] = std::array::from_fn(width);
         for (row, disk) in rows() {
             let state = format!("{:1$}", row[1], widths[1]);
@@ -158,7 +148,8 @@ impl Page<'_> {
                 Some(DiskState::Missing | DiskState::Failed) => painted(&state, RED),
                 Some(_) => painted(&state, YELLOW),
             };
-            write!(out, "{:1$}  {state}", row[0], widths[0])?;
+            // A path may have characters that are two columns wide, which `format!` counts as one.
+            write!(out, "{}{}  {state}", row[0], " ".repeat(widths[0] - row[0].width()))?;
             row.iter()
                 .zip(widths)
                 .skip(2)
@@ -176,13 +167,13 @@ impl Page<'_> {
 
 impl fmt::Display for Page<'_> {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let Report { status, mount, log, .. } = self.report;
+        let Report { status, mount, log, metrics, .. } = self.report;
         let colour = match status.state {
             PoolState::Healthy => GREEN,
             PoolState::Degraded | PoolState::ReadOnly => YELLOW,
             PoolState::Failed => RED,
         };
-        writeln!(out, "{}: {}\n", printable(mount), painted(&verdict(status), colour))?;
+        writeln!(out, "{}: {}\n", printable(mount), painted(&self.report.verdict(), colour))?;
         let space = &status.space;
         writeln!(out, "code   {}", status.code)?;
         writeln!(
@@ -194,6 +185,8 @@ impl fmt::Display for Page<'_> {
             Bytes(space.parity_bytes),
             Bytes(space.free_bytes)
         )?;
+        writeln!(out, "scrub  last: {}", self.report.last_scrub())?;
+        metrics.iter().try_for_each(|address| writeln!(out, "page   http://{address}/"))?;
         log.iter().try_for_each(|log| writeln!(out, "log    {}", printable(log)))?;
         for job in &status.jobs {
             write!(
@@ -220,6 +213,7 @@ impl fmt::Display for Page<'_> {
         if !more.is_empty() {
             writeln!(out, "and {} more; --json lists them all", more.len())?;
         }
-        status.advice.iter().try_for_each(|advice| writeln!(out, "{advice}"))
+        let mut advice = status.advice.iter().flat_map(|advice| advice.lines());
+        advice.try_for_each(|line| writeln!(out, "{}", printable(line)))
     }
 }

@@ -127,6 +127,7 @@ impl Daemon {
             pid: std::process::id(),
             meta: text(&self.working_copy),
             log: self.log.as_deref().map(text),
+            metrics: self.metrics,
         })
     }
 

@@ -4,12 +4,14 @@
 mod client;
 mod control;
 pub mod logging;
+mod monitor;
 mod open;
 pub mod paths;
 mod protocol;
 mod state;
 mod timers;
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -17,9 +19,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit};
+use sd_notify::NotifyState;
 use tokio::sync::Notify;
 
 pub use client::Client;
+pub use monitor::Monitoring;
 pub use open::{Creation, Opening, survey};
 pub use protocol::{Report, Request, SnapshotInfo};
 pub use state::working_copy;
@@ -28,6 +32,8 @@ use crate::fs::Fs;
 use crate::fuse::{self, MountFlags};
 use crate::upkeep::{Settings, Upkeep};
 
+/// Set for the process that a `mount` leaves in the background.
+pub const DETACHED: &str = "FLEXFS_DETACHED";
 /// How long a stop waits for disks to come back, if it cannot make everything durable without them.
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -37,6 +43,7 @@ pub struct Options {
     pub opening: Opening,
     pub flags: MountFlags,
     pub settings: Settings,
+    pub monitoring: Monitoring,
     /// Whether to leave the terminal, and log to a file, once the pool is mounted.
     pub detach: bool,
 }
@@ -45,6 +52,7 @@ struct Daemon {
     point: PathBuf,
     working_copy: PathBuf,
     log: Option<PathBuf>,
+    metrics: Option<SocketAddr>,
     upkeep: Arc<Upkeep>,
     /// The mount is gone.
     unmounted: Notify,
@@ -54,7 +62,7 @@ struct Daemon {
 
 /// Returns when the pool has been unmounted.
 pub fn run(options: Options) -> Result<()> {
-    let Options { point, opening, flags, settings, detach } = options;
+    let Options { point, opening, flags, settings, monitoring, detach } = options;
     let limit = rustix::process::getrlimit(Resource::Nofile);
     let _ =
         rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
@@ -65,11 +73,13 @@ pub fn run(options: Options) -> Result<()> {
     let opened = opening.open(&point).inspect_err(|_| made_folders.undo())?;
     let start = || -> Result<_> {
         let upkeep = Upkeep::new(Fs::new(opened.meta.clone(), !flags.no_atime)?, settings);
+        let monitor = monitoring.prepare()?;
         opening.add_spares(&upkeep)?;
         let daemon = Arc::new(Daemon {
             point: point.clone(),
             working_copy: opened.working_copy.clone(),
             log: detach.then(|| state::log_file(&opened.working_copy)),
+            metrics: monitor.address(),
             upkeep,
             unmounted: Notify::new(),
             is_forced: AtomicBool::new(false),
@@ -78,20 +88,27 @@ pub fn run(options: Options) -> Result<()> {
         let ended = move || ended.unmounted.notify_one();
         let link = fuse::mount(&daemon.upkeep, &point, &server.name, &flags, ended)
             .with_context(|| format!("cannot mount at {point:?}"))?;
-        Ok((daemon, server, link))
+        Ok((daemon, server, link, monitor))
     };
-    let (daemon, server, link) = start().inspect_err(|_| {
+    let (daemon, server, link, monitor) = start().inspect_err(|_| {
         opened.abandon();
         made_folders.undo();
     })?;
 
     opened.announce();
     let timers = timers::start(&daemon.upkeep)?;
-    if let Some(log) = &daemon.log {
-        logging::detach(log);
+    match &daemon.log {
+        Some(log) => logging::detach(log),
+        None => tell_systemd(NotifyState::Ready),
     }
+    // Only now: an event program must not inherit the output of the command that waits for us.
+    let monitor = monitor.start(daemon.clone());
     let stopping = daemon.clone();
     let stop = move || {
+        if !detach {
+            tell_systemd(NotifyState::Stopping);
+        }
+        drop(monitor);
         link.cut();
         stopping.stop(timers)
     };
@@ -99,6 +116,13 @@ pub fn run(options: Options) -> Result<()> {
     // Threads that are stuck on a hung disk are not waited for.
     runtime.shutdown_background();
     outcome
+}
+
+/// Does nothing unless systemd has started this process and waits for it.
+fn tell_systemd(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        log::warn!("cannot notify systemd: {error}");
+    }
 }
 
 impl Daemon {

@@ -149,7 +149,9 @@ impl Opening {
                  Mount the disks' own file systems first. To make a new pool all the same, add --create."
             );
         }
-        let spec = self.spec_for(surveyed)?;
+        // The widest code suits disks of mixed sizes too. Its segments get narrower as the small
+        // disks fill, so no narrower code stores more at the same protection.
+        let spec = Spec::parse(self.code.as_deref().unwrap_or("mds"), self.disks.len())?;
         flexfs::code::Code::new(&spec)?.prove()?;
         Store::vet(&spec)?;
         surveyed.release();
@@ -158,10 +160,6 @@ impl Opening {
         let created = meta::create(&disks, &spec, owner, &self.tuning);
         disks.release();
         Ok(created.map(|()| disks)?)
-    }
-
-    fn spec_for(&self, _surveyed: &Disks) -> Result<Spec> {
-        Ok(Spec::parse(self.code.as_deref().unwrap_or("mds"), self.disks.len())?)
     }
 
     fn require_same_code(&self, survey: &Survey, point: &Path) -> Result<()> {

@@ -1,10 +1,13 @@
 //! What commands and the daemon say to each other: one line of JSON each way.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::upkeep::{Kind, Status};
+use crate::text::name_of;
+use crate::upkeep::{Kind, PoolState, Status};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -47,6 +50,30 @@ pub struct Report {
     pub meta: String,
     /// None for a daemon in the foreground.
     pub log: Option<String>,
+    /// Where the status page and the metrics are served.
+    pub metrics: Option<SocketAddr>,
+}
+
+impl Report {
+    /// The pool's health in a few words.
+    pub fn verdict(&self) -> String {
+        let state = name_of(self.status.state);
+        match (self.status.state, self.status.can_lose) {
+            (PoolState::Failed, _) => format!("{state}: some data cannot be read"),
+            (_, 0) => format!("{state}, cannot lose another disk"),
+            (_, 1) => format!("{state}, can lose any 1 disk"),
+            (_, count) => format!("{state}, can lose any {count} disks"),
+        }
+    }
+
+    /// A new pool counts as scrubbed.
+    pub fn last_scrub(&self) -> String {
+        let ended = UNIX_EPOCH + Duration::from_secs(self.status.scrubbed_at);
+        match self.status.scrubbed_at {
+            0 => "none yet".into(),
+            _ => humantime::format_rfc3339_seconds(ended).to_string(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

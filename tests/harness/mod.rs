@@ -7,6 +7,7 @@
 
 mod files;
 mod media;
+pub mod watching;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;

@@ -3,6 +3,8 @@
 mod disks;
 #[path = "../harness/mod.rs"]
 mod harness;
+mod mixed_sizes;
+mod monitor;
 mod space;
 mod suites;
 mod users;

@@ -1,0 +1,174 @@
+//! The options of `mount`, their limits, and what they mean to the daemon.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+
+use super::WrongUsage;
+use crate::daemon::{self, Creation, Monitoring, Opening, paths};
+use crate::fuse::MountFlags;
+use crate::meta::Access;
+use crate::store::{ReadPolicy, Tuning};
+use crate::text::{Bytes, Delay};
+use crate::upkeep::Settings;
+
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+const REPAIR_AFTER: Duration = Duration::from_secs(5 * 60);
+const SCRUB_EVERY: Duration = DAY.saturating_mul(30);
+const MAX_DELAY: Duration = DAY.saturating_mul(3650);
+
+/// What is not given stays empty, so that a config file can fill it in.
+#[derive(clap::Args, Default)]
+pub struct Choices {
+    /// The code of a new pool; `flexfs code list` shows some [default: mds]
+    #[arg(long, value_name = "SPEC")]
+    pub code: Option<String>,
+    /// Create a pool even where one is remembered on other file systems
+    #[arg(long, conflicts_with_all = ["read_only", "salvage"])]
+    pub create: bool,
+    /// Fail if the disks hold no pool
+    #[arg(long, conflicts_with = "create")]
+    pub no_create: bool,
+    /// The SQLite working copy of the metadata [default: in the state folder]
+    #[arg(long, value_name = "FILE")]
+    pub meta: Option<PathBuf>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(long)]
+    pub foreground: bool,
+    /// Write nothing to the disks
+    #[arg(long)]
+    pub read_only: bool,
+    /// Mount read-only with whatever is left, however many disks are missing
+    #[arg(long)]
+    pub salvage: bool,
+    /// Go on from the disks' state though the working copy has seen a later one
+    #[arg(long)]
+    pub accept_rollback: bool,
+    /// Which disks a read asks [default: hedged]
+    #[arg(long, value_name = "POLICY", ignore_case = true)]
+    pub read_policy: Option<ReadPolicy>,
+    /// How long a disk may be out before it is rebuilt elsewhere: up to 3650d, or `never` [default: 5m]
+    #[arg(long, value_name = "TIME", value_parser = delay)]
+    pub repair_after: Option<Delay>,
+    /// How often everything is read back and verified: 1s to 3650d, or `never` [default: 30d]
+    #[arg(long, value_name = "TIME", value_parser = period)]
+    pub scrub_every: Option<Delay>,
+    /// How much data background jobs may go through in a second, from 1 MiB to 1 TiB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = job_rate)]
+    pub job_rate: Option<Bytes>,
+    /// Memory for reading ahead, from 16 MiB to 1 TiB [default: 128MiB]
+    #[arg(long, value_name = "SIZE", value_parser = cache_size)]
+    pub cache: Option<Bytes>,
+    /// Serve a status page, /metrics and /healthz to all who can reach this address
+    #[arg(long, value_name = "ADDR:PORT", value_parser = address)]
+    pub metrics: Option<SocketAddr>,
+    /// Run this program when a disk fails, a repair ends, damage is found or space runs low
+    #[arg(long, value_name = "PROGRAM")]
+    pub on_event: Option<PathBuf>,
+    /// Mount options, such as allow_other, ro, noatime, dev or suid
+    #[arg(short = 'o', value_name = "OPTIONS")]
+    pub options: Vec<String>,
+}
+
+/// All that was asked of a mount, with its lists of disks written out.
+#[derive(Default)]
+pub struct Wishes {
+    pub point: Option<PathBuf>,
+    pub disks: Vec<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    pub choices: Choices,
+}
+
+impl Wishes {
+    pub fn into_options(self) -> Result<daemon::Options> {
+        let Self { point, disks, spares, choices } = self;
+        let (Some(point), false) = (point, disks.is_empty()) else {
+            bail!(WrongUsage(
+                "a mount needs a mount point and disks\n  \
+                 Give them as `MNT --disks d1..d12`, or as `mount` and `disks` in a --config file."
+                    .into()
+            ));
+        };
+        let flags: MountFlags = choices.options.join(",").parse().map_err(WrongUsage)?;
+        let mut resolved = paths::resolve_disks(&[&disks[..], &spares].concat())?;
+        let usual = Tuning::default();
+        let opening = Opening {
+            spares: resolved.split_off(disks.len()),
+            disks: resolved,
+            code: choices.code,
+            creation: match (choices.no_create, choices.create) {
+                (true, _) => Creation::Never,
+                (_, true) => Creation::Always,
+                _ => Creation::IfNew,
+            },
+            access: match (choices.salvage, choices.read_only || flags.read_only) {
+                (true, _) => Access::Salvage,
+                (_, true) => Access::Read,
+                _ => Access::Write,
+            },
+            working_copy: choices.meta.as_deref().map(paths::resolve).transpose()?,
+            accept_rollback: choices.accept_rollback,
+            tuning: Tuning {
+                cache_bytes: choices.cache.map_or(usual.cache_bytes, |size| size.0 as usize),
+                read_policy: choices.read_policy.unwrap_or_default(),
+                ..usual
+            },
+        };
+        let settings = Settings {
+            repair_after: choices.repair_after.map_or(Some(REPAIR_AFTER), |delay| delay.0),
+            scrub_every: choices.scrub_every.map_or(Some(SCRUB_EVERY), |delay| delay.0),
+            max_bytes_per_second: choices.job_rate.map(|rate| rate.0),
+        };
+        let monitoring = Monitoring {
+            address: choices.metrics,
+            on_event: choices.on_event.map(std::path::absolute).transpose()?,
+        };
+        let (point, detach) = (paths::resolve(&point)?, !choices.foreground);
+        Ok(daemon::Options { point, opening, flags, settings, monitoring, detach })
+    }
+}
+
+fn size_from(mebibytes: u64, text: &str) -> Result<Bytes, String> {
+    let size: Bytes = text.parse()?;
+    if !(mebibytes << 20..=1 << 40).contains(&size.0) {
+        return Err(format!("it is {size}, and must be from {mebibytes} MiB to 1 TiB"));
+    }
+    Ok(size)
+}
+
+pub fn cache_size(text: &str) -> Result<Bytes, String> {
+    size_from(16, text)
+}
+
+pub fn job_rate(text: &str) -> Result<Bytes, String> {
+    size_from(1, text.trim().trim_end_matches("/s"))
+}
+
+pub fn delay(text: &str) -> Result<Delay, String> {
+    match text.parse()? {
+        Delay(Some(delay)) if delay > MAX_DELAY => Err("it must be at most 3650d, or never".into()),
+        delay => Ok(delay),
+    }
+}
+
+pub fn period(text: &str) -> Result<Delay, String> {
+    match delay(text)? {
+        _ if text.trim().ends_with('M') => {
+            Err(format!("{text:?} may mean months or minutes; write it as 30d or 30min"))
+        }
+        Delay(Some(period)) if period.as_secs() == 0 => {
+            Err("it must be at least 1s, or never".into())
+        }
+        period => Ok(period),
+    }
+}
+
+/// Names are not looked up: at boot there may be nobody to ask.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let numeric = text.trim().to_lowercase().replace("localhost:", "127.0.0.1:");
+    numeric.parse().map_err(|_| {
+        format!("{text:?} is not an address and a port, such as 127.0.0.1:9633 or [::1]:9633")
+    })
+}

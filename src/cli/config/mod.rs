@@ -1,0 +1,108 @@
+//! The config file: a key for each option of `mount`, which counts where no flag is given.
+
+mod file;
+
+use std::path::Path;
+
+use clap::ValueEnum;
+use itertools::Itertools;
+
+use super::WrongUsage;
+use super::choices::{self, Wishes};
+use crate::fuse::MountFlags;
+use crate::store::ReadPolicy;
+use file::Value;
+
+type Fill = fn(&mut Wishes, &Value) -> Result<(), String>;
+
+/// A value is checked even where a flag overrides it, so a file that works once always does.
+const KEYS: [(&str, Fill); 19] = [
+    ("mount", |it, value| fill(&mut it.point, value.path())),
+    ("disks", |it, value| fill_list(&mut it.disks, value.disks())),
+    ("spare", |it, value| fill_list(&mut it.spares, value.disks())),
+    ("code", |it, value| fill(&mut it.choices.code, value.text().map(|it| it.to_lowercase()))),
+    ("create", |it, value| switch(&mut it.choices.create, value)),
+    ("no_create", |it, value| switch(&mut it.choices.no_create, value)),
+    ("meta", |it, value| fill(&mut it.choices.meta, value.path())),
+    ("foreground", |it, value| switch(&mut it.choices.foreground, value)),
+    ("read_only", |it, value| switch(&mut it.choices.read_only, value)),
+    ("salvage", |it, value| switch(&mut it.choices.salvage, value)),
+    ("accept_rollback", |it, value| switch(&mut it.choices.accept_rollback, value)),
+    ("read_policy", |it, value| fill(&mut it.choices.read_policy, value.parse(read_policy))),
+    ("repair_after", |it, value| fill(&mut it.choices.repair_after, value.parse(choices::delay))),
+    ("scrub_every", |it, value| fill(&mut it.choices.scrub_every, value.parse(choices::period))),
+    ("job_rate", |it, value| fill(&mut it.choices.job_rate, value.parse(choices::job_rate))),
+    ("cache", |it, value| fill(&mut it.choices.cache, value.parse(choices::cache_size))),
+    ("metrics", |it, value| fill(&mut it.choices.metrics, value.parse(choices::address))),
+    ("on_event", |it, value| fill(&mut it.choices.on_event, value.path())),
+    ("options", mount_options),
+];
+
+impl Wishes {
+    /// Takes from a config file whatever has not been asked for yet.
+    pub fn fill_from(&mut self, path: &Path) -> Result<(), WrongUsage> {
+        let (entries, is_told_to_create) = (file::read(path)?, self.choices.create);
+        let mut seen = Vec::new();
+        for entry in entries {
+            let wrong = |why: String| file::wrong(path, entry.line, &why);
+            let key = entry.key.to_lowercase().replace('-', "_");
+            let Some((name, fill)) = KEYS.iter().find(|(name, _)| *name == key) else {
+                return Err(wrong(unknown(&entry.key, &key, &entry.value)));
+            };
+            if seen.contains(name) {
+                return Err(wrong(format!("`{name}` is given twice\n  Keep one of them.")));
+            }
+            seen.push(name);
+            fill(self, &entry.value).map_err(|why| wrong(format!("`{name}`: {why}")))?;
+        }
+        self.choices.no_create &= !is_told_to_create;
+        Ok(())
+    }
+}
+
+fn unknown(written: &str, key: &str, value: &Value) -> String {
+    if value.is_section() {
+        return format!(
+            "{written:?} is a section, and there are none\n  Write all keys at the top level."
+        );
+    }
+    let likeness = |name: &&str| strsim::jaro_winkler(name, key);
+    let names = KEYS.iter().map(|(name, _)| *name);
+    let nearest = names.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default();
+    format!("there is no key {written:?}\n  The nearest is `{nearest}`.")
+}
+
+fn fill<T>(place: &mut Option<T>, value: Result<T, String>) -> Result<(), String> {
+    place.get_or_insert(value?);
+    Ok(())
+}
+
+fn fill_list<T>(place: &mut Vec<T>, values: Result<Vec<T>, String>) -> Result<(), String> {
+    let values = values?;
+    if place.is_empty() {
+        *place = values;
+    }
+    Ok(())
+}
+
+fn switch(place: &mut bool, value: &Value) -> Result<(), String> {
+    *place |= value.parse(|text| {
+        text.to_lowercase().parse::<bool>().map_err(|_| format!("{text:?} is not true or false"))
+    })?;
+    Ok(())
+}
+
+fn read_policy(text: &str) -> Result<ReadPolicy, String> {
+    ReadPolicy::from_str(text, true).map_err(|_| format!("{text:?} is not direct, hedged or eager"))
+}
+
+/// They go before those of `-o`, since later ones override earlier ones.
+fn mount_options(wishes: &mut Wishes, value: &Value) -> Result<(), String> {
+    let list = value.list()?.join(",").to_lowercase().split(',').map(str::trim).join(",");
+    list.parse::<MountFlags>()?;
+    wishes.choices.options.insert(0, list);
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests;

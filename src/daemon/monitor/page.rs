@@ -1,0 +1,119 @@
+//! The status page: one document with no script, in which every name is escaped.
+
+use std::time::Duration;
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use crate::daemon::Report;
+use crate::text::{Bytes, Micros, name_of, printable};
+use crate::upkeep::{DiskStatus, Job, Space};
+
+const MAX_LISTED_FILES: usize = 100;
+
+pub fn render(report: &Report) -> String {
+    let (status, mount) = (&report.status, printable(&report.mount));
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="refresh" content="5";
+                title { (name_of(status.state)) ": " (mount) " - flexfs" }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body {
+                header class=(name_of(status.state)) {
+                    p { "flexfs at " code { (mount) } }
+                    h1 { (report.verdict()) }
+                    @for line in status.advice.iter().flat_map(|advice| advice.lines()) {
+                        p { (printable(line)) }
+                    }
+                }
+                (damaged_files(&status.damaged_files))
+                (space(&status.space))
+                (jobs(&status.jobs))
+                (disks(&status.disks))
+                footer {
+                    "Code " code { (status.code) } " · last scrub: " (report.last_scrub())
+                    " · " a href="metrics" { "metrics" }
+                }
+            }
+        }
+    };
+    page.into_string()
+}
+
+fn damaged_files(files: &[String]) -> Markup {
+    html! {
+        @if !files.is_empty() {
+            h2 { "Damaged files" }
+            ul { @for file in files.iter().take(MAX_LISTED_FILES) { li { (printable(file)) } } }
+        }
+        @if files.len() > MAX_LISTED_FILES {
+            p { "There are " (files.len()) " in all; " code { "flexfs status --json" } " lists them." }
+        }
+    }
+}
+
+fn space(space: &Space) -> Markup {
+    let used = space.live_bytes + space.snapshot_bytes;
+    let parts = [
+        ("live", space.live_bytes),
+        ("held by snapshots", space.snapshot_bytes),
+        ("reclaimable", space.reclaimable_bytes),
+        ("parity", space.parity_bytes),
+        ("free", space.free_bytes),
+    ];
+    html! {
+        h2 { "Space" }
+        (bar("Space in use", used, used + space.free_bytes))
+        dl { @for (name, bytes) in parts { div { dt { (name) } dd { (Bytes(bytes)) } } } }
+    }
+}
+
+fn jobs(jobs: &[Job]) -> Markup {
+    html! {
+        h2 { "Jobs" }
+        @if jobs.is_empty() { p { "None is running." } }
+        @for job in jobs {
+            p {
+                b { (job.kind) } ": " (Bytes(job.done_bytes)) " of " (Bytes(job.total_bytes))
+                @if let Some(error) = &job.error {
+                    "; some of it waits: " (printable(error))
+                } @else if let Some(left) = job.seconds_left.map(Duration::from_secs) {
+                    ", " (humantime::format_duration(left)) " left"
+                }
+            }
+            (bar("Progress", job.done_bytes, job.total_bytes))
+        }
+    }
+}
+
+fn disks(disks: &[DiskStatus]) -> Markup {
+    let heads = ["disk", "state", "stored", "free", "read", "written", "errors", "p50", "p99"];
+    html! {
+        h2 { "Disks" }
+        div.scrolls { table {
+            thead { tr { @for head in heads { th { (head) } } } }
+            tbody { @for disk in disks { tr {
+                td { code { (printable(&disk.path)) } }
+                td {
+                    b class=(name_of(disk.state)) { (name_of(disk.state)) }
+                    @if let Some(note) = &disk.note { " " small { (printable(note)) } }
+                }
+                td { (Bytes(disk.stored_bytes)) }
+                td { (Bytes(disk.free_bytes)) }
+                td { (Bytes(disk.read_bytes)) }
+                td { (Bytes(disk.written_bytes)) }
+                td { (disk.io_errors + disk.checksum_errors) }
+                td { (Micros(disk.latency_us.p50)) }
+                td { (Micros(disk.latency_us.p99)) }
+            } } }
+        } }
+    }
+}
+
+fn bar(label: &str, part: u64, whole: u64) -> Markup {
+    html! { progress aria-label=(label) value=(part) max=(whole.max(1)) {} }
+}
