@@ -61,6 +61,8 @@ impl Flusher {
                 span.progress.notify_all();
                 return Step::Stop;
             }
+            // What it has not synced is still in the backlog, and can be protected better.
+            self.writer.take_if(|writer| writer.is_outgrown());
             let unsynced = self.writer.as_ref().map_or(0, SegmentWriter::unsynced_bytes);
             let is_spent =
                 |writer: &SegmentWriter| !writer.has_room() || !writer.has_all_its_disks();

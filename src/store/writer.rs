@@ -31,6 +31,8 @@ pub struct SegmentWriter {
     max_shard_bytes: u64,
     /// Disks that were far slower than the others when it began, and were chosen all the same.
     known_laggards: Vec<DiskId>,
+    /// How many disks took writes when it began.
+    known_disks: usize,
 }
 
 struct Shard {
@@ -106,6 +108,7 @@ impl SegmentWriter {
             synced_bytes: 0,
             max_shard_bytes: 0,
             known_laggards: store.disks.laggards(),
+            known_disks: store.candidates().len(),
         };
         writer.look_at_room();
         Ok(writer)
@@ -128,6 +131,12 @@ impl SegmentWriter {
     pub fn has_room(&self) -> bool {
         let grown = self.stored.shard_bytes() + self.stored.layout.column_bytes() as u64;
         self.stored.segment.length == 0 || grown <= self.max_shard_bytes
+    }
+
+    /// Whether it is narrow for lack of disks that have come since.
+    pub fn is_outgrown(&self) -> bool {
+        self.shards.len() < self.store.spec().nodes()
+            && self.store.candidates().len() > self.known_disks
     }
 
     /// Whether its disks are all there, take writes, and keep up as well as they did.
