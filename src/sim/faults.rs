@@ -141,12 +141,13 @@ impl Faults {
         let Machine { bays, rng, .. } = machine;
         let count = if rng.bool() { bays.len() } else { rng.usize(1..=bays.len()) };
         let full = rng.choose_multiple(0..bays.len(), count);
-        let most = [1, 64 << 10, 4 << 20][rng.usize(..3)];
+        // Users' writes end at 3 MiB, and the rest is kept for jobs and commits.
+        let free = &[0..1, 0..64 << 10, 0..3 << 20, 3 << 20..3300 << 10][rng.usize(..4)];
         for &bay in &full {
-            bays[bay].room_bytes = bays[bay].drive.used_bytes() + rng.u64(..most);
+            bays[bay].room_bytes = bays[bay].drive.used_bytes() + rng.u64(free.clone());
         }
         (self.is_squeezed, self.spare_cells) = (true, 0);
-        format!("disks {full:?} have less than {most} bytes free")
+        format!("disks {full:?} have {free:?} bytes free")
     }
 
     /// Plugs in every disk, and lets every call succeed. What was damaged stays so.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::Rng;
 use super::drive::Drive;
 
-const DISK_BYTES: u64 = 256 << 20;
+const DISK_BYTES: u64 = 64 << 20;
 
 /// The files of the state folder, while no daemon runs.
 pub type StateFolder = Vec<(OsString, Arc<[u8]>)>;

@@ -14,6 +14,7 @@ mod model;
 mod observe;
 mod op;
 mod port;
+mod ruin;
 mod run;
 mod scenarios;
 mod shape;

@@ -13,6 +13,7 @@ use super::shape::Shape;
 use crate::fs::{Handle, NewNode, Node};
 use crate::meta::Access;
 use crate::store::{Address, Tuning};
+use crate::upkeep::Kind;
 
 struct Pool {
     machine: Arc<Mutex<Machine>>,
@@ -55,6 +56,12 @@ fn write(daemon: &Daemon, name: &str, len: usize) -> Handle {
     let file = Handle::new(daemon.fs.make(Node::ROOT, Some(name.as_bytes()), &new).unwrap().node);
     daemon.fs.write(&file, 0, &vec![7; len], false).unwrap();
     file
+}
+
+fn delete(Daemon { fs, .. }: &Daemon, name: &str) {
+    fs.forget(fs.lookup(Node::ROOT, name.as_bytes()).unwrap().node, u64::MAX).unwrap();
+    fs.remove(Node::ROOT, name.as_bytes(), false).unwrap();
+    fs.sync().unwrap();
 }
 
 fn is_intact(daemon: &Daemon, file: &Handle, len: usize) -> bool {
@@ -170,4 +177,43 @@ fn a_damaged_shard_head_is_noticed_and_harms_no_read() {
         assert_eq!(store.has_its_head(stored, 0), Some(false));
         assert!(is_intact(&daemon, &file, 1000));
     }
+}
+
+#[test]
+fn compaction_waits_while_too_few_disks_could_protect_the_copy() {
+    let pool = Pool::new(4, "mds");
+    let (_process, daemon) = pool.mount();
+    let (fs, upkeep) = (&daemon.fs, &daemon.upkeep);
+    write(&daemon, "kept", 10_000);
+    write(&daemon, "deleted", 500_000);
+    fs.store.close_spans().unwrap();
+    delete(&daemon, "deleted");
+    pool.unplug([0, 1]);
+    upkeep.watch();
+    upkeep.order(Kind::Compact).unwrap();
+    while upkeep.step() {}
+    let tolerances = fs.store.catalog.all().iter().map(|it| it.spec().tolerance()).min();
+    assert_eq!(tolerances, Some(2));
+}
+
+#[test]
+fn a_delete_commits_and_frees_its_space_when_other_programs_have_filled_every_disk() {
+    let pool = Pool::new(4, "mds");
+    let (_process, daemon) = pool.mount();
+    let (fs, upkeep) = (&daemon.fs, &daemon.upkeep);
+    write(&daemon, "large", 10 << 20);
+    fs.store.close_spans().unwrap();
+    fs.checkpoint().unwrap();
+    // The second look returns only when the reserves that the first began are written.
+    upkeep.watch();
+    upkeep.watch();
+    pool.machine.lock().bays.iter_mut().for_each(|bay| bay.room_bytes = bay.drive.used_bytes());
+    upkeep.watch();
+    assert_eq!(fs.store.available_bytes(), 0);
+
+    delete(&daemon, "large");
+    let file = write(&daemon, "next", 1 << 20);
+    fs.store.close_spans().unwrap();
+    fs.sync().unwrap();
+    assert!(is_intact(&daemon, &file, 1 << 20));
 }

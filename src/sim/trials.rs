@@ -9,7 +9,6 @@ use super::faults::{any_file, rot};
 use super::machine::Machine;
 use super::observe::observe_excusing;
 use super::run::Run;
-use super::{one_in, skewed};
 use crate::meta::{Access, Refusal};
 
 impl Run<'_> {
@@ -123,35 +122,6 @@ impl Run<'_> {
         let daemon = daemon?;
         ensure!(daemon.fs.is_writable(), "the pool is read-only");
         self.check(&daemon).map(drop)
-    }
-
-    /// However much rots after a mark, a mount refuses, or each read gives the right bytes or EIO.
-    pub fn never_shows_wrong_bytes(mut self) -> Result<()> {
-        self.note("(trial) rot everywhere");
-        self.cut_power();
-        let spares_journal = !one_in(&mut self.rng, 4);
-        let admits = |name: &str| {
-            name.starts_with("shards") || (name.starts_with("journal") && !spares_journal)
-        };
-        let harms = skewed(&mut self.rng, 300);
-        for bay in &mut self.machine.lock().bays {
-            for _ in 0..harms {
-                if let Some((name, len)) = any_file(&bay.drive, &mut self.rng, admits) {
-                    rot(&mut bay.drive, &mut self.rng, &name, len);
-                }
-            }
-        }
-        let process = Process::start(&self.machine)?;
-        if let Ok(daemon) = process.mount(&self.shape, Access::Read) {
-            let model = self.history.now();
-            let excuse = |snapshot: Option<&str>, ino, range: Range<usize>| {
-                Some(model.tree(snapshot).get(&ino)?.bytes.0.get(range)?.to_vec())
-            };
-            let seen = observe_excusing(&daemon.fs, &excuse)?;
-            self.history.expect_now(&seen.model).context("with rot everywhere")?;
-        }
-        self.note("(end of the trial)");
-        Ok(())
     }
 
     /// After a clean unmount, the working copy gives away disks that were put back to `earlier`.
