@@ -3,6 +3,7 @@
 use super::Upkeep;
 use super::census::{Census, Span};
 use super::task::{Kind, Task, Work};
+use super::worker::Memory;
 
 /// Less dead space than this is not worth waking the disks for, unless the pool is short of room.
 const MIN_GAIN_BYTES: u64 = 16 << 20;
@@ -19,10 +20,15 @@ pub enum Appetite {
     AllBefore(u64),
 }
 
-pub fn drops(census: &Census) -> Vec<Task> {
+/// Segments whose commit has failed still wait for their shards to go.
+pub fn drops(census: &Census, memory: &Memory) -> Vec<Task> {
     let dead = census.spans.iter().filter(|span| span.used == 0 && !span.is_open);
     let ids: Vec<u64> = dead.map(|span| span.id).collect();
-    if ids.is_empty() { Vec::new() } else { vec![Task::new(Kind::Compact, Work::Drop(ids), 0)] }
+    if ids.is_empty() && memory.dropped.is_empty() {
+        Vec::new()
+    } else {
+        vec![Task::new(Kind::Compact, Work::Drop(ids), 0)]
+    }
 }
 
 /// The dead part of a span from which on it is rewritten. Rewriting one that is a third dead writes

@@ -45,7 +45,7 @@ impl Upkeep {
         let cursor = |name: &[u8]| {
             chores.iter().find(|it| it.name == name).map(|it| it.cursor).filter(|&it| it > 0)
         };
-        let mut tasks = compaction::drops(census);
+        let mut tasks = compaction::drops(census, memory);
         tasks.extend(self.metadata_repair(census));
         let (repairs, drains) = self.restorations(census, memory)?;
         tasks.extend(repairs);

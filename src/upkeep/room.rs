@@ -60,7 +60,7 @@ impl Upkeep {
                 self.require_writable()?;
                 let census: Census = self.census(&memory.measured)?;
                 let goal = *goal.get_or_insert(census.dead().saturating_sub(2 * LOOK_AFTER_BYTES));
-                let tasks = compaction::drops(&census)
+                let tasks = compaction::drops(&census, memory)
                     .into_iter()
                     .chain(self.compactions(&census, Appetite::Usual));
                 match tasks.into_iter().find(|task| tried.insert(task.work.clone())) {
@@ -94,7 +94,7 @@ impl Upkeep {
             let census = self.census(&memory.measured)?;
             let is_purging = self.chore(Chore::PURGE)?.cursor > 0;
             let purge = is_purging.then(|| Task::new(Kind::Compact, Work::Purge, 0));
-            let mut tasks = compaction::drops(&census)
+            let mut tasks = compaction::drops(&census, memory)
                 .into_iter()
                 .chain(purge)
                 .chain(self.compactions(&census, Appetite::Starving));
