@@ -19,7 +19,7 @@ use crate::store::SHARD_FOLDER;
 use crate::upkeep::{Kind, PoolState, check};
 
 /// Far more than any run has work for.
-const MAX_TASKS: usize = 5000;
+pub const MAX_TASKS: usize = 5000;
 
 impl Life<'_, '_> {
     /// The pool may refuse any of these, or a crash undo it, so the worse outcome is assumed.

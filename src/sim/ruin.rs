@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::daemon::{Daemon, Process};
 use super::faults::{any_file, rot};
+use super::members::MAX_TASKS;
 use super::observe::observe_excusing;
 use super::run::Run;
 use super::{one_in, skewed};
@@ -42,7 +43,8 @@ impl Run<'_> {
         for bay in &mut machine.bays {
             for _ in 0..harms {
                 let file = any_file(&bay.drive, &mut self.rng, |name| name.starts_with(folder));
-                file.into_iter().for_each(|(name, len)| _ = rot(&mut bay.drive, &mut self.rng, &name, len));
+                file.into_iter()
+                    .for_each(|(name, len)| _ = rot(&mut bay.drive, &mut self.rng, &name, len));
             }
         }
     }
@@ -64,9 +66,9 @@ impl Run<'_> {
         let work = |kinds: &[Kind]| {
             for kind in kinds {
                 upkeep.order(*kind)?;
-                while upkeep.step() {}
+                ensure!((0..MAX_TASKS).any(|_| !upkeep.step()), "the {kind} does not end");
             }
-            upkeep.status(Path::new("mnt"))
+            Ok(upkeep.status(Path::new("mnt"))?)
         };
         let had_losses = self.has_losses(daemon)?;
         let status = work(&[Kind::Compact, Kind::Scrub, Kind::Scrub])?;
@@ -76,7 +78,8 @@ impl Run<'_> {
 
         let model = self.history.now();
         model.snapshots.keys().try_for_each(|name| fs.delete_snapshot(name.as_bytes()))?;
-        for (ino, _) in super::model::named(&model.live).iter().filter(|it| it.1.is(libc::S_IFREG)) {
+        for (ino, _) in super::model::named(&model.live).iter().filter(|it| it.1.is(libc::S_IFREG))
+        {
             fs.set_attr(Node(*ino), &SetAttr { size: Some(0), ..SetAttr::default() })?;
         }
         let state = work(&[Kind::Compact])?.state;
