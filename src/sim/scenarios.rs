@@ -217,3 +217,20 @@ fn a_delete_commits_and_frees_its_space_when_other_programs_have_filled_every_di
     fs.sync().unwrap();
     assert!(is_intact(&daemon, &file, 1 << 20));
 }
+
+#[test]
+fn a_wiped_disk_gets_one_successor_however_often_the_commit_fails() {
+    let pool = Pool::new(2, "mds");
+    let (_process, daemon) = pool.mount();
+    let watch = || (0..6).for_each(|_| daemon.upkeep.watch());
+    // The next record needs a new journal file, and so room on the disk.
+    daemon.fs.checkpoint().unwrap();
+    pool.machine.lock().bays[0].drive.delete_all();
+    pool.machine.lock().bays[1].room_bytes = 0;
+    watch();
+    assert!(daemon.fs.commit().is_err());
+    pool.restore();
+    watch();
+    daemon.fs.commit().unwrap();
+    assert_eq!(daemon.fs.meta.roster().voters().count(), 2);
+}

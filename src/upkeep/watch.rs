@@ -72,8 +72,10 @@ impl Upkeep {
         }
         self.look_at_space();
         let roster = self.meta.roster();
+        // An edit whose commit has failed stays in the rows, and the next commit makes it count.
+        let edited = self.meta.with(|rows| rows.roster()).ok().filter(|it| *it != roster);
         if self.meta.is_writer() {
-            self.welcome(&roster);
+            self.welcome(&roster, edited.as_ref());
         }
         let presence = |id| Some((id, self.store.disks.get(id)?.takes_writes()));
         let presence: Vec<_> = roster.ids().into_iter().filter_map(presence).collect();
@@ -91,6 +93,10 @@ impl Upkeep {
             // Time in which nothing could be done must not count against a disk that returns late.
             watch.out_since.clear();
             return Ok(());
+        } else if edited.is_some() {
+            self.fs.commit()?;
+            drop(watch);
+            return self.look_around(is_ordered);
         }
 
         for (_, disk) in self.store.disks.writable().into_iter().filter(|it| it.1.wants_reserve()) {
@@ -116,10 +122,10 @@ impl Upkeep {
     }
 
     /// Attaches the members that have come back, and lets go of disks that are none.
-    fn welcome(&self, roster: &Roster) {
+    fn welcome(&self, roster: &Roster, edited: Option<&Roster>) {
         let disks = &self.store.disks;
-        let is_stranger =
-            |disk: &Arc<Disk>| disk.id().is_some_and(|id| roster.member(id).is_none());
+        let is_known = |id| edited.into_iter().chain([roster]).any(|it| it.member(id).is_some());
+        let is_stranger = |disk: &Arc<Disk>| disk.id().is_some_and(|id| !is_known(id));
         for stranger in disks.all().into_iter().filter(is_stranger) {
             stranger.detach();
             stranger.submit(Lane::Care, |io| io.release());
