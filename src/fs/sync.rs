@@ -118,7 +118,10 @@ impl Fs {
         })?;
         // Only now do the files become due, so that no one else's commit waits for this flush.
         self.store.flush_spans(spans)?;
-        self.step(|tx| Ok(due.iter().for_each(|&(ino, tick)| tx.state.make_due(ino, tick))))?;
+        self.step(|tx| {
+            due.iter().for_each(|&(ino, tick)| tx.state.make_due(ino, tick));
+            Ok(())
+        })?;
         self.commit()?;
         let is_owed = |state: &State, &(ino, tick): &(u64, u64)| {
             state.overlay(Node(ino)).is_some_and(|overlay| overlay.up_to(tick).next().is_some())

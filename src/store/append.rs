@@ -131,7 +131,7 @@ impl Store {
                 self.spans.released.wait_for(&mut backlog_bytes, RECHECK_EVERY);
             }
         }
-        if *backlog_bytes + bytes > self.capacity_bytes.load(SeqCst) {
+        if *backlog_bytes + bytes > self.unclaimed_bytes() {
             return Err(io::Error::new(ErrorKind::StorageFull, "the pool is full"));
         }
         *backlog_bytes += bytes;

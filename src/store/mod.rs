@@ -81,6 +81,9 @@ pub struct Store {
     next_id: AtomicU64,
     /// What the disks can take, as of the last look at their free space.
     capacity_bytes: AtomicU64,
+    /// How much of that the rewrites and checkpoints under way will take.
+    claimed_bytes: AtomicU64,
+    smallest_disk_bytes: AtomicU64,
     user_calls: AtomicU64,
     decoded_stripes: AtomicU64,
     hedges: policy::Budget,
@@ -99,6 +102,8 @@ impl Store {
             draining: RwLock::default(),
             next_id: AtomicU64::new(0),
             capacity_bytes: AtomicU64::new(0),
+            claimed_bytes: AtomicU64::new(0),
+            smallest_disk_bytes: AtomicU64::new(0),
             user_calls: AtomicU64::new(0),
             decoded_stripes: AtomicU64::new(0),
             hedges: policy::Budget::default(),

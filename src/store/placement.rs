@@ -100,18 +100,30 @@ impl Store {
 
     /// Takes in what the disks last said of their free space.
     pub fn refresh_capacity(&self) {
-        let bytes = Self::capacity_of(&self.spec(), &self.candidates(), |it| it.site.free_bytes);
+        let candidates = self.candidates();
+        let bytes = Self::capacity_of(&self.spec(), &candidates, |it| it.site.free_bytes);
         self.capacity_bytes.store(bytes, Relaxed);
+        if let Some(smallest) = candidates.iter().map(|it| it.site.total_bytes).min() {
+            self.smallest_disk_bytes.store(smallest, Relaxed);
+        }
     }
 
     /// How many more bytes users can write.
     pub fn available_bytes(&self) -> u64 {
-        self.capacity_bytes.load(Relaxed).saturating_sub(self.backlog_bytes())
+        self.unclaimed_bytes().saturating_sub(self.backlog_bytes())
+    }
+
+    /// The room that the rewrites under way leave to the backlog.
+    pub(super) fn unclaimed_bytes(&self) -> u64 {
+        self.capacity_bytes.load(Relaxed).saturating_sub(self.claimed_bytes.load(Relaxed))
     }
 
     pub fn max_shard_bytes(&self) -> u64 {
-        let smallest = self.candidates().iter().map(|it| it.site.total_bytes).min();
-        (smallest.unwrap_or(0) / SHARDS_PER_DISK).max(1 << 20).min(self.tuning.max_shard_bytes)
+        self.shard_bytes_by_disks().min(self.tuning.max_shard_bytes)
+    }
+
+    fn shard_bytes_by_disks(&self) -> u64 {
+        (self.smallest_disk_bytes.load(Relaxed) / SHARDS_PER_DISK).max(1 << 20)
     }
 
     /// How long a span may get: one segment's worth, and a small part of all that is stored, since
@@ -132,7 +144,9 @@ impl Store {
 
     /// The usual stripes of a code.
     pub(super) fn layout(&self, spec: &Spec) -> io::Result<Layout> {
-        Layout::near(self.code(spec)?, self.tuning.stripe_sectors)
+        // The journal holds open stripes whole, and must fit in a small disk's reserve.
+        let most = self.shard_bytes_by_disks() as usize / 2 / sector::SECTOR_BYTES;
+        Layout::near(self.code(spec)?, self.tuning.stripe_sectors.min(most))
     }
 
     /// Stripes for `bytes` and no more, which pad little.
@@ -164,6 +178,14 @@ impl Store {
             return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "too many disks are away"));
         }
         let mut candidates = self.candidates();
+        if purpose == Purpose::Upkeep {
+            // The room that accepted writes were promised is not to be had.
+            let spec = self.spec().narrowed(candidates.len().max(1));
+            let promised = self.backlog_bytes() as f64 / efficiency(&spec) / spec.nodes() as f64;
+            candidates.iter_mut().for_each(|it| {
+                it.site.free_bytes = it.site.free_bytes.saturating_sub(promised as u64)
+            });
+        }
         let (turn, step) = (self.new_id(), self.max_shard_bytes());
         // Disks that are about equally empty take turns.
         candidates.sort_by_key(|it| {

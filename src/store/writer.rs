@@ -33,6 +33,8 @@ pub struct SegmentWriter {
     known_laggards: Vec<DiskId>,
     /// How many disks took writes when it began.
     known_disks: usize,
+    /// Its part of the store's claimed bytes.
+    claim: u64,
 }
 
 struct Shard {
@@ -109,7 +111,9 @@ impl SegmentWriter {
             max_shard_bytes: 0,
             known_laggards: store.disks.laggards(),
             known_disks: store.candidates().len(),
+            claim: bytes.filter(|_| purpose != Purpose::Accepted).unwrap_or(0),
         };
+        store.claimed_bytes.fetch_add(writer.claim, SeqCst);
         writer.look_at_room();
         Ok(writer)
     }
@@ -218,6 +222,7 @@ impl SegmentWriter {
 impl Drop for SegmentWriter {
     fn drop(&mut self) {
         self.store.spans.writers.fetch_sub(1, SeqCst);
+        self.store.claimed_bytes.fetch_sub(self.claim, SeqCst);
         self.stored.lease.growing.store(false, SeqCst);
         if self.synced_bytes == 0 {
             self.store.discard(&self.stored);

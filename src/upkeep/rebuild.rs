@@ -49,7 +49,8 @@ impl Upkeep {
             match damage.first() {
                 // Each try at a stripe that is beyond the code finds the rest of its damage again.
                 None if !is_whole => {
-                    return Ok(tried.iter().for_each(|it| self.store.damage.mended(&stored, *it)));
+                    tried.iter().for_each(|it| self.store.damage.mended(&stored, *it));
+                    break;
                 }
                 None => break,
                 Some(Damage::Shard { .. }) => {

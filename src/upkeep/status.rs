@@ -104,7 +104,8 @@ impl Upkeep {
     pub fn status(&self, point: &Path) -> io::Result<Status> {
         let census = self.census(&Default::default())?;
         let (losses, jobs) = (self.rows(|rows| rows.all::<Loss>())?, self.jobs.all());
-        let is_repairing = jobs.iter().any(|job| matches!(job.kind, Kind::Repair | Kind::Drain));
+        let is_repairing =
+            census.segments().any(|stored| !census.leaving_columns(stored).is_empty());
         let members = &census.roster.members;
         // One that has a successor in its place is no longer of interest.
         let is_listed = |member: &&Member| {
@@ -193,9 +194,6 @@ impl Upkeep {
             (Some(disk), ..) if self.store.disks.is_slow(disk) => DiskState::Slow,
             _ => DiskState::Online,
         };
-        if !is_repairing {
-            self.sights.lock().stand_ins.remove(&member.id);
-        }
         let watched = || self.store.disks.all().into_iter().find(|it| it.path() == member.path());
         let disk = attached.clone().or_else(watched);
         let count = |pick: fn(&crate::disk::Counters) -> &std::sync::atomic::AtomicU64| {

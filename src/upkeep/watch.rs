@@ -105,6 +105,12 @@ impl Upkeep {
             }
         }
         self.note_returns(&roster)?;
+        if !self.sights.lock().stand_ins.is_empty() {
+            let census = self.census(&Default::default())?;
+            if census.segments().all(|stored| census.leaving_columns(stored).is_empty()) {
+                self.sights.lock().stand_ins.clear();
+            }
+        }
         let is_out = |id: DiskId| !watch.presence.contains(&(id, true));
         let out: Vec<&Member> =
             roster.members.iter().filter(|it| it.role != Role::Spare && is_out(it.id)).collect();

@@ -132,7 +132,11 @@ impl Upkeep {
             Ok(()) => drop(memory.failures.remove(&task.work)),
             Err(error) => {
                 let count = memory.failures.get(&task.work).map_or(0, |it| it.count) + 1;
-                if count == PROMPT_TRIES && self.require_running().is_ok() {
+                let is_news = memory
+                    .failures
+                    .values()
+                    .all(|it| it.count < PROMPT_TRIES || it.kind != task.kind);
+                if count == PROMPT_TRIES && is_news && self.require_running().is_ok() {
                     log::warn!("some of the {} has to wait: {error}", task.kind);
                 }
                 let failure =

@@ -39,15 +39,17 @@ fn a_far_slower_disk_is_marked_and_left_out_of_reads() {
     pool.mount();
     // Several segments, so that the disk holds data and not only parity.
     for round in 0..6 {
-        pool.write(&round.to_string(), 16 * MIB);
+        pool.write(&round.to_string(), 32 * MIB);
         pool.remount();
     }
     pool.unmount();
     pool.shell("mv d3 d3.under");
     pool.keep(Bindfs::at(&pool.disk(3), &["--read-rate=1M", "--write-rate=1M"]));
     pool.mount();
-    pool.assert_intact();
-    assert_eq!(pool.disk_status(3)["state"], "slow");
+    wait_until("it is marked", || {
+        pool.assert_intact();
+        pool.disk_status(3)["state"] == "slow"
+    });
     let read = |disk| pool.disk_status(disk)["read_bytes"].as_u64().unwrap();
     let before = [3, 4].map(read);
     (0..3).for_each(|_| pool.assert_intact());

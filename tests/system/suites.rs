@@ -30,7 +30,8 @@ fn pjdfstest_has_no_failure() {
         let said = pool.shell(&format!("cd mnt && pjdfstest -c {HERE}/pjdfstest.toml -p $PWD"));
         let summary = said.lines().find(|line| line.starts_with("Summary")).unwrap();
         println!("{summary}");
-        assert!(summary.contains(" 0 failed") && summary.contains(" 383 passed"), "{said}");
+        // One fewer than on ext4: the C library knows no limit of links for FUSE, so that is skipped.
+        assert!(summary.contains(" 0 failed") && summary.contains(" 382 passed"), "{said}");
     });
 }
 
