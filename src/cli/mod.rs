@@ -67,6 +67,9 @@ enum Command {
     Latency(lab::LatencyArgs),
     /// Run the paper's coded matrix-vector product
     Matvec(lab::MatvecArgs),
+    /// Run the read policies on modelled disks and a simulated clock
+    #[command(hide = true)]
+    SimulateReads(lab::ReadsArgs),
     /// Print the completions for a shell
     Completions(manual::CompletionsArgs),
     /// Write the manual pages into a folder
@@ -106,6 +109,7 @@ impl Command {
             Self::Code(args) => args.run(),
             Self::Latency(args) => args.run(),
             Self::Matvec(args) => args.run(),
+            Self::SimulateReads(args) => args.run(),
         }
     }
 }

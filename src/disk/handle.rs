@@ -12,14 +12,13 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 
 use super::health::{Health, Trouble};
-use super::latency::{Estimate, Latency, LatencyReport};
+use super::latency::{Estimate, Latency, LatencyReport, PROBE_EVERY};
 use super::queue::{Lane, Queue};
 use super::{DiskFile, Io, Medium, Site};
 
 const MAX_OPEN_FILES: usize = 64;
 /// A disk whose call has not returned for this long is given no new work that another can do.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
-const PROBE_EVERY: Duration = Duration::from_millis(200);
 
 /// The identity in a disk's label. A wiped disk gets a new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::sector::SECTOR_BYTES;
 
+/// A disk that reads do without still gets one this often.
+pub const PROBE_EVERY: Duration = Duration::from_millis(200);
 const MAX_MICROS: u64 = 600_000_000;
 /// The percentiles are of the last so many reads at least, and of twice as many at most.
 const WINDOW_READS: u64 = 8192;

@@ -5,10 +5,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::layout::PAYLOAD_BYTES;
-use super::policy::{LATE_AFTER, Outlook};
+use super::policy::Outlook;
 use super::search::{Ask, Search};
 use super::sectors::{Sectors, State};
 use super::{Damage, ReadPolicy, Store, Stored};
@@ -29,8 +29,7 @@ pub struct Gather {
     disks: Vec<Option<Arc<Disk>>>,
     replies: Replies<Fetched>,
     asked: Vec<Range<usize>>,
-    patience: Duration,
-    asked_at: Instant,
+    began: Instant,
 }
 
 impl Gather {
@@ -71,18 +70,9 @@ impl Gather {
             silent_for: disk.stalled_for(Lane::Read),
         };
         let outlooks: Vec<_> = disks.iter().map(|disk| disk.as_ref().map(outlook)).collect();
-        let tactic = policy.tactic(&outlooks, wanted.iter().map(Range::len).max().unwrap_or(0));
-        store.hedges.earn(wanted.iter().map(Range::len).sum());
-        let (present, patience) = (disks.iter().map(Option::is_some).collect(), tactic.patience);
-        let mut gather = Self {
-            search: Search::new(sectors, wanted, present, tactic.reluctance),
-            disks,
-            replies: Replies::new(),
-            asked: Vec::new(),
-            patience,
-            asked_at: Instant::now(),
-        };
-        let asks = gather.search.begin(policy);
+        let (search, asks) = Search::begin(sectors, wanted, policy, &outlooks, &store.hedges);
+        let (replies, began) = (Replies::new(), Instant::now());
+        let mut gather = Self { search, disks, replies, asked: Vec::new(), began };
         gather.ask(asks);
         // A disk that is shunned still gets a read now and then, so that it can show it is well.
         for run in gather.search.shunned_runs() {
@@ -96,24 +86,15 @@ impl Gather {
 
     /// Waits for the disks, and decodes what it must. Sectors beyond the code's reach stay absent.
     pub fn finish(mut self, store: &Store) -> Sectors {
-        let mut patience = self.patience;
         while !self.search.has_enough() && self.replies.waiting() > 0 {
-            if let Some(reply) = self.replies.next_before(Some(self.asked_at + patience)) {
-                if !self.take(store, self.asked[reply.index].clone(), reply.result) {
-                    let asks = self.search.choose();
-                    self.ask(asks);
+            let asks = match self.replies.next_before(Some(self.began + self.search.deadline())) {
+                Some(reply) => {
+                    let is_good = self.take(store, self.asked[reply.index].clone(), reply.result);
+                    if is_good { Vec::new() } else { self.search.choose() }
                 }
-                continue;
-            }
-            if patience >= LATE_AFTER || store.hedges.allows_a_hedge() {
-                let asks = self.search.hedge();
-                if patience < LATE_AFTER {
-                    store.hedges.spend(asks.iter().map(|ask| ask.run.len()).sum());
-                }
-                self.ask(asks);
-                self.asked_at = Instant::now();
-            }
-            patience = (patience * 2).min(LATE_AFTER);
+                None => self.search.overdue(self.began.elapsed(), &store.hedges),
+            };
+            self.ask(asks);
         }
         let (sectors, has_decoded) = self.search.conclude();
         store.decoded_stripes.fetch_add(has_decoded.into(), Relaxed);

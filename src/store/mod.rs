@@ -16,6 +16,7 @@ mod mend;
 mod placement;
 mod policy;
 mod read;
+pub mod rehearsal;
 mod route;
 mod search;
 mod sectors;

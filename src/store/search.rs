@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::ReadPolicy;
+use super::policy::{Budget, LATE_AFTER, Outlook, ReadPolicy, Tactic};
 use super::route::{Detour, complete_detours, detours};
 use super::sectors::{Sectors, State};
 
@@ -25,31 +25,51 @@ pub struct Search {
     detours: Vec<Detour>,
     /// More has been asked for than the detours need, so other sets of rows may suffice first.
     has_surplus: bool,
+    patience: Duration,
+    /// When disks were last asked because others were late. Times count from the read's start.
+    hedged_at: Duration,
 }
 
 impl Search {
-    pub fn new(
+    /// Returns what to ask for first, too. `disks` are by column, and absent ones are none.
+    pub fn begin(
         sectors: Sectors,
         wanted: Vec<Range<usize>>,
-        is_present: Vec<bool>,
-        reluctance: Vec<Option<Duration>>,
-    ) -> Self {
-        Self { sectors, wanted, is_present, reluctance, detours: Vec::new(), has_surplus: false }
+        policy: ReadPolicy,
+        disks: &[Option<Outlook>],
+        budget: &Budget,
+    ) -> (Self, Vec<Ask>) {
+        let Tactic { reluctance, patience } =
+            policy.tactic(disks, wanted.iter().map(Range::len).max().unwrap_or(0));
+        budget.earn(wanted.iter().map(Range::len).sum());
+        let mut search = Self {
+            sectors,
+            wanted,
+            is_present: disks.iter().map(Option::is_some).collect(),
+            reluctance,
+            detours: Vec::new(),
+            has_surplus: false,
+            patience,
+            hedged_at: Duration::ZERO,
+        };
+        let asks = if policy == ReadPolicy::Eager { search.all_rows() } else { search.choose() };
+        (search, asks)
     }
 
     fn wanted(&self) -> impl Iterator<Item = usize> {
         self.wanted.iter().cloned().flatten()
     }
 
-    pub fn begin(&mut self, policy: ReadPolicy) -> Vec<Ask> {
-        if policy != ReadPolicy::Eager {
-            return self.choose();
-        }
+    fn all_rows(&mut self) -> Vec<Ask> {
         let stored = self.sectors.stored.clone();
         let (layout, mut asks) = (&stored.layout, Vec::new());
         let mut is_wanted = vec![false; layout.slices];
         self.wanted().for_each(|sector| is_wanted[sector % layout.slices] = true);
-        for row in 0..layout.code.rows() {
+        // A disk serves its calls in order, so a small read must not queue behind the rows above it.
+        let mut rows: Vec<usize> = (0..layout.code.rows()).collect();
+        let row_of = |sector: usize| sector % layout.column_sectors() / layout.cell_sectors();
+        rows.sort_by_cached_key(|&row| !self.wanted().any(|sector| row_of(sector) == row));
+        for row in rows {
             for column in (0..layout.columns())
                 .filter(|&it| self.is_present[it] && self.reluctance[it].is_none())
             {
@@ -76,8 +96,28 @@ impl Search {
         self.wanted.iter().filter(is_shunned).cloned().collect()
     }
 
+    /// When the answers that are still out count as late.
+    pub fn deadline(&self) -> Duration {
+        self.hedged_at + self.patience
+    }
+
+    /// What more to ask for once the deadline has passed. It sets a later one.
+    pub fn overdue(&mut self, now: Duration, budget: &Budget) -> Vec<Ask> {
+        let is_optional = self.patience < LATE_AFTER;
+        self.patience = (self.patience * 2).min(LATE_AFTER);
+        if is_optional && !budget.allows_a_hedge() {
+            return Vec::new();
+        }
+        let asks = self.hedge();
+        if is_optional {
+            budget.spend(asks.iter().map(|ask| ask.run.len()).sum());
+        }
+        self.hedged_at = now;
+        asks
+    }
+
     /// Does without the disks that have not answered, as far as the others allow.
-    pub fn hedge(&mut self) -> Vec<Ask> {
+    fn hedge(&mut self) -> Vec<Ask> {
         let columns = self.sectors.states.chunks(self.sectors.stored.layout.column_sectors());
         let late =
             columns.zip(&mut self.reluctance).filter(|(states, _)| states.contains(&State::Asked));

@@ -75,7 +75,7 @@ impl LatencyArgs {
     }
 }
 
-fn saved_percent(model: &Model) -> f64 {
+pub(super) fn saved_percent(model: &Model) -> f64 {
     let best = model.fixed().into_iter().fold(f64::INFINITY, f64::min);
     (100.0 * (1.0 - model.flexible() / best)).max(0.0)
 }

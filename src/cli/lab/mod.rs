@@ -1,13 +1,15 @@
-//! `flexfs latency` and `flexfs matvec`: the paper's two experiments.
+//! `flexfs latency`, `flexfs simulate-reads` and `flexfs matvec`: the paper's experiments.
 
 mod latency;
 mod matvec;
+mod reads;
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
 pub use latency::LatencyArgs;
 pub use matvec::MatvecArgs;
+pub use reads::ReadsArgs;
 
 use crate::lab::plot::{Figure, Panel};
 use crate::lab::{Estimate, Layers};
@@ -53,6 +55,10 @@ fn plot(
     };
     let xs = points.iter().map(|point| point.x).collect();
     let figure = Figure { title, x_label, xs, panels: vec![Panel { y_label, lines }, saved] };
+    save(&figure, path)
+}
+
+fn save(figure: &Figure, path: &Path) -> Result<()> {
     std::fs::write(path, figure.to_string())
         .with_context(|| format!("cannot write the plot to {}", path.display()))
 }
