@@ -5,6 +5,7 @@ mod disks;
 mod harness;
 mod mixed_sizes;
 mod monitor;
+mod readme;
 mod space;
 mod suites;
 mod users;
