@@ -111,7 +111,7 @@ impl Op {
                 let source = node_in(fs, snapshot.as_deref(), from.0)?;
                 fs.clone_range(source, from.1 as u64, Node(to.0), to.1 as u64, *len as u64)?;
             }
-            Self::SetAttr { ino, set } => drop(fs.set_attr(Node(*ino), set)?),
+            Self::SetAttr { ino, set } => _ = fs.set_attr(Node(*ino), set)?,
             Self::SetXattr { ino, name, value, how } => {
                 fs.set_xattr(Node(*ino), name.as_bytes(), &value.0, *how, false)?;
             }

@@ -121,7 +121,7 @@ impl Store {
         while *backlog_bytes >= limit {
             let can_shrink = parking_lot::MutexGuard::unlocked(&mut backlog_bytes, || {
                 let spans = self.spans.all();
-                spans.iter().for_each(|span| drop(span.hurry()));
+                spans.iter().for_each(|span| _ = span.hurry());
                 self.failure().map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))
             })?;
             // Stripes grow when disks return or the code changes, and only more bytes fill them.
