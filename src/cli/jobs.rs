@@ -190,8 +190,7 @@ impl DiskCommand {
         match self {
             Self::Add { point, dir, spare, json } => {
                 let client = Client::at(&point)?;
-                client
-                    .ask::<()>(&Request::AddDisk { path: paths::resolve(&dir)?.into(), spare })?;
+                client.ask::<()>(&Request::AddDisk { path: one_disk(&dir)?.into(), spare })?;
                 print(
                     &Outcome { summary: format!("added {dir:?}"), report: client.status()? },
                     json,
@@ -203,9 +202,19 @@ impl DiskCommand {
     }
 }
 
+/// A range or a list must not become a folder's name.
+fn one_disk(path: &Path) -> Result<PathBuf> {
+    match &super::disks::expand(&[path.into()])?[..] {
+        [one] => paths::resolve(one),
+        _ => {
+            bail!(super::WrongUsage(format!("{path:?} names several disks\n  Give one at a time.")))
+        }
+    }
+}
+
 fn retire(job: &JobArgs, old: &Path, new: Option<&Path>) -> Result<()> {
     let (client, path) = (Client::at(&job.point)?, paths::resolve(old)?.into_os_string());
-    let successor = new.map(paths::resolve).transpose()?.map(PathBuf::into_os_string);
+    let successor = new.map(one_disk).transpose()?.map(PathBuf::into_os_string);
     let kind = client.ask(&Request::RetireDisk { path: path.clone(), successor })?;
     let Some(report) = job.wait(&client, kind)? else { return Ok(()) };
     ensure!(
@@ -213,5 +222,8 @@ fn retire(job: &JobArgs, old: &Path, new: Option<&Path>) -> Result<()> {
         "{old:?} still has a share of the data\n  \
          It leaves as soon as all other disks are there and have room, and no file on it is damaged."
     );
-    print(&Outcome { summary: format!("{old:?} has left the pool"), report }, job.json)
+    let summary = new.map_or(format!("{old:?} has left the pool"), |new| {
+        format!("{new:?} has taken the old disk's place")
+    });
+    print(&Outcome { summary, report }, job.json)
 }

@@ -43,6 +43,7 @@ impl StatusArgs {
             Some(point) => vec![Client::at(point)?],
             None => Mounted::all()?
                 .into_iter()
+                .filter(|it| [0, it.owner].contains(&rustix::process::geteuid().as_raw()))
                 .unique_by(|it| it.source.clone())
                 .map(Client::of)
                 .collect(),

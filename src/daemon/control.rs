@@ -136,8 +136,7 @@ impl Daemon {
         Ok(match request {
             Request::Status => to_value(self.report()?)?,
             Request::Sync => {
-                // Pages that were changed through `mmap` are with the kernel still.
-                let _ = std::fs::File::open(&self.point).map(rustix::fs::syncfs);
+                self.collect_mapped_pages();
                 to_value(fs.sync()?)?
             }
             Request::Unmount { force } => to_value(self.unmount(force)?)?,
@@ -156,7 +155,7 @@ impl Daemon {
             Request::Convert(code) => to_value(upkeep.convert(&code)?)?,
             Request::UnconvertedBytes => upkeep.unconverted_bytes().into(),
             Request::CreateSnapshot(name) => {
-                let _ = std::fs::File::open(&self.point).map(rustix::fs::syncfs);
+                self.collect_mapped_pages();
                 to_value(
                     fs.create_snapshot(name.as_bytes())
                         .map_err(|error| about_snapshot(&name, error))?,

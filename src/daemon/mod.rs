@@ -13,8 +13,8 @@ mod timers;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -54,6 +54,9 @@ struct Daemon {
     log: Option<PathBuf>,
     metrics: Option<SocketAddr>,
     upkeep: Arc<Upkeep>,
+    /// What the mount table calls this daemon's mount.
+    source: String,
+    link: OnceLock<Arc<fuse::Link>>,
     /// The mount is gone.
     unmounted: Notify,
     /// The user has accepted the loss of what cannot be made durable.
@@ -75,7 +78,10 @@ pub fn run(options: Options) -> Result<()> {
         let upkeep = Upkeep::new(Fs::new(opened.meta.clone(), !flags.no_atime)?, settings);
         let monitor = monitoring.prepare()?;
         opening.add_spares(&upkeep)?;
+        let server = control::Server::bind()?;
         let daemon = Arc::new(Daemon {
+            source: server.name.clone(),
+            link: OnceLock::new(),
             point: point.clone(),
             working_copy: opened.working_copy.clone(),
             log: detach.then(|| state::log_file(&opened.working_copy)),
@@ -84,10 +90,11 @@ pub fn run(options: Options) -> Result<()> {
             unmounted: Notify::new(),
             is_forced: AtomicBool::new(false),
         });
-        let (server, ended) = (control::Server::bind()?, daemon.clone());
+        let ended = daemon.clone();
         let ended = move || ended.unmounted.notify_one();
         let link = fuse::mount(&daemon.upkeep, &point, &server.name, &flags, ended)
             .with_context(|| format!("cannot mount at {point:?}"))?;
+        daemon.link.get_or_init(|| link.clone());
         Ok((daemon, server, link, monitor))
     };
     let (daemon, server, link, monitor) = start().inspect_err(|_| {
@@ -140,7 +147,7 @@ impl Daemon {
              Reconnect the disks or free some space, or give it up with --force."
             )
         })?;
-        match fuse::unmount(point, false) {
+        match self.remove_mount(false) {
             Err(error) if error.kind() == std::io::ErrorKind::ResourceBusy => anyhow::bail!(
                 "{point:?} is busy\n  End the programs that use it (`fuser -vm` lists them), or cut them off with --force."
             ),
@@ -153,14 +160,24 @@ impl Daemon {
 
     /// Takes the mount away even if files are open.
     fn detach_mount(&self) {
-        // Pages that were changed through `mmap` reach us only when the kernel writes them back.
-        if let Ok(top) = std::fs::File::open(&self.point) {
-            let _ = rustix::fs::syncfs(top);
-        }
-        if let Err(error) = fuse::unmount(&self.point, true) {
+        if let Err(error) = self.remove_mount(true) {
             log::warn!("cannot unmount {:?}: {error}", self.point);
         }
         self.unmounted.notify_one();
+    }
+
+    /// After a lazy `umount`, or under a later mount, the path leads to another file system.
+    fn remove_mount(&self, lazy: bool) -> std::io::Result<()> {
+        match fuse::Mounted::at(&self.point)? {
+            Some(mounted) if mounted.source == self.source && mounted.is_on_top() => {
+                fuse::unmount(&self.point, lazy)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn collect_mapped_pages(&self) {
+        self.link.get().inspect(|link| link.collect_mapped_pages());
     }
 
     fn stop(&self, timers: timers::Timers) -> Result<()> {

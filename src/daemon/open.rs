@@ -9,7 +9,7 @@ use flexfs::code::Spec;
 use itertools::Itertools;
 
 use super::{Client, paths, state};
-use crate::disk::{Disks, Folder, Label, Lane, Replies};
+use crate::disk::{Disk, Disks, Folder, Label, Lane, Replies};
 use crate::fuse::Mounted;
 use crate::meta::{self, Access, Meta, OpenOptions, Refusal, Role, Survey};
 use crate::store::{Store, Tuning};
@@ -43,7 +43,7 @@ pub(super) struct Opened {
     pub meta: Arc<Meta>,
     pub working_copy: PathBuf,
     /// The disks, as they were made, if the pool is new.
-    created: Option<Arc<Disks>>,
+    created: Option<Vec<Arc<Disk>>>,
 }
 
 fn watch(paths: &[PathBuf]) -> Arc<Disks> {
@@ -71,16 +71,12 @@ pub fn survey(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Survey>)> {
     }
 }
 
-/// Takes a pool that has never been mounted off its disks again.
-fn undo_creation(disks: &Disks) {
+/// Takes a pool that has never been mounted off its disks again. They must still be locked.
+fn undo_creation(disks: &[Arc<Disk>]) {
     // Backwards, since the first disk may have made a folder that holds the others.
-    for disk in disks.all().iter().rev() {
-        let _ = Replies::call(disk, Lane::Care, |io| {
-            io.abandon()?;
-            io.claim(false).and_then(|()| Label::wipe(io))
-        });
+    for disk in disks.iter().rev() {
+        let _ = Replies::call(disk, Lane::Care, |io| Label::wipe(io).and(io.abandon()));
     }
-    disks.release();
 }
 
 fn mount_point_of(disk: &Path) -> Option<PathBuf> {
@@ -106,9 +102,12 @@ impl Opening {
         if let Some(survey) = found {
             return self.open_surveyed(survey, point);
         }
-        let created = self.create(&disks)?;
+        // The disks stay locked from here on, so no other mount can have written what is undone.
+        let disks = self.create(&disks)?;
+        let created = disks.all();
         let open = || {
-            self.open_surveyed(survey(&named)?.1.context("the new pool cannot be found")?, point)
+            let survey = Survey::take(&disks)?.context("the new pool cannot be found")?;
+            self.open_surveyed(survey, point)
         };
         Ok(Opened {
             created: Some(created.clone()),
@@ -157,9 +156,8 @@ impl Opening {
         surveyed.release();
         let disks = watch(&self.disks);
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let created = meta::create(&disks, &spec, owner, &self.tuning);
-        disks.release();
-        Ok(created.map(|()| disks)?)
+        meta::create(&disks, &spec, owner, &self.tuning)?;
+        Ok(disks)
     }
 
     fn require_same_code(&self, survey: &Survey, point: &Path) -> Result<()> {
@@ -190,7 +188,7 @@ impl Opening {
             self.disks.iter().filter(|path| roster.members.iter().all(|it| it.path() != *path))
         {
             log::warn!(
-                "{path:?} is not part of the pool; to add it: flexfs disk add {point} {}",
+                "{path:?} is not part of the pool; if it is empty, add it with: flexfs disk add {point} {}",
                 quoted(path)
             );
         }
@@ -213,8 +211,8 @@ impl Opened {
     /// Lets go of a pool that could not be mounted. A new one is taken off its disks again.
     pub fn abandon(&self) {
         let _ = self.meta.close();
-        self.meta.release();
         self.created.iter().for_each(|disks| undo_creation(disks));
+        self.meta.release();
     }
 
     pub fn announce(&self) {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::RwLock;
-use rustix::fs::{Advice, AtFlags, Dir, FlockOperation, Mode, OFlags};
+use rustix::fs::{Advice, AtFlags, Dir, FlockOperation, Gid, Mode, OFlags, Uid};
 use rustix::io::Errno;
 
 use super::sector::{self, SECTOR_BYTES};
@@ -80,12 +80,17 @@ impl Medium for Folder {
             // Some file systems report no id, so the mount point is part of it.
             file_system: sector::hash(stats.f_fsid, mount_point.as_os_str().as_bytes()) >> 1,
             has_folder: self.root.parent().is_some_and(|disk| path.starts_with(disk)),
+            is_system: mount_point == Path::new("/"),
             total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
             free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
         })
     }
 
     fn claim(&self, create: bool) -> io::Result<()> {
+        // A claim that still holds is kept, so that no one else gets in between.
+        if self.confirm(".").is_ok() {
+            return Ok(());
+        }
         self.release();
         let absent = self.root.ancestors().take_while(|path| !path.exists());
         let new_folders = if create { absent.count() } else { 0 };
@@ -114,7 +119,9 @@ impl Medium for Folder {
 
     fn abandon(&self) -> io::Result<()> {
         let mut made = self.root.ancestors().take(self.new_folders.swap(0, Relaxed));
-        made.next().map_or(Ok(()), fs::remove_dir_all)?;
+        // Without the lock, what is in the folder may be another mount's.
+        let remove = if self.confirm(".").is_ok() { fs::remove_dir_all } else { fs::remove_dir };
+        made.next().map_or(Ok(()), remove)?;
         made.try_for_each(fs::remove_dir)
     }
 
@@ -132,12 +139,14 @@ impl Medium for Folder {
         let top = self.claimed()?;
         for (end, _) in name.match_indices('/') {
             match rustix::fs::mkdirat(&*top, &name[..end], Mode::RWXU) {
-                Ok(()) | Err(Errno::EXIST) => {}
+                Ok(()) => hand_over(&top, &name[..end])?,
+                Err(Errno::EXIST) => {}
                 Err(error) => return Err(error.into()),
             }
         }
         self.remove(name)?;
-        self.open_file(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
+        let file = self.open_file(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)?;
+        hand_over(&top, name).map(|()| file)
     }
 
     fn open(&self, name: &str, writable: bool) -> io::Result<Arc<dyn DiskFile>> {
@@ -224,6 +233,17 @@ impl DiskFile for FolderFile {
     }
 }
 
+/// What root makes in a user's pool becomes that user's, who could not mount it otherwise.
+fn hand_over(top: &File, name: &str) -> io::Result<()> {
+    let owner = rustix::fs::fstat(top)?;
+    if owner.st_uid != 0 && rustix::process::geteuid().is_root() {
+        let (uid, gid) = (Uid::from_raw(owner.st_uid), Gid::from_raw(owner.st_gid));
+        // Some file systems give everything one owner, and refuse this.
+        let _ = rustix::fs::chownat(top, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW);
+    }
+    Ok(())
+}
+
 fn identity(metadata: &fs::Metadata) -> (u64, u64) {
     (metadata.dev(), metadata.ino())
 }
@@ -267,6 +287,18 @@ mod tests {
         assert_eq!(second.claim(false).unwrap_err().kind(), ErrorKind::WouldBlock);
         first.release();
         second.claim(false).unwrap();
+    }
+
+    #[test]
+    fn only_the_holder_of_the_lock_deletes_a_folder_that_it_made() {
+        let scratch = tempfile::tempdir().unwrap();
+        let disk = scratch.path().join("d1");
+        let maker = claimed(&disk);
+        maker.release();
+        let other = claimed(&disk);
+        other.create("shard").unwrap();
+        assert!(maker.abandon().is_err());
+        other.confirm("shard").unwrap();
     }
 
     #[test]

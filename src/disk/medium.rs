@@ -14,6 +14,8 @@ pub struct Site {
     pub file_system: u64,
     /// Whether the folder that the user named exists.
     pub has_folder: bool,
+    /// Whether it is the one that the system runs from.
+    pub is_system: bool,
     pub total_bytes: u64,
     pub free_bytes: u64,
 }

@@ -2,6 +2,7 @@
 
 mod attr;
 mod caller;
+mod crew;
 mod errno;
 mod handlers;
 mod mounts;
@@ -9,6 +10,7 @@ mod open;
 mod options;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
@@ -22,27 +24,37 @@ use crate::fs::{self, Fs};
 use crate::upkeep::Upkeep;
 
 /// So many calls can wait for the disks or for a commit before others queue behind them.
-const THREADS: usize = 16;
+const THREADS: usize = 32;
 
 struct Frontend {
     fs: Arc<Fs>,
     upkeep: Arc<Upkeep>,
-    files: open::OpenFiles,
     link: Arc<Link>,
     syncs_folders: bool,
 }
 
 /// What the daemon keeps of a mount that is being served.
-#[derive(Default)]
 pub struct Link {
     /// Every call holds it for reading.
     is_cut: RwLock<bool>,
     notifier: OnceLock<Notifier>,
+    crew: crew::Crew,
+    files: open::OpenFiles,
 }
 
 impl Link {
-    /// Waits for the calls that are under way, and fails all later ones.
+    /// Has the kernel hand over the pages that were changed through `mmap`, and waits for them.
+    /// `syncfs` would not wait.
+    pub fn collect_mapped_pages(&self) {
+        let Some(notifier) = self.notifier.get() else { return };
+        for node in self.files.mappable() {
+            let _ = notifier.inval_inode(fuser::INodeNo(node.0), 0, 0);
+        }
+    }
+
+    /// Takes in all that programs have written, and fails every later call.
     pub fn cut(&self) {
+        self.collect_mapped_pages();
         *self.is_cut.write() = true;
     }
 }
@@ -65,18 +77,26 @@ pub fn mount(
     flags: &MountFlags,
     ended: impl FnOnce() + Send + 'static,
 ) -> io::Result<Arc<Link>> {
-    let (fs, link) = (upkeep.fs.clone(), Arc::new(Link::default()));
+    let link = Link {
+        is_cut: false.into(),
+        notifier: OnceLock::new(),
+        crew: crew::Crew::new(THREADS),
+        files: Default::default(),
+    };
+    let (fs, link) = (upkeep.fs.clone(), Arc::new(link));
     let mut config = flags.config(source, fs.meta.is_writer());
     config.n_threads = Some(THREADS);
     let frontend = Frontend {
         fs,
         upkeep: upkeep.clone(),
-        files: Default::default(),
         link: link.clone(),
         syncs_folders: flags.syncs_folders(),
     };
     let session = Session::new(frontend, point, &config)?;
     link.notifier.get_or_init(|| session.notifier());
+    if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+        let _ = session.as_fd().try_clone_to_owned().map(|device| link.crew.device.set(device));
+    }
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         session.run().unwrap_or_else(|error| log::error!("the kernel's link failed: {error}"));
         ended();

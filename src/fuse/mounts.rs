@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -46,6 +47,18 @@ impl Mounted {
             owner: owner.parse().ok()?,
             device: text(2)?.into(),
         })
+    }
+
+    /// Whether no other file system is mounted over it.
+    pub fn is_on_top(&self) -> bool {
+        // This asks the daemon nothing.
+        let found = rustix::fs::statx(
+            rustix::fs::CWD,
+            &self.point,
+            AtFlags::STATX_DONT_SYNC,
+            StatxFlags::empty(),
+        );
+        found.map_or(true, |it| format!("{}:{}", it.stx_dev_major, it.stx_dev_minor) == self.device)
     }
 
     /// Whether its daemon has gone. Waits for a daemon that is there to answer.

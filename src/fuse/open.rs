@@ -1,6 +1,7 @@
 //! Open files, and how the kernel is to cache each.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -13,25 +14,32 @@ use crate::fs::{self, Attr, Handle, Node};
 
 #[derive(Default)]
 pub struct OpenFiles {
-    handles: RwLock<HashMap<u64, Arc<Handle>>>,
+    /// Each with whether it can be mapped for writing.
+    handles: RwLock<HashMap<u64, (Arc<Handle>, bool)>>,
     last: AtomicU64,
 }
 
 impl OpenFiles {
     pub fn open(&self, node: Node, flags: i32) -> (FileHandle, FopenFlags) {
         let number = self.last.fetch_add(1, Relaxed) + 1;
-        self.handles.write().insert(number, Arc::new(Handle::new(node)));
+        let is_mappable = flags & libc::O_ACCMODE == libc::O_RDWR;
+        self.handles.write().insert(number, (Arc::new(Handle::new(node)), is_mappable));
         let mut how = FopenFlags::FOPEN_KEEP_CACHE;
         how.set(FopenFlags::FOPEN_NOFLUSH, flags & libc::O_ACCMODE == libc::O_RDONLY);
         (FileHandle(number), how)
     }
 
     pub fn get(&self, number: FileHandle) -> fs::Result<Arc<Handle>> {
-        self.handles.read().get(&number.0).cloned().ok_or(fs::Error::Stale)
+        self.handles.read().get(&number.0).map(|(handle, _)| handle.clone()).ok_or(fs::Error::Stale)
     }
 
     pub fn close(&self, number: FileHandle) -> Option<Arc<Handle>> {
-        self.handles.write().remove(&number.0)
+        self.handles.write().remove(&number.0).map(|(handle, _)| handle)
+    }
+
+    /// The files that programs may have changed through `mmap`.
+    pub fn mappable(&self) -> HashSet<Node> {
+        self.handles.read().values().filter(|it| it.1).map(|(handle, _)| handle.node).collect()
     }
 }
 
@@ -39,11 +47,23 @@ impl Frontend {
     pub(super) fn reply_created(&self, reply: ReplyCreate, flags: i32, made: Result<Attr, Errno>) {
         match made {
             Ok(attr) => {
-                let (handle, how) = self.files.open(attr.node, flags);
+                let (handle, how) = self.link.files.open(attr.node, flags);
                 reply.created(&ttl(attr.node), &file_attr(&attr), generation(&attr), handle, how);
             }
             Err(errno) => reply.error(errno),
         }
+    }
+
+    /// Has the kernel look these names up again, once the call that holds their folders returns.
+    pub(super) fn outdate_entries(&self, entries: &[(fuser::INodeNo, &OsStr)]) {
+        let Some(notifier) = self.link.notifier.get().cloned() else { return };
+        let entries: Vec<_> =
+            entries.iter().map(|(folder, name)| (*folder, name.to_os_string())).collect();
+        std::thread::spawn(move || {
+            for (folder, name) in entries {
+                let _ = (notifier.inval_entry(folder, &name), notifier.inval_inode(folder, 0, 0));
+            }
+        });
     }
 
     /// Has the kernel ask for a node's attributes again.

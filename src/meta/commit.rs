@@ -145,7 +145,9 @@ impl Meta {
 
     /// Turns what is kept in memory between commits into rows. Returns the roster.
     fn record_loose_ends(&self, tables: &mut Tables) -> io::Result<Roster> {
-        if tables.expect::<Counters>(View::LIVE, &(0,))? != tables.counters {
+        let recorded = tables.expect::<Counters>(View::LIVE, &(0,))?;
+        assert!(recorded.next_ino <= tables.counters.next_ino, "no inode number is used twice");
+        if recorded != tables.counters {
             tables.put(tables.counters.clone())?;
         }
         let roster = tables.roster()?;

@@ -12,6 +12,7 @@ mod journal;
 mod load;
 mod open;
 mod queries;
+mod recent;
 mod record;
 mod refusal;
 mod root;
@@ -52,6 +53,8 @@ pub struct Meta {
     durable: Mutex<commit::Durable>,
     /// Held by whoever takes a checkpoint.
     checkpointing: Mutex<()>,
+    /// Set during a turn. The tables are then a stand-in, which must never be rebuilt.
+    is_closed: std::sync::atomic::AtomicBool,
 }
 
 impl Meta {

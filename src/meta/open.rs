@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -63,6 +64,7 @@ impl Meta {
             epoch: if may_write { root.epoch } else { 0 },
             durable: Mutex::new(durable),
             checkpointing: Mutex::new(()),
+            is_closed: false.into(),
             turns: Turns::new(Log {
                 journal: Journal::default(),
                 head,
@@ -143,6 +145,8 @@ impl Meta {
         let (log, mut tables) = (turn.log(), self.tables.lock());
         if !tables.is_damaged() {
             return Ok(());
+        } else if self.is_closed.load(Relaxed) {
+            return Err(io::Error::other("the pool has been unmounted"));
         }
         let mut history =
             History::find(&self.store.disks.attached(), self.seed(), &log.root.checkpoint);
@@ -182,6 +186,7 @@ impl Meta {
         let mut turn = self.turns.take();
         let (log, closed) = (turn.log(), scratch_tables()?);
         closed.give_up();
+        self.is_closed.store(true, Relaxed);
         let tables = std::mem::replace(&mut *self.tables.lock(), closed);
         if !tables.is_damaged() && tables.pending.is_empty() && log.unwritten.is_none() {
             let sealed = tables.save(self.pool, log.head).and_then(|()| copy_file.seal(tables));

@@ -12,6 +12,7 @@ use std::ops::ControlFlow;
 use rusqlite::{Connection, Params, params_from_iter};
 
 use super::column::{Column, Sql, encode};
+use super::recent::Recent;
 use super::record::Position;
 use super::schema::{Change, Counters, Extent, INDEXES, Inode, Snapshot, for_each_table};
 use super::stamp::{Stamp, Totals};
@@ -35,6 +36,7 @@ pub struct Tables {
     is_damaged: Cell<bool>,
     pub(super) totals: Totals,
     usage: HashMap<u64, Usage>,
+    recent: Recent,
     pub(super) counters: Counters,
     /// The generations of the snapshots.
     pinned: BTreeSet<u32>,
@@ -84,6 +86,7 @@ impl Tables {
             is_damaged: Cell::new(false),
             totals,
             usage: HashMap::new(),
+            recent: Recent::default(),
             counters: Counters { id: 0, next_ino: 0, generation: 0 },
             pinned: BTreeSet::new(),
             pending: Vec::new(),
@@ -268,6 +271,7 @@ impl Tables {
         let (sum, bytes) = row_sum(life, row);
         let more = [life.born.into(), life.died.into(), Sql::Integer(sum as i64)];
         self.run(T::REPLACE, row.values().chain(more))?;
+        self.recent.note(life, row);
         self.count(life, row, (sum, bytes), 1);
         old.iter().for_each(|(life, old)| self.count(*life, old, row_sum(*life, old), -1));
         Ok(())
@@ -276,6 +280,7 @@ impl Tables {
     pub(super) fn erase_row<T: Table>(&mut self, died: u32, key: &T::Key) -> io::Result<()> {
         let absent = || self.damaged(format_args!("a row of {} is gone", T::NAME));
         let (life, old) = self.version::<T>(died, key)?.ok_or_else(absent)?;
+        self.recent.forget::<T>(key);
         self.run(T::DELETE, T::key_values(key).chain([died.into()]))?;
         self.count(life, &old, row_sum(life, &old), -1);
         Ok(())
@@ -306,10 +311,18 @@ impl Tables {
 
     /// The row of a key that died in a generation.
     pub fn version<T: Table>(&self, died: u32, key: &T::Key) -> io::Result<Option<(Life, T)>> {
-        self.first(T::SELECT_VERSION, params_from_iter(T::key_values(key).chain([died.into()])))
+        if let Some(found) = self.recent.get(key).filter(|_| died == NEVER) {
+            return Ok(Some(found));
+        }
+        let found = self
+            .first(T::SELECT_VERSION, params_from_iter(T::key_values(key).chain([died.into()])))?;
+        Ok(found.inspect(|(life, row)| self.recent.note(*life, row)))
     }
 
     pub fn get<T: Table>(&self, view: View, key: &T::Key) -> io::Result<Option<T>> {
+        if view == View::LIVE {
+            return Ok(self.version(NEVER, key)?.map(|(_, row)| row));
+        }
         let values = params_from_iter(T::key_values(key).chain([view.0.into()]));
         let found = self.first::<T>(T::SELECT_VISIBLE, values)?;
         Ok(found.filter(|(life, _)| life.born <= view.0).map(|(_, row)| row))

@@ -115,12 +115,14 @@ impl Medium for Port {
     fn site(&self) -> io::Result<Site> {
         let machine = self.machine.lock();
         let Some(index) = self.find_bay(&machine)? else {
-            return Ok(Site { file_system: SYSTEM_DISK, has_folder: true, ..Site::default() });
+            let bare = Site { has_folder: true, is_system: true, ..Site::default() };
+            return Ok(Site { file_system: SYSTEM_DISK, ..bare });
         };
         let bay = &machine.bays[index];
         Ok(Site {
             file_system: SYSTEM_DISK + 1 + index as u64,
             has_folder: true,
+            is_system: false,
             total_bytes: bay.total_bytes(),
             free_bytes: bay.free_bytes(),
         })

@@ -103,6 +103,20 @@ fn a_flush_after_the_store_has_stopped_fails() {
 }
 
 #[test]
+fn a_call_that_comes_after_the_unmount_fails_and_commits_nothing() {
+    let pool = Pool::new(4, "mds");
+    let (process, daemon) = pool.mount();
+    let first = write(&daemon, "first", 10);
+    daemon.fs.close().unwrap();
+    assert!(daemon.fs.sync().is_err());
+    assert!(daemon.fs.lookup(Node::ROOT, b"first").is_err());
+    drop((process, daemon));
+    let (_process, daemon) = pool.mount();
+    write(&daemon, "second", 20);
+    assert!(is_intact(&daemon, &first, 10));
+}
+
+#[test]
 fn writes_go_on_when_the_open_stripe_is_longer_than_the_buffer() {
     let pool = Pool::new(12, "pmds");
     let (_process, daemon) = pool.mount();

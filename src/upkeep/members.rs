@@ -141,6 +141,17 @@ impl Upkeep {
         self.require_writable()?;
         let old = self.member_at(path)?;
         let new = successor.map(|path| self.vacancy(path, Some(old.id))).transpose()?;
+        let is_bare = |new: &&Arc<Disk>| {
+            new.path() == old.path()
+                && new.site().is_system
+                && new.site().file_system != old.file_system
+        };
+        if let Some(new) = new.as_ref().filter(is_bare) {
+            return refusal(format!(
+                "{new} leads to the system's own file system, and the old disk was on another\n  \
+                 Mount the new disk there first. To use the system disk all the same, name another folder."
+            ));
+        }
         if old.role != Role::Spare {
             self.require_fit(&self.store.spec(), Some(old.id), new.as_ref())?;
         }

@@ -252,6 +252,11 @@ impl Upkeep {
                 None => replace,
             });
         }
+        let roster = self.meta.roster();
+        for member in roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path) {
+            let path = quoted(member.path());
+            advice.push(format!("The pool goes on without {path}, and takes it back if it returns. If it is dead: flexfs disk replace {point} {path} NEW"));
+        }
         let is_working = status
             .jobs
             .iter()

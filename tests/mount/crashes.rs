@@ -45,7 +45,60 @@ fn signals_and_a_plain_umount_lose_nothing_though_files_are_open() {
     pool.assert_intact();
 }
 
-/// Appends to a log and replaces a file by renaming, until the daemon dies. Returns how often both
+#[test]
+fn pages_that_were_changed_through_mmap_survive_a_stop() {
+    let (pool, bytes) = (Pool::new(3), noise(1, 20 * MIB));
+    let file = File::create_new(pool.path("mapped")).unwrap();
+    file.set_len(bytes.len() as u64).unwrap();
+    let descriptor = std::os::fd::AsRawFd::as_raw_fd(&file);
+    // SAFETY: the mapping is as long as the bytes, and is not used after it is unmapped.
+    unsafe {
+        let pages = libc::mmap(
+            std::ptr::null_mut(),
+            bytes.len(),
+            libc::PROT_WRITE,
+            libc::MAP_SHARED,
+            descriptor,
+            0,
+        );
+        assert_ne!(pages, libc::MAP_FAILED);
+        std::ptr::copy_nonoverlapping(bytes.as_ptr(), pages.cast(), bytes.len());
+        pool.end_daemon(Signal::TERM);
+        libc::munmap(pages, bytes.len());
+    }
+    drop(file);
+    pool.mount();
+    assert!(fs::read(pool.path("mapped")).unwrap() == bytes);
+}
+
+#[test]
+fn a_daemon_that_stops_leaves_a_later_mount_at_its_path_alone() {
+    let mut pool = Pool::new(2);
+    let (open, old) = (File::create(pool.path("open")).unwrap(), pool.pid());
+    pool.shell("fusermount3 -uz mnt");
+    pool.disks = "d3..d4".into();
+    pool.mount();
+    signal(old, Signal::TERM);
+    wait_for_exit(old);
+    assert_eq!(pool.status()["state"], "healthy");
+    drop(open);
+}
+
+#[test]
+fn a_removal_whose_commit_fails_leaves_no_stale_name() {
+    let pool = Pool::with(4, "-o dirsync");
+    wait_until("a commit has failed", || {
+        pool.wait_for_state("healthy");
+        fs::write(pool.path("name"), "old").unwrap();
+        pool.unplug(&[1, 2, 3]);
+        let removed = errno(fs::remove_file(pool.path("name")));
+        pool.plug_in(&[1, 2, 3]);
+        removed == Some(libc::EIO)
+    });
+    wait_until("the name is gone", || !pool.path("name").exists());
+}
+
+/// Appends to a log and replaces a file by renaming, until the daemon dies. Counts the steps that
 /// were acknowledged as durable.
 fn write_until_killed(folder: &Path, seed: u64, acknowledged: &std::sync::atomic::AtomicUsize) {
     let work = || -> std::io::Result<()> {

@@ -23,15 +23,17 @@ fn an_ordinary_user_mounts_through_fusermount_and_only_root_shares_the_control()
          user ./flexfs mount mnt --disks d1..d4
          user cp -r /usr/include/linux mnt/
          ./flexfs sync mnt
-         ! setpriv --reuid=1 ./flexfs unmount mnt
+         setpriv --reuid=1 ./flexfs unmount mnt && exit 1
          user ./flexfs unmount mnt
+         XDG_STATE_HOME=$PWD/roots ./flexfs mount mnt --disks d1..d4 && echo text >mnt/roots
+         ./flexfs unmount mnt
          user rm -r d2
          user ./flexfs mount mnt --disks d1..d4
          user diff -r /usr/include/linux mnt/linux
          user ./flexfs repair mnt
          user ./flexfs unmount mnt
          mkdir -m 755 closed
-         ! user ./flexfs mount mnt --disks e1,closed
+         user ./flexfs mount mnt --disks e1,closed && exit 1
          test ! -e e1"
     );
     let said = succeed(pool.program("unshare").args(["--mount", "bash", "-euc", &script]));
