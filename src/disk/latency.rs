@@ -21,20 +21,26 @@ const SLOW_FACTOR: u32 = 5;
 const NOTICEABLE: Duration = Duration::from_micros(500);
 const NOTICEABLE_PER_SECTOR: Duration = Duration::from_micros(40);
 
-/// A moving mean that no single delay can throw: to rise fivefold takes half a dozen in a row.
+/// A moving mean that no single delay can throw. Three in a row set it anew.
 #[derive(Clone, Copy, Debug, Default)]
 struct Mean {
     value: Duration,
     samples: u8,
+    /// The two samples before.
+    last: [Duration; 2],
 }
 
 impl Mean {
     fn follow(&mut self, sample: Duration) {
+        let least = sample.min(self.last[0]).min(self.last[1]);
+        let bound = self.value * 4 + Duration::from_micros(1);
         self.value = match self.samples {
             0 => sample,
+            _ if least > bound => least,
             1..FIRST_SAMPLES => self.value.min(sample),
-            _ => (self.value * 7 + sample.min(self.value * 4 + Duration::from_micros(1))) / 8,
+            _ => (self.value * 7 + sample.min(bound)) / 8,
         };
+        self.last = [sample, self.last[0]];
         self.samples = self.samples.saturating_add(1);
     }
 
@@ -180,8 +186,8 @@ mod tests {
         };
         assert!(!is_slow_after(10, MILLI));
         assert!(!is_slow_after(1, 1000 * MILLI));
-        assert!(is_slow_after(8, 20 * MILLI));
-        assert!(!is_slow_after(12, MILLI));
+        assert!(is_slow_after(3, 20 * MILLI));
+        assert!(!is_slow_after(14, MILLI));
     }
 
     #[test]

@@ -91,12 +91,20 @@ impl Tx<'_> {
 }
 
 impl Fs {
-    /// Makes a file durable as it is now, with every name and attribute in the pool.
-    pub fn fsync(&self, node: Node) -> Result<()> {
+    /// Whether making a file durable takes more than a commit.
+    pub fn has_much_to_flush(&self, node: Node) -> Result<bool> {
+        self.step(|tx| Ok(!tx.state.spans_to_flush(&[(node.0, u64::MAX)]).is_empty()))
+    }
+
+    /// Makes files durable as they are now, with every name and attribute in the pool.
+    pub fn fsync(&self, nodes: &[Node]) -> Result<()> {
         if !self.meta.is_writer() {
             return Ok(());
         }
-        self.make_durable(|state| vec![(node.0, state.tick())])
+        self.make_durable(|state| {
+            let tick = state.tick();
+            nodes.iter().map(|node| node.0).unique().map(|ino| (ino, tick)).collect()
+        })
     }
 
     /// Makes all that has been written durable.

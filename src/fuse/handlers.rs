@@ -246,13 +246,11 @@ impl Filesystem for Frontend {
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Slow);
-        reply_done(reply, self.call(|fs| fs.fsync(node(ino))));
+        self.sync_file(node(ino), reply);
     }
 
     fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Slow);
-        reply_done(reply, self.call(|fs| fs.fsync(node(ino))));
+        self.sync_file(node(ino), reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {

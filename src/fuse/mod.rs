@@ -8,6 +8,7 @@ mod handlers;
 mod mounts;
 mod open;
 mod options;
+mod syncs;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -30,6 +31,7 @@ struct Frontend {
     fs: Arc<Fs>,
     upkeep: Arc<Upkeep>,
     link: Arc<Link>,
+    syncs: syncs::Syncs,
     syncs_folders: bool,
 }
 
@@ -90,6 +92,7 @@ pub fn mount(
         fs,
         upkeep: upkeep.clone(),
         link: link.clone(),
+        syncs: Default::default(),
         syncs_folders: flags.syncs_folders(),
     };
     let session = Session::new(frontend, point, &config)?;

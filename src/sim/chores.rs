@@ -32,7 +32,7 @@ impl Chore {
     fn perform(self, upkeep: &Upkeep) -> fs::Result<usize> {
         let fs = &upkeep.fs;
         match self {
-            Self::Fsync(ino) => fs.fsync(Node(ino))?,
+            Self::Fsync(ino) => fs.fsync(&[Node(ino)])?,
             Self::Sync => fs.sync()?,
             Self::Commit => fs.commit()?,
             Self::Checkpoint => fs.checkpoint()?,

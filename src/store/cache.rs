@@ -75,6 +75,14 @@ impl Cache {
         stripes.bytes += bytes;
     }
 
+    /// Has the stripes that are on their way, and that no one waits for yet, look at their disks.
+    pub fn steer(&self, store: &Store) {
+        let stripes = self.stripes.lock().oldest_first.clone();
+        for mut gather in stripes.iter().filter_map(|(_, cached)| cached.gather.try_lock()) {
+            gather.as_mut().map(|gather| gather.steer(store));
+        }
+    }
+
     /// Notes a read that missed, and says whether others near it have missed of late, as they
     /// do when small files are read in the order in which they were written.
     pub fn is_popular(&self, id: StripeId, offset: usize) -> bool {

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::layout::PAYLOAD_BYTES;
 use super::policy::Outlook;
@@ -14,6 +14,9 @@ use super::sectors::{Sectors, State};
 use super::{Damage, ReadPolicy, Store, Stored};
 use crate::disk::sector::{self, SECTOR_BYTES};
 use crate::disk::{Buffer, Disk, Io, Lane, Replies};
+
+/// A read that waits looks at its disks this often.
+const STEER_EVERY: Duration = Duration::from_millis(50);
 
 /// What a disk returned: the bytes, and which of the sectors cannot be used.
 struct Fetched {
@@ -64,13 +67,8 @@ impl Gather {
         policy: ReadPolicy,
     ) -> Self {
         let disks = store.disks.get_all(&sectors.stored.segment.disks);
-        let outlook = |disk: &Arc<Disk>| Outlook {
-            estimate: disk.read_estimate(),
-            queued: disk.queued(Lane::Read),
-            silent_for: disk.stalled_for(Lane::Read),
-        };
-        let outlooks: Vec<_> = disks.iter().map(|disk| disk.as_ref().map(outlook)).collect();
-        let (search, asks) = Search::begin(sectors, wanted, policy, &outlooks, &store.hedges);
+        let (search, asks) =
+            Search::begin(sectors, wanted, policy, &outlooks(&disks), &store.hedges);
         let (replies, began) = (Replies::new(), Instant::now());
         let mut gather = Self { search, disks, replies, asked: Vec::new(), began };
         gather.ask(asks);
@@ -87,18 +85,39 @@ impl Gather {
     /// Waits for the disks, and decodes what it must. Sectors beyond the code's reach stay absent.
     pub fn finish(mut self, store: &Store) -> Sectors {
         while !self.search.has_enough() && self.replies.waiting() > 0 {
-            let asks = match self.replies.next_before(Some(self.began + self.search.deadline())) {
-                Some(reply) => {
-                    let is_good = self.take(store, self.asked[reply.index].clone(), reply.result);
-                    if is_good { Vec::new() } else { self.search.choose() }
-                }
-                None => self.search.overdue(self.began.elapsed(), &store.hedges),
-            };
-            self.ask(asks);
+            let deadline = self.began + self.search.deadline();
+            if self.take_next(store, deadline.min(Instant::now() + STEER_EVERY)) {
+                continue;
+            } else if self.steer(store) {
+                // The stripes that are read ahead would each wait for that disk in turn.
+                store.cache.steer(store);
+            } else if deadline <= Instant::now() {
+                let asks = self.search.overdue(self.began.elapsed(), &store.hedges);
+                self.ask(asks);
+            }
         }
         let (sectors, has_decoded) = self.search.conclude();
         store.decoded_stripes.fetch_add(has_decoded.into(), Relaxed);
         sectors
+    }
+
+    /// Does without the disks that have turned out slow or stuck since they were asked. Returns
+    /// whether there were any.
+    pub fn steer(&mut self, store: &Store) -> bool {
+        while self.take_next(store, Instant::now()) {}
+        let Some(asks) = self.search.steer(&outlooks(&self.disks)) else { return false };
+        self.ask(asks);
+        true
+    }
+
+    /// Returns whether an answer came in time.
+    fn take_next(&mut self, store: &Store, deadline: Instant) -> bool {
+        let Some(reply) = self.replies.next_before(Some(deadline)) else { return false };
+        if !self.take(store, self.asked[reply.index].clone(), reply.result) {
+            let asks = self.search.choose();
+            self.ask(asks);
+        }
+        true
     }
 
     fn job(&self, ask: &Ask) -> (Arc<Disk>, impl FnOnce(&Io) -> io::Result<Fetched> + use<>) {
@@ -147,6 +166,15 @@ impl Gather {
         }
         bad.is_empty()
     }
+}
+
+fn outlooks(disks: &[Option<Arc<Disk>>]) -> Vec<Option<Outlook>> {
+    let outlook = |disk: &Arc<Disk>| Outlook {
+        estimate: disk.read_estimate(),
+        queued: disk.queued(Lane::Read),
+        silent_for: disk.stalled_for(Lane::Read),
+    };
+    disks.iter().map(|disk| disk.as_ref().map(outlook)).collect()
 }
 
 fn payload_runs(stored: &Stored, bytes: Range<usize>) -> Vec<Range<usize>> {

@@ -12,7 +12,9 @@ const PATIENCE_FACTOR: u32 = 4;
 const MIN_PATIENCE: Duration = Duration::from_millis(3);
 /// A disk that has been silent for this many times its peers' time for a call is stuck.
 const STUCK_FACTOR: u32 = 16;
-const MIN_STUCK: Duration = Duration::from_millis(50);
+pub const MIN_STUCK: Duration = Duration::from_millis(50);
+/// Doing without a disk that has been asked wastes its work, so that takes a longer silence.
+pub const MIN_STUCK_ONCE_ASKED: Duration = Duration::from_millis(200);
 /// Hedges may read one sector for so many that are wanted, and may save up for a burst.
 const WANTED_PER_HEDGED: i64 = 32;
 const MAX_SAVED_SECTORS: i64 = 2048;
@@ -47,11 +49,11 @@ pub struct Tactic {
 
 impl ReadPolicy {
     /// For a read of about so many sectors from each disk that it needs. Absent disks are none.
-    pub fn tactic(self, disks: &[Option<Outlook>], sectors: usize) -> Tactic {
+    pub fn tactic(self, disks: &[Option<Outlook>], sectors: usize, min_stuck: Duration) -> Tactic {
         let present = || disks.iter().flatten();
         let usual = typical(present().map(|disk| disk.estimate.of(sectors)));
         let stuck_after = match self {
-            Self::Hedged if !usual.is_zero() => (usual * STUCK_FACTOR).clamp(MIN_STUCK, LATE_AFTER),
+            Self::Hedged if !usual.is_zero() => (usual * STUCK_FACTOR).clamp(min_stuck, LATE_AFTER),
             _ => LATE_AFTER,
         };
         let reluctance = |disk: &Option<Outlook>| {
@@ -113,7 +115,7 @@ mod tests {
     fn hedged_reads_shun_slow_and_stuck_disks_and_direct_ones_only_the_long_silent() {
         let disks = [disk(2, 0), disk(3, 0), None, disk(40, 0), disk(2, 200), disk(2, 2000)];
         let shunned = |policy: ReadPolicy| -> Vec<bool> {
-            policy.tactic(&disks, 1).reluctance.iter().map(Option::is_some).collect()
+            policy.tactic(&disks, 1, MIN_STUCK).reluctance.iter().map(Option::is_some).collect()
         };
         assert_eq!(shunned(ReadPolicy::Hedged), [false, false, false, true, true, true]);
         assert_eq!(shunned(ReadPolicy::Direct), [false, false, false, false, false, true]);

@@ -4,7 +4,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::policy::{Budget, LATE_AFTER, Outlook, ReadPolicy, Tactic};
+use super::policy::{
+    Budget, LATE_AFTER, MIN_STUCK, MIN_STUCK_ONCE_ASKED, Outlook, ReadPolicy, Tactic,
+};
 use super::route::{Detour, complete_detours, detours};
 use super::sectors::{Sectors, State};
 
@@ -18,6 +20,7 @@ pub struct Ask {
 pub struct Search {
     pub sectors: Sectors,
     wanted: Vec<Range<usize>>,
+    policy: ReadPolicy,
     /// By column.
     is_present: Vec<bool>,
     /// Columns that are read only if the others do not suffice, the least bad one first.
@@ -39,12 +42,12 @@ impl Search {
         disks: &[Option<Outlook>],
         budget: &Budget,
     ) -> (Self, Vec<Ask>) {
-        let Tactic { reluctance, patience } =
-            policy.tactic(disks, wanted.iter().map(Range::len).max().unwrap_or(0));
+        let Tactic { reluctance, patience } = policy.tactic(disks, longest(&wanted), MIN_STUCK);
         budget.earn(wanted.iter().map(Range::len).sum());
         let mut search = Self {
             sectors,
             wanted,
+            policy,
             is_present: disks.iter().map(Option::is_some).collect(),
             reluctance,
             detours: Vec::new(),
@@ -114,6 +117,20 @@ impl Search {
         }
         self.hedged_at = now;
         asks
+    }
+
+    /// What more to ask for, if disks that have yet to answer would be shunned by now.
+    pub fn steer(&mut self, disks: &[Option<Outlook>]) -> Option<Vec<Ask>> {
+        let now = self.policy.tactic(disks, longest(&self.wanted), MIN_STUCK_ONCE_ASKED).reluctance;
+        let columns = self.sectors.states.chunks(self.sectors.stored.layout.column_sectors());
+        let mut has_news = false;
+        for ((states, before), now) in columns.zip(&mut self.reluctance).zip(now) {
+            if before.is_none() && now.is_some() && states.contains(&State::Asked) {
+                (*before, has_news) = (Some(Duration::ZERO), true);
+            }
+        }
+        self.has_surplus |= has_news;
+        (has_news && !self.has_enough()).then(|| self.choose())
     }
 
     /// Does without the disks that have not answered, as far as the others allow.
@@ -212,4 +229,8 @@ impl Search {
         }
         (self.sectors, must_decode)
     }
+}
+
+fn longest(runs: &[Range<usize>]) -> usize {
+    runs.iter().map(Range::len).max().unwrap_or(0)
 }

@@ -55,10 +55,13 @@ def record_random_reads(trial: Trial, name: str, pool: Pool) -> None:
     trial.record(P99_AT_RANDOM, name, read.p99_ms)
 
 
-def cold_reads(trial: Trial, name: str, pool: Pool) -> None:
+def cold_reads(trial: Trial, name: str, pool: Pool, first: str) -> None:
+    """The first pass includes the time in which a new daemon gets to know its disks."""
     pool.chill()
+    record_read(trial, first, fio("read", pool.point, file_bytes(trial)))
+    # What it has learnt stays. Its cache loses the end of the file before the reader is there.
+    drop_caches(trial.folder)
     record_read(trial, name, fio("read", pool.point, file_bytes(trial)))
-    # What the daemon has learnt of its disks stays, and so does a quarter of the file at most.
     drop_caches(trial.folder)
     record_random_reads(trial, name, pool)
 
@@ -67,9 +70,11 @@ def alike_then_slow(trial: Trial) -> None:
     size = file_bytes(trial)
     with throttled(trial) as (points, limits), trial.pool(members=points) as pool:
         trial.record(WRITE, HEALTHY, fio("write", pool.point, size).mib_per_second)
-        cold_reads(trial, HEALTHY, pool)
+        cold_reads(trial, HEALTHY, pool, f"{HEALTHY}, first pass")
         limits.set(points[VICTIM], RATE // 20)
-        cold_reads(trial, SLOW, pool)
+        cold_reads(trial, SLOW, pool, f"{SLOW}, first pass")
+        first = fio("write", pool.point, size, "first")
+        trial.record(WRITE, f"{SLOW}, first pass", first.mib_per_second)
         trial.record(WRITE, SLOW, fio("write", pool.point, size, "more").mib_per_second)
         limits.set(points[VICTIM], None)
 
@@ -108,7 +113,7 @@ GROUP = Group(
     "throttled",
     f"Each disk is ext4 on a loop device that the cgroup I/O controller holds to {RATE // MIB} "
     "MiB/s, and files have 512 MiB. The hung disk is behind a bindfs that is stopped in mid-run. "
-    "Reads include the time to notice the slow or hung disk.",
+    "Reads with the hung disk, and each first pass, include the time to notice it.",
     1,
     {"one disk": one_disk, "alike, then one slow": alike_then_slow, "hung": hung},
     [
