@@ -102,12 +102,13 @@ impl Gather {
     }
 
     /// Does without the disks that have turned out slow or stuck since they were asked. Returns
-    /// whether there were any.
+    /// whether that made it ask others.
     pub fn steer(&mut self, store: &Store) -> bool {
         while self.take_next(store, Instant::now()) {}
-        let Some(asks) = self.search.steer(&outlooks(&self.disks)) else { return false };
+        let asks = self.search.steer(&outlooks(&self.disks));
+        let has_turned = !asks.is_empty();
         self.ask(asks);
-        true
+        has_turned
     }
 
     /// Returns whether an answer came in time.

@@ -120,17 +120,16 @@ impl Search {
     }
 
     /// What more to ask for, if disks that have yet to answer would be shunned by now.
-    pub fn steer(&mut self, disks: &[Option<Outlook>]) -> Option<Vec<Ask>> {
+    pub fn steer(&mut self, disks: &[Option<Outlook>]) -> Vec<Ask> {
         let now = self.policy.tactic(disks, longest(&self.wanted), MIN_STUCK_ONCE_ASKED).reluctance;
         let columns = self.sectors.states.chunks(self.sectors.stored.layout.column_sectors());
-        let mut has_news = false;
-        for ((states, before), now) in columns.zip(&mut self.reluctance).zip(now) {
-            if before.is_none() && now.is_some() && states.contains(&State::Asked) {
-                (*before, has_news) = (Some(Duration::ZERO), true);
-            }
+        let waits_for_one =
+            columns.zip(&now).any(|(states, it)| it.is_some() && states.contains(&State::Asked));
+        if !waits_for_one || self.has_enough() {
+            return Vec::new();
         }
-        self.has_surplus |= has_news;
-        (has_news && !self.has_enough()).then(|| self.choose())
+        (self.reluctance, self.has_surplus) = (now, true);
+        self.choose()
     }
 
     /// Does without the disks that have not answered, as far as the others allow.
