@@ -172,6 +172,9 @@ impl Daemon {
             Some(mounted) if mounted.source == self.source && mounted.is_on_top() => {
                 fuse::unmount(&self.point, lazy)
             }
+            Some(mounted) if mounted.source == self.source && !lazy => {
+                Err(std::io::Error::other("another mount covers it; unmount that one first"))
+            }
             _ => Ok(()),
         }
     }

@@ -3,23 +3,30 @@
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
+use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 
 use super::sector::SECTOR_BYTES;
 
 const MAX_IDLE_BYTES: usize = 64 << 20;
+/// From this size on, buffers are cut from huge pages, which the kernel pins and copies faster.
+const LARGE_BYTES: usize = 128 << 10;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 struct Idle {
-    by_size: BTreeMap<usize, Vec<Box<[u8]>>>,
+    by_size: BTreeMap<usize, Vec<Memory>>,
     bytes: usize,
 }
 
 static IDLE: Mutex<Idle> = Mutex::new(Idle { by_size: BTreeMap::new(), bytes: 0 });
 
+/// Whole sectors of an allocation that others may have parts of too.
+#[derive(Default)]
+struct Memory(BytesMut);
+
 /// Bytes that start on a sector boundary in memory, as direct I/O needs.
 pub struct Buffer {
-    memory: Box<[u8]>,
-    start: usize,
+    memory: Memory,
     len: usize,
 }
 
@@ -27,16 +34,9 @@ impl Buffer {
     /// A buffer that holds whatever its last user left. The caller overwrites all that it passes on.
     pub fn dirty(len: usize) -> Self {
         let step = (len.next_power_of_two() / 16).max(SECTOR_BYTES);
-        let size = len.next_multiple_of(step) + SECTOR_BYTES;
-        let reused = {
-            let mut idle = IDLE.lock();
-            let memory = idle.by_size.get_mut(&size).and_then(Vec::pop);
-            idle.bytes -= memory.as_ref().map_or(0, |memory| memory.len());
-            memory
-        };
-        let memory = reused.unwrap_or_else(|| vec![0; size].into_boxed_slice());
-        let start = memory.as_ptr().addr().wrapping_neg() % SECTOR_BYTES;
-        Self { memory, start, len }
+        let size = len.next_multiple_of(step);
+        let reused = IDLE.lock().take(size);
+        Self { memory: reused.unwrap_or_else(|| Memory::new(size)), len }
     }
 
     pub fn zeroed(len: usize) -> Self {
@@ -46,19 +46,73 @@ impl Buffer {
     }
 }
 
+impl Idle {
+    fn take(&mut self, size: usize) -> Option<Memory> {
+        let memory = self.by_size.get_mut(&size)?.pop()?;
+        self.bytes -= size;
+        Some(memory)
+    }
+
+    fn keep(&mut self, memory: Memory) {
+        let size = memory.0.len();
+        if self.bytes + size > MAX_IDLE_BYTES {
+            // Sizes that an earlier workload left behind make way for the one in use now.
+            self.by_size.retain(|&other, _| other == size);
+            self.bytes = self.by_size.get(&size).map_or(0, Vec::len) * size;
+        }
+        if size > 0 && self.bytes + size <= MAX_IDLE_BYTES {
+            self.bytes += size;
+            self.by_size.entry(size).or_default().push(memory);
+        }
+    }
+}
+
+impl Memory {
+    fn new(size: usize) -> Self {
+        if size < LARGE_BYTES {
+            return Self(aligned(size, SECTOR_BYTES));
+        }
+        let mut block = aligned(size.next_multiple_of(HUGE_PAGE_BYTES), HUGE_PAGE_BYTES);
+        advise(&mut block, libc::MADV_HUGEPAGE);
+        let first = Self(block.split_to(size));
+        while block.len() >= size {
+            IDLE.lock().keep(Self(block.split_to(size)));
+        }
+        first
+    }
+}
+
+impl Drop for Memory {
+    /// Its pages go back at once, since the other parts may keep the allocation alive for long.
+    fn drop(&mut self) {
+        if self.0.len() >= LARGE_BYTES {
+            advise(&mut self.0, libc::MADV_DONTNEED);
+        }
+    }
+}
+
+fn aligned(len: usize, alignment: usize) -> BytesMut {
+    let mut bytes = BytesMut::zeroed(len + alignment);
+    bytes.advance(bytes.as_ptr().addr().wrapping_neg() % alignment);
+    bytes.truncate(len);
+    bytes
+}
+
+/// Advises the kernel of the whole pages within `bytes`. A refusal costs only speed or memory.
+fn advise(bytes: &mut [u8], advice: libc::c_int) {
+    // SAFETY: `sysconf` has no preconditions. The range lies within memory that is ours alone, and
+    // at worst turns into zeros.
+    unsafe {
+        let page = libc::sysconf(libc::_SC_PAGESIZE) as usize;
+        let skip = (bytes.as_ptr().addr().wrapping_neg() % page).min(bytes.len());
+        let pages = &mut bytes[skip..];
+        libc::madvise(pages.as_mut_ptr().cast(), pages.len() / page * page, advice);
+    }
+}
+
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let memory = std::mem::take(&mut self.memory);
-        let mut idle = IDLE.lock();
-        if idle.bytes + memory.len() > MAX_IDLE_BYTES {
-            // Sizes that an earlier workload left behind make way for the one in use now.
-            idle.by_size.retain(|&size, _| size == memory.len());
-            idle.bytes = idle.by_size.values().flatten().map(|memory| memory.len()).sum();
-        }
-        if idle.bytes + memory.len() <= MAX_IDLE_BYTES {
-            idle.bytes += memory.len();
-            idle.by_size.entry(memory.len()).or_default().push(memory);
-        }
+        IDLE.lock().keep(std::mem::take(&mut self.memory));
     }
 }
 
@@ -66,13 +120,13 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.start..self.start + self.len]
+        &self.memory.0[..self.len]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..self.start + self.len]
+        &mut self.memory.0[..self.len]
     }
 }
 
@@ -88,5 +142,13 @@ mod tests {
             assert_eq!(buffer.as_ptr().addr() % SECTOR_BYTES, 0);
             assert_eq!(*buffer, vec![0; len]);
         }
+    }
+
+    #[test]
+    fn giving_memory_back_leaves_its_neighbours_alone() {
+        let mut parts: Vec<Buffer> = (0..40).map(|_| Buffer::dirty(147_456)).collect();
+        parts.iter_mut().for_each(|part| part.fill(7));
+        parts.iter_mut().step_by(2).for_each(|part| drop(std::mem::take(&mut part.memory)));
+        assert!(parts.iter().skip(1).step_by(2).all(|part| **part == [7; 147_456]));
     }
 }

@@ -98,13 +98,14 @@ impl<T: Send + 'static> Replies<T> {
                     Some(reply) => return Some(reply),
                     None => continue,
                 },
-                Err(_) if deadline.is_some_and(|at| at <= Instant::now()) => return None,
                 Err(_) => {}
             }
             let is_hung =
                 |(disk, lane): &(Arc<Disk>, Lane)| disk.stalled_for(*lane) > GIVE_UP_AFTER;
             if let Some(index) = self.asked.iter().position(|it| it.as_ref().is_some_and(is_hung)) {
                 return self.settle(index, Err(no_answer()));
+            } else if deadline.is_some_and(|at| at <= Instant::now()) {
+                return None;
             }
         }
         None

@@ -180,3 +180,29 @@ impl Calls<'_> {
         self.list.push(Call { column, run, start, end, is_awaited });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_read_turns_to_other_disks_once_one_that_it_waits_for_is_stuck() {
+        let spec = "mds:n=12,k=10/8".parse().unwrap();
+        let Rehearsal { stored, policy, budget, .. } =
+            Rehearsal::new(&spec, 40, ReadPolicy::Hedged).unwrap();
+        let mut disks = [Some(Outlook::default()); 12];
+        let wanted = stored.layout.runs([0]);
+        let (mut search, asks) =
+            Search::begin(Sectors::new(&stored, 0), wanted, policy, &disks, &budget);
+        assert_eq!(asks.len(), 1);
+
+        let stuck = Some(Outlook { silent_for: Duration::from_secs(2), ..Outlook::default() });
+        disks[1] = stuck;
+        assert!(search.steer(&disks).is_empty());
+        disks[0] = stuck;
+        let asks = search.steer(&disks);
+        let columns: Vec<_> = asks.iter().map(|it| stored.layout.column_of(it.run.start)).collect();
+        assert_eq!(columns, Vec::from_iter(2..12));
+        assert!(search.steer(&disks).is_empty());
+    }
+}

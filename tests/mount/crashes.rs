@@ -98,6 +98,27 @@ fn a_removal_whose_commit_fails_leaves_no_stale_name() {
     wait_until("the name is gone", || !pool.path("name").exists());
 }
 
+#[test]
+fn fsyncs_that_share_a_commit_each_keep_their_own_bytes() {
+    let pool = Pool::new(4);
+    let content = |writer: u64| noise(writer, 30_000);
+    std::thread::scope(|scope| {
+        for writer in 0..40 {
+            let mut file = File::create(pool.path(&writer.to_string())).unwrap();
+            scope.spawn(move || {
+                for piece in content(writer).chunks(1000) {
+                    file.write_all(piece).and_then(|()| file.sync_all()).unwrap();
+                }
+            });
+        }
+    });
+    pool.end_daemon(Signal::KILL);
+    pool.mount();
+    for writer in 0..40 {
+        assert!(fs::read(pool.path(&writer.to_string())).unwrap() == content(writer));
+    }
+}
+
 /// Appends to a log and replaces a file by renaming, until the daemon dies. Counts the steps that
 /// were acknowledged as durable.
 fn write_until_killed(folder: &Path, seed: u64, acknowledged: &std::sync::atomic::AtomicUsize) {

@@ -34,6 +34,36 @@ fn everything_goes_on_without_a_disk_that_hangs() {
 }
 
 #[test]
+fn a_read_that_cannot_do_without_a_hung_disk_fails_in_the_end() {
+    let mut pool = Pool::unmounted(3);
+    let disk = Bindfs::at(&pool.disk(3), &[]);
+    let server = disk.pid();
+    pool.keep(disk);
+    pool.set_options("--repair-after never");
+    pool.mount();
+    pool.write("file", 2 * MIB);
+    pool.unmount();
+    pool.destroy(&[1]);
+    pool.mount();
+
+    signal(server, Signal::STOP);
+    let outcome = errno(fs::read(pool.path("file")));
+    signal(server, Signal::CONT);
+    assert_eq!(outcome, Some(libc::EIO));
+    wait_until("it can be read", || fs::read(pool.path("file")).is_ok());
+    pool.assert_intact();
+}
+
+#[test]
+fn a_covered_mount_is_not_unmounted() {
+    let pool = Pool::new(2);
+    let cover = Tmpfs::at(&pool.path(""), 1);
+    pool.refuses("unmount mnt", 1, &["covers"]);
+    drop(cover);
+    pool.unmount();
+}
+
+#[test]
 fn a_far_slower_disk_is_marked_and_left_out_of_reads() {
     let mut pool = Pool::unmounted(12);
     pool.mount();

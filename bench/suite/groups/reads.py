@@ -65,7 +65,7 @@ GROUP = Group(
     [
         Target(ASKED, "hedged", "<", 1.05, "direct"),
         Target(ASKED_AT_RANDOM, "hedged", "<", 1.05, "direct"),
-        Target(SMALL, "most", "≤", 16),
+        *(Target(SMALL, it, "≤", 16) for it in ("mean", "most")),
         Target(READ, "4 disks gone", "≥", 0.6, "hedged"),
     ],
 )

@@ -27,6 +27,13 @@ def large_file(name: str, trial: Trial) -> None:
         trial.record(COPY, name, took)
 
 
+def volume(name: str, trial: Trial) -> None:
+    """As many bytes as the pool's shards take: a volume may be slower once its cache is full."""
+    size = trial.size(FILES[name] * 3 // 2)
+    speed = fio("write", trial.folder, size).mib_per_second / 1.5
+    trial.record(WRITE, f"{name}, the volume alone", 1e3 / speed)
+
+
 def scattered_file(name: str, trial: Trial) -> None:
     size = trial.count(EXTENTS[name], least=16) * 4 * KIB
     with trial.pool() as pool:
@@ -42,6 +49,7 @@ GROUP = Group(
     "in random order.",
     1,
     {name: partial(large_file, name) for name in FILES}
+    | {f"{name}, the volume alone": partial(volume, name) for name in FILES}
     | {name: partial(scattered_file, name) for name in EXTENTS},
     [
         *(Target(way, "10 GiB", "≤", 1.3, "1 GiB") for way in (WRITE, READ)),
