@@ -143,7 +143,7 @@ pub fn cache_size(text: &str) -> Result<Bytes, String> {
 }
 
 pub fn job_rate(text: &str) -> Result<Bytes, String> {
-    size_from(1, text.trim().trim_end_matches("/s"))
+    size_from(1, text.trim().trim_end_matches("/s").trim_end_matches("/S"))
 }
 
 pub fn delay(text: &str) -> Result<Delay, String> {

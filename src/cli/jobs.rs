@@ -9,10 +9,10 @@ use crossbeam::channel::RecvTimeoutError;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use super::code::print;
+use super::{WrongUsage, disks, print};
 use crate::daemon::{Client, Report, Request, paths};
 use crate::text::{Bytes, printable};
-use crate::upkeep::{Kind, PoolState};
+use crate::upkeep::{Kind, PoolState, Status};
 
 #[derive(clap::Args)]
 pub struct JobArgs {
@@ -102,13 +102,8 @@ impl JobArgs {
                 format!("scrubbed, and mended {} damaged places", after.mended - before.mended)
             }
             Kind::Compact => {
-                let stored = |it: &crate::upkeep::Status| {
-                    it.disks.iter().map(|it| it.stored_bytes).sum::<u64>()
-                };
-                format!(
-                    "compacted, and gave the disks {} back",
-                    Bytes(stored(&before).saturating_sub(stored(&after)))
-                )
+                let freed = stored_bytes(&before).saturating_sub(stored_bytes(&after));
+                format!("compacted, and gave the disks {} back", Bytes(freed))
             }
             _ => format!("the {kind} has ended"),
         };
@@ -154,6 +149,10 @@ impl JobArgs {
     }
 }
 
+fn stored_bytes(status: &Status) -> u64 {
+    status.disks.iter().map(|disk| disk.stored_bytes).sum()
+}
+
 /// On standard error, if that is a terminal.
 pub fn progress_bar(name: &str) -> ProgressBar {
     let style =
@@ -175,13 +174,12 @@ impl ConvertArgs {
         ensure!(
             left == 0,
             "{} is still stored under another code\n  \
-             It is converted as soon as all disks are there and have room, and no file in it is damaged.",
+             It is converted as soon as all disks are there and have room, \
+             and no file in it is damaged.",
             Bytes(left)
         );
-        print(
-            &Outcome { summary: format!("converted to {}", report.status.code), report },
-            self.job.json,
-        )
+        let summary = format!("converted to {}", report.status.code);
+        print(&Outcome { summary, report }, self.job.json)
     }
 }
 
@@ -191,10 +189,8 @@ impl DiskCommand {
             Self::Add { point, dir, spare, json } => {
                 let client = Client::at(&point)?;
                 client.ask::<()>(&Request::AddDisk { path: one_disk(&dir)?.into(), spare })?;
-                print(
-                    &Outcome { summary: format!("added {dir:?}"), report: client.status()? },
-                    json,
-                )
+                let summary = format!("added {dir:?}");
+                print(&Outcome { summary, report: client.status()? }, json)
             }
             Self::Replace { job, old, new } => retire(&job, &old, Some(&new)),
             Self::Remove { job, dir } => retire(&job, &dir, None),
@@ -204,10 +200,10 @@ impl DiskCommand {
 
 /// A range or a list must not become a folder's name.
 fn one_disk(path: &Path) -> Result<PathBuf> {
-    match &super::disks::expand(&[path.into()])?[..] {
+    match &disks::expand(&[path.into()])?[..] {
         [one] => paths::resolve(one),
         _ => {
-            bail!(super::WrongUsage(format!("{path:?} names several disks\n  Give one at a time.")))
+            bail!(WrongUsage(format!("{path:?} names several disks\n  Give one at a time.")))
         }
     }
 }
@@ -220,7 +216,8 @@ fn retire(job: &JobArgs, old: &Path, new: Option<&Path>) -> Result<()> {
     ensure!(
         !client.ask::<bool>(&Request::IsRetiring(path))?,
         "{old:?} still has a share of the data\n  \
-         It leaves as soon as all other disks are there and have room, and no file on it is damaged."
+         It leaves as soon as all other disks are there and have room, \
+         and no file on it is damaged."
     );
     let summary = new.map_or(format!("{old:?} has left the pool"), |new| {
         format!("{new:?} has taken the old disk's place")

@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 
-use super::Arguments;
-use super::code::print;
+use super::{Arguments, print};
 
 #[derive(clap::Args)]
 pub struct CompletionsArgs {

@@ -14,9 +14,12 @@ mod offline;
 mod snapshot;
 mod status;
 
+use std::fmt::Display;
+use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use flexfs::code::SpecError;
 
@@ -88,7 +91,7 @@ struct WrongUsage(String);
 struct Explained(u8);
 
 impl Command {
-    fn run(self) -> anyhow::Result<()> {
+    fn run(self) -> Result<()> {
         match self {
             Self::Mount(args) => args.run(),
             Self::Unmount(args) => args.run(),
@@ -129,4 +132,13 @@ pub fn run() -> ExitCode {
     eprintln!("error: {error:#}");
     let is_usage = error.chain().any(|cause| cause.is::<WrongUsage>() || cause.is::<SpecError>());
     ExitCode::from(if is_usage { 2 } else { 1 })
+}
+
+/// Prints a report. A reader that has gone, such as `head`, is no error.
+fn print(report: &(impl Display + serde::Serialize), json: bool) -> Result<()> {
+    let text = if json { serde_json::to_string_pretty(report)? } else { report.to_string() };
+    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write to standard output"),
+    }
 }

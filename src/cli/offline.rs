@@ -8,8 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use super::code::print;
-use super::{disks, jobs};
+use super::{disks, jobs, print};
 use crate::daemon::{self, paths};
 use crate::meta::{Access, Meta, OpenOptions, Recovery, Survey};
 use crate::store::Tuning;
@@ -65,7 +64,11 @@ impl CheckArgs {
     fn survey(&self) -> Result<Survey> {
         let paths = paths::resolve_disks(&disks::expand(&self.disks)?)?;
         daemon::survey(&paths)?.1.with_context(|| {
-            format!("there is no pool on {:?} or the other disks\n  Check that their file systems are mounted.", paths[0])
+            format!(
+                "there is no pool on {:?} or the other disks\n  \
+                 Check that their file systems are mounted.",
+                paths[0]
+            )
         })
     }
 

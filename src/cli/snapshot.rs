@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::code::print;
+use super::print;
 use crate::daemon::{Client, Request, SnapshotInfo};
 use crate::text::printable;
 

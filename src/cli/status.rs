@@ -9,8 +9,7 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use unicode_width::UnicodeWidthStr;
 
-use super::code::print;
-use super::{Explained, WrongUsage};
+use super::{Explained, WrongUsage, print};
 use crate::daemon::{Client, Report};
 use crate::fuse::Mounted;
 use crate::text::{Bytes, Micros, name_of, printable, quoted};
@@ -114,10 +113,8 @@ impl Page<'_> {
         let traffic = |count: fn(&DiskStatus) -> u64| match self.earlier {
             Some((status, age)) => {
                 let before = status.disks.iter().find(|it| it.path == disk.path).map_or(0, count);
-                format!(
-                    "{}/s",
-                    Bytes((count(disk).saturating_sub(before) as f64 / age.as_secs_f64()) as u64)
-                )
+                let rate = count(disk).saturating_sub(before) as f64 / age.as_secs_f64();
+                format!("{}/s", Bytes(rate as u64))
             }
             None => Bytes(count(disk)).to_string(),
         };
@@ -151,16 +148,13 @@ impl Page<'_> {
             };
             // A path may have characters that are two columns wide, which `format!` counts as one.
             write!(out, "{}{}  {state}", row[0], " ".repeat(widths[0] - row[0].width()))?;
-            row.iter()
-                .zip(widths)
-                .skip(2)
-                .try_for_each(|(cell, width)| write!(out, "  {cell:>width$}"))?;
-            let note = disk.and_then(|disk| disk.note.as_deref());
-            writeln!(
-                out,
-                "{}",
-                note.map_or(String::new(), |note| format!("  ({})", printable(note)))
-            )?;
+            for (cell, width) in row.iter().zip(widths).skip(2) {
+                write!(out, "  {cell:>width$}")?;
+            }
+            match disk.and_then(|disk| disk.note.as_deref()) {
+                Some(note) => writeln!(out, "  ({})", printable(note))?,
+                None => writeln!(out)?,
+            }
         }
         Ok(())
     }

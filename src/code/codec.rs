@@ -47,7 +47,7 @@ impl Code {
     /// Builds the code. The same spec gives the same coefficients in every release.
     pub fn new(spec: &Spec) -> Result<Code, SpecError> {
         let frame = family::frame(spec);
-        // Only there can bad luck keep the data cells from determining the others.
+        // Only in `msr` can bad luck keep the data cells from determining the others.
         if spec.family() == Family::Msr && !planner::can_encode(&frame) {
             return Err(unlucky(spec, "a stripe cannot be encoded"));
         }
@@ -72,7 +72,8 @@ impl Code {
     /// Tests each claim of the family's definition by encoding, losing and decoding real bytes.
     ///
     /// A claim with more than `max_patterns` patterns of loss gets a seeded sample of that many.
-    /// Without a limit, it gets as many as take some seconds.
+    /// Without a limit, it gets as many as take some seconds. The claim of a PMDS code that each
+    /// row is MDS has the limit for each row.
     pub fn verify(&self, max_patterns: Option<u64>) -> Vec<Finding> {
         verify::findings(self, &self.frame, max_patterns)
     }
@@ -119,8 +120,8 @@ impl Code {
     }
 
     /// A plan that computes the `wanted` cells that are not `usable`, if the usable ones determine
-    /// them. (MSR codes with over 2,048 parity symbols in a stripe are decoded only row by row, which
-    /// covers all that their layers promise.)
+    /// them. (MSR codes with over 2,048 parity symbols in a stripe are decoded only row by row,
+    /// which covers all that their layers promise.)
     ///
     /// It reads little. Wanted cells that are usable count as free, and otherwise it prefers upper
     /// layers and low nodes, where the data is. When one whole node of an `msr` code is wanted

@@ -168,8 +168,8 @@ impl Trials<'_> {
     /// These `symbols` of `source`, with garbage between them.
     fn only(&self, source: &[u8], symbols: &[usize]) -> Vec<u8> {
         let mut copy = self.garbage[..source.len()].to_vec();
-        for bytes in symbols.iter().map(|symbol| symbol * SYMBOL_BYTES..(symbol + 1) * SYMBOL_BYTES)
-        {
+        for symbol in symbols {
+            let bytes = symbol * SYMBOL_BYTES..(symbol + 1) * SYMBOL_BYTES;
             copy[bytes.clone()].copy_from_slice(&source[bytes]);
         }
         copy

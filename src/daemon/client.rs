@@ -52,10 +52,12 @@ impl Client {
         let Some(mut stream) = connected.ok().filter(is_the_owners) else {
             ensure!(
                 self.mounted.is_dead(),
-                "the daemon of {point:?} cannot be reached\n  Run this in the network namespace in which it was mounted."
+                "the daemon of {point:?} cannot be reached\n  \
+                 Run this in the network namespace in which it was mounted."
             );
             bail!(
-                "the daemon of {point:?} has gone\n  Mount the pool again, or clear the dead mount with: flexfs unmount {}",
+                "the daemon of {point:?} has gone\n  \
+                 Mount the pool again, or clear the dead mount with: flexfs unmount {}",
                 quoted(point)
             );
         };

@@ -63,7 +63,9 @@ impl Server {
             tokio::select! {
                 accepted = listener.accept() => {
                     match accepted {
-                        Ok((stream, _)) => drop(talks.spawn(talk(stream, daemon.clone(), stopped.clone()))),
+                        Ok((stream, _)) => {
+                            talks.spawn(talk(stream, daemon.clone(), stopped.clone()));
+                        }
                         Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                     }
                     continue;
@@ -95,11 +97,8 @@ async fn talk(mut stream: UnixStream, daemon: Arc<Daemon>, mut stopped: Stopped)
         return Ok(());
     }
     let mut line = String::new();
-    timeout(
-        REQUEST_WITHIN,
-        BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line),
-    )
-    .await??;
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    timeout(REQUEST_WITHIN, reader.read_line(&mut line)).await??;
     let response: Response = match serde_json::from_str::<Request>(&line) {
         Err(_) => {
             Err("the daemon does not know this request; mount the pool again with this flexfs"
@@ -156,26 +155,26 @@ impl Daemon {
             Request::UnconvertedBytes => upkeep.unconverted_bytes().into(),
             Request::CreateSnapshot(name) => {
                 self.collect_mapped_pages();
-                to_value(
-                    fs.create_snapshot(name.as_bytes())
-                        .map_err(|error| about_snapshot(&name, error))?,
-                )?
+                let created = fs.create_snapshot(name.as_bytes());
+                to_value(created.map_err(|error| about_snapshot(&name, error))?)?
             }
-            Request::DeleteSnapshot(name) => to_value(
-                fs.delete_snapshot(name.as_bytes())
-                    .map_err(|error| about_snapshot(&name, error))?,
-            )?,
+            Request::DeleteSnapshot(name) => {
+                let deleted = fs.delete_snapshot(name.as_bytes());
+                to_value(deleted.map_err(|error| about_snapshot(&name, error))?)?
+            }
             Request::Snapshots => {
-                let info = |snapshot: crate::meta::Snapshot| SnapshotInfo {
-                    name: String::from_utf8_lossy(&snapshot.name).into(),
-                    taken: humantime::format_rfc3339_seconds(
-                        snapshot.taken.max(Default::default()).into(),
-                    )
-                    .to_string(),
-                };
-                to_value(fs.snapshots()?.into_iter().map(info).collect::<Vec<_>>())?
+                to_value(fs.snapshots()?.into_iter().map(describe).collect::<Vec<_>>())?
             }
         })
+    }
+}
+
+fn describe(snapshot: crate::meta::Snapshot) -> SnapshotInfo {
+    // A time before 1970 cannot be formatted.
+    let taken = snapshot.taken.max(Default::default());
+    SnapshotInfo {
+        name: String::from_utf8_lossy(&snapshot.name).into(),
+        taken: humantime::format_rfc3339_seconds(taken.into()).to_string(),
     }
 }
 
@@ -189,7 +188,8 @@ fn about_snapshot(name: &std::ffi::OsStr, error: fs::Error) -> anyhow::Error {
         }
         fs::Error::Invalid | fs::Error::NameTooLong => {
             anyhow!(
-                "{name:?} cannot name a snapshot\n  A name is that of a folder: 1 to 255 bytes, with no slash."
+                "{name:?} cannot name a snapshot\n  \
+                 A name is that of a folder: 1 to 255 bytes, with no slash."
             )
         }
         error => error.into(),

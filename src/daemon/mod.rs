@@ -38,7 +38,7 @@ pub const DETACHED: &str = "FLEXFS_DETACHED";
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Options {
-    /// Like every path here, it is absolute and free of links.
+    /// Like the paths of the disks, it is absolute and free of links.
     pub point: PathBuf,
     pub opening: Opening,
     pub flags: MountFlags,
@@ -144,12 +144,14 @@ impl Daemon {
         self.upkeep.fs.sync().map_err(|error| {
             anyhow::anyhow!(
                 "what was written cannot be made durable: {error}\n  \
-             Reconnect the disks or free some space, or give it up with --force."
+                 Reconnect the disks or free some space, or give it up with --force."
             )
         })?;
         match self.remove_mount(false) {
             Err(error) if error.kind() == std::io::ErrorKind::ResourceBusy => anyhow::bail!(
-                "{point:?} is busy\n  End the programs that use it (`fuser -vm` lists them), or cut them off with --force."
+                "{point:?} is busy\n  \
+                 End the programs that use it (`fuser -vm` lists them), \
+                 or cut them off with --force."
             ),
             unmounted => unmounted.with_context(|| format!("cannot unmount {point:?}"))?,
         }

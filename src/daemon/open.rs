@@ -11,7 +11,7 @@ use itertools::Itertools;
 use super::{Client, paths, state};
 use crate::disk::{Disk, Disks, Folder, Label, Lane, Replies};
 use crate::fuse::Mounted;
-use crate::meta::{self, Access, Meta, OpenOptions, Refusal, Role, Survey};
+use crate::meta::{self, Access, Meta, OpenOptions, Refusal, Role, Roster, Survey};
 use crate::store::{Store, Tuning};
 use crate::text::quoted;
 use crate::upkeep::Upkeep;
@@ -80,11 +80,13 @@ fn undo_creation(disks: &[Arc<Disk>]) {
 }
 
 fn mount_point_of(disk: &Path) -> Option<PathBuf> {
-    let uses_it = |mounted: &Mounted| {
-        let report = Client::of(mounted.clone()).status();
-        report.is_ok_and(|it| it.status.disks.iter().any(|it| it.path == disk.to_string_lossy()))
-    };
+    let uses_it =
+        |mounted: &Mounted| Client::of(mounted.clone()).status().is_ok_and(|it| it.has_disk(disk));
     Mounted::all().ok()?.into_iter().find(uses_it).map(|mounted| mounted.point)
+}
+
+fn is_member(roster: &Roster, path: &Path) -> bool {
+    roster.members.iter().any(|member| member.path() == path)
 }
 
 impl Opening {
@@ -109,10 +111,8 @@ impl Opening {
             let survey = Survey::take(&disks)?.context("the new pool cannot be found")?;
             self.open_surveyed(survey, point)
         };
-        Ok(Opened {
-            created: Some(created.clone()),
-            ..open().inspect_err(|_| undo_creation(&created))?
-        })
+        let opened = open().inspect_err(|_| undo_creation(&created))?;
+        Ok(Opened { created: Some(created), ..opened })
     }
 
     fn open_surveyed(&self, survey: Survey, point: &Path) -> Result<Opened> {
@@ -136,16 +136,18 @@ impl Opening {
         let first = &self.disks[0];
         ensure!(
             self.creation != Creation::Never && self.access == Access::Write,
-            "there is no pool on {first:?} or the other disks\n  Check that their file systems are mounted."
+            "there is no pool on {first:?} or the other disks\n  \
+             Check that their file systems are mounted."
         );
         let is_unmounted =
             |disk: &&PathBuf| state::was_elsewhere(disk, surveyed.at(disk).site().file_system);
-        if let Some(disk) =
-            self.disks.iter().find(is_unmounted).filter(|_| self.creation == Creation::IfNew)
+        if self.creation == Creation::IfNew
+            && let Some(disk) = self.disks.iter().find(is_unmounted)
         {
             bail!(
                 "{disk:?} is empty, but a pool had a disk there on another file system\n  \
-                 Mount the disks' own file systems first. To make a new pool all the same, add --create."
+                 Mount the disks' own file systems first. To make a new pool all the same, \
+                 add --create."
             );
         }
         // The widest code suits disks of mixed sizes too. Its segments get narrower as the small
@@ -184,34 +186,41 @@ impl Opening {
             let paths = missing.iter().map(|member| format!("{:?}", member.path())).join(", ");
             log::warn!("{count} of {of} disks are missing ({paths}); see: flexfs status {point}");
         }
-        for path in
-            self.disks.iter().filter(|path| roster.members.iter().all(|it| it.path() != *path))
-        {
+        for path in self.disks.iter().filter(|path| !is_member(&roster, path)) {
             log::warn!(
-                "{path:?} is not part of the pool; if it is empty, add it with: flexfs disk add {point} {}",
+                "{path:?} is not part of the pool; if it is empty, \
+                 add it with: flexfs disk add {point} {}",
                 quoted(path)
             );
         }
         if self.access == Access::Write && !meta.is_writer() {
             log::warn!(
-                "these disks are no majority of the pool, so it is read-only; see: flexfs status {point}"
+                "these disks are no majority of the pool, so it is read-only; \
+                 see: flexfs status {point}"
             );
         }
     }
 
     pub(super) fn add_spares(&self, upkeep: &Upkeep) -> Result<()> {
         let roster = upkeep.fs.meta.roster();
-        let is_new = |path: &&PathBuf| roster.members.iter().all(|member| member.path() != *path);
-        let spares = self.spares.iter().filter(is_new).filter(|_| upkeep.fs.is_writable());
-        Ok(spares.into_iter().try_for_each(|spare| upkeep.add_disk(spare, true))?)
+        for spare in &self.spares {
+            if upkeep.fs.is_writable() && !is_member(&roster, spare) {
+                upkeep.add_disk(spare, true)?;
+            }
+        }
+        Ok(())
     }
 }
 
 impl Opened {
-    /// Lets go of a pool that could not be mounted. A new one is taken off its disks again.
+    /// Lets go of a pool that could not be mounted. A new one is taken off its disks and spares.
     pub fn abandon(&self) {
+        let spares = self.meta.roster().ids_with(Role::Spare);
+        let spares = self.meta.store.disks.get_all(&spares).into_iter().flatten();
         let _ = self.meta.close();
-        self.created.iter().for_each(|disks| undo_creation(disks));
+        if let Some(disks) = &self.created {
+            undo_creation(&disks.iter().cloned().chain(spares).collect_vec());
+        }
         self.meta.release();
     }
 
@@ -220,8 +229,42 @@ impl Opened {
         if self.created.is_some() {
             let (disks, losses) = (roster.ids_with(Role::Active).len(), spec.tolerance());
             log::info!(
-                "created a pool on {disks} disks with the code {spec}; it can lose any {losses} of them"
+                "created a pool on {disks} disks with the code {spec}; \
+                 it can lose any {losses} of them"
             );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fs::Fs;
+    use crate::upkeep::Settings;
+
+    #[test]
+    fn a_new_pool_that_cannot_be_mounted_leaves_nothing_on_its_spares() {
+        let home = tempfile::tempdir().unwrap();
+        let at = |name: &str| home.path().join(name);
+        let opening = Opening {
+            disks: vec![at("d1"), at("d2")],
+            spares: vec![at("spare")],
+            code: None,
+            creation: Creation::Always,
+            access: Access::Write,
+            working_copy: Some(at("meta.db")),
+            accept_rollback: false,
+            tuning: Tuning::default(),
+        };
+        let opened = opening.open(&at("mnt")).unwrap();
+        let settings =
+            Settings { repair_after: None, scrub_every: None, max_bytes_per_second: None };
+        let upkeep = Upkeep::new(Fs::new(opened.meta.clone(), false).unwrap(), settings);
+        opening.add_spares(&upkeep).unwrap();
+        assert!(at("spare").exists());
+        opened.abandon();
+        for disk in ["d1", "d2", "spare"] {
+            assert!(!at(disk).exists(), "{disk}");
         }
     }
 }

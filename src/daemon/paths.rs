@@ -27,7 +27,9 @@ fn follow(path: &Path, links_left: &mut usize) -> PathBuf {
             continue;
         }
         followed.push(part);
-        if let Some(target) = (*links_left > 0).then(|| fs::read_link(&followed).ok()).flatten() {
+        if *links_left > 0
+            && let Ok(target) = fs::read_link(&followed)
+        {
             *links_left -= 1;
             followed = follow(&followed.with_file_name("").join(target), links_left);
         }
@@ -42,7 +44,8 @@ fn resolve_all(paths: &[PathBuf]) -> Result<Vec<Resolved>> {
         let (sender, answer) = crossbeam::channel::bounded(2);
         answers.push((follow(&path, &mut 0), answer));
         std::thread::Builder::new().spawn(move || {
-            let followed = follow(&path, &mut MAX_LINKS.clone());
+            let mut links_left = MAX_LINKS;
+            let followed = follow(&path, &mut links_left);
             let _ = sender.send((followed.clone(), None));
             let identity = fs::metadata(&followed).ok().map(|it| (it.dev(), it.ino()));
             let _ = sender.send((followed, identity));
@@ -72,7 +75,8 @@ pub fn resolve_disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
         ensure!(
             !a_path.starts_with(b_path.join("flexfs"))
                 && !b_path.starts_with(a_path.join("flexfs")),
-            "one of {a:?} and {b:?} lies among the other's files\n  Give each disk a folder of its own."
+            "one of {a:?} and {b:?} lies among the other's files\n  \
+             Give each disk a folder of its own."
         );
     }
     Ok(resolved.into_iter().map(|(path, _)| path).collect())
@@ -86,7 +90,8 @@ pub fn require_apart(point: &Path, disk: &Path) -> Result<()> {
     );
     ensure!(
         !point.starts_with(disk.join("flexfs")),
-        "the mount point {point:?} lies among the files of the disk {disk:?}\n  Mount the pool somewhere else."
+        "the mount point {point:?} lies among the files of the disk {disk:?}\n  \
+         Mount the pool somewhere else."
     );
     Ok(())
 }
@@ -123,7 +128,8 @@ pub(super) fn prepare_mount_point(point: &Path) -> Result<Made> {
     if let Err(error) = fs::create_dir_all(point) {
         made.undo();
         bail!(
-            "cannot use {point:?} as a mount point: {error}\n  Name a folder that this user can write to."
+            "cannot use {point:?} as a mount point: {error}\n  \
+             Name a folder that this user can write to."
         );
     }
     Ok(made)

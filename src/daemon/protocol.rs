@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -55,6 +56,10 @@ pub struct Report {
 }
 
 impl Report {
+    pub fn has_disk(&self, path: &Path) -> bool {
+        self.status.disks.iter().any(|disk| disk.path == path.to_string_lossy())
+    }
+
     /// The pool's health in a few words.
     pub fn verdict(&self) -> String {
         let state = name_of(self.status.state);

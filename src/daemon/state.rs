@@ -4,7 +4,7 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -63,7 +63,7 @@ fn write(file: &Path, memory: &Memory) -> io::Result<()> {
     }
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder()?)?;
     let mut draft = tempfile::NamedTempFile::new_in(folder()?)?;
-    serde_json::to_writer(io::BufWriter::new(&mut draft), memory)?;
+    draft.write_all(&serde_json::to_vec(memory)?)?;
     draft.as_file().sync_all()?;
     draft.persist(file)?;
     Ok(())

@@ -82,5 +82,5 @@ impl MountHelper {
 fn is_mounted(point: &Path, wishes: &Wishes) -> bool {
     let Ok(report) = Client::at(point).and_then(|client| client.status()) else { return false };
     let named = paths::resolve_disks(&wishes.disks).unwrap_or_default();
-    report.status.disks.iter().any(|disk| named.iter().any(|it| it.to_string_lossy() == disk.path))
+    named.iter().any(|disk| report.has_disk(disk))
 }

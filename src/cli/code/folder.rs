@@ -180,7 +180,10 @@ impl Draft {
         builder.prefix(".flexfs-").permissions(Permissions::from_mode(0o666));
         let file = builder.tempfile_in(dir).map_err(|error| {
             let (dir, cause) = (dir.display(), error.kind());
-            anyhow!("cannot write in {dir}: {cause}\n  Name a folder that exists and that you may change")
+            anyhow!(
+                "cannot write in {dir}: {cause}\n  \
+                 Name a folder that exists and that you may change"
+            )
         })?;
         Ok(Draft { file, path, digest: Digest::default() })
     }

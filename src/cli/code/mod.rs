@@ -10,12 +10,12 @@ mod show;
 mod summary;
 mod verify;
 
-use std::fmt::Display;
-use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use flexfs::code::{Code, Spec, SpecError};
+
+use super::print;
 
 const USUAL_DISKS: usize = 12;
 
@@ -115,14 +115,5 @@ impl CodeArgs {
             Command::Decode { dir, file } => print(&decode::run(&dir, &file)?, json),
             Command::Repair { dir, node } => print(&repair::run(&dir, node.into())?, json),
         }
-    }
-}
-
-/// Prints a report. A reader that has gone, such as `head`, is no error.
-pub(super) fn print(report: &(impl Display + serde::Serialize), json: bool) -> Result<()> {
-    let text = if json { serde_json::to_string_pretty(report)? } else { report.to_string() };
-    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write to standard output"),
     }
 }

@@ -68,6 +68,7 @@ fn values_may_be_in_upper_case() {
     assert_eq!(choices.scrub_every, Some(Delay(None)));
     assert_eq!(choices.job_rate, Some(Bytes(2 << 20)));
     assert_eq!((choices.read_only, choices.options), (true, vec!["noatime".into()]));
+    assert_eq!(load("job_rate = '2 MIB/S'", "").unwrap().choices.job_rate, Some(Bytes(2 << 20)));
 }
 
 #[test]

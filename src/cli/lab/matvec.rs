@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::{Point, plot, refuse, time};
-use crate::cli::code::print;
+use crate::cli::print;
 use crate::lab::matvec::{Comparison, Experiment, RealCode};
 use crate::lab::{Layer, Layers};
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::save;
-use crate::cli::code::print;
+use crate::cli::print;
 use crate::lab::Estimate;
 use crate::lab::plot::{Figure, Panel};
 use crate::lab::reads::{CROSSOVER, Delays, Experiment, FIXED, FLEXIBLE, NODES, model};

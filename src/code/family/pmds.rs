@@ -96,10 +96,7 @@ fn any_are_independent(field: &Extension, columns: &[Vec<u8>]) -> bool {
             };
             (0..first.len()).filter(|&y| y != pivot).flat_map(line).collect()
         };
-        first.len() == 1
-            || any_are_independent(
-                field,
-                &columns[index + 1..].iter().map(without_first).collect_vec(),
-            )
+        let later = columns[index + 1..].iter().map(without_first);
+        first.len() == 1 || any_are_independent(field, &later.collect_vec())
     })
 }

@@ -49,8 +49,11 @@ impl Msr {
         let (height, parts) = (self.cosets.len(), self.parts());
         let messages = (frame.nodes - 1) * height * parts;
         let mut program = Program::new(messages + height * self.sub_cells);
-        let sent =
-            |cell, part| if cell / height < lost { cell } else { cell - height } * parts + part;
+        let sent = |cell: usize, part: usize| {
+            // The lost node has no message, so those after it move up.
+            let place = if cell / height < lost { cell } else { cell - height };
+            place * parts + part
+        };
         let column = self.define_column(&mut program, frame, lost, sent);
         program.finish(&(messages..).zip(column).collect_vec())
     }
