@@ -3,6 +3,7 @@
 //! One failed or late write bars a disk at once. It is let back after a test write, and a wait that
 //! doubles with each relapse, so that it cannot flap.
 
+use std::fmt;
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
@@ -29,8 +30,8 @@ impl From<&io::Error> for Trouble {
     }
 }
 
-impl std::fmt::Display for Trouble {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+impl fmt::Display for Trouble {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Late => write!(formatter, "answers too slowly"),
             Self::Full => write!(formatter, "is full"),

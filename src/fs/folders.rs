@@ -1,8 +1,9 @@
 //! Looks names up in folders, lists them, and keeps a folder's inode in step with its entries.
 
+use super::names::is_valid_name;
 use super::tx::Tx;
 use super::{Attr, Error, Fs, MAX_NAME_BYTES, Node, Result, SNAPSHOTS_NAME};
-use crate::meta::{Entry, Inode};
+use crate::meta::{Entry, Inode, ROOT_INO};
 
 /// `.` and `..` come before the entry with the cookie zero.
 const DOTS: u64 = 2;
@@ -29,9 +30,7 @@ impl Tx<'_> {
         node.live()?;
         if node == Node::ROOT && name == SNAPSHOTS_NAME {
             return Err(Error::NotPermitted);
-        } else if matches!(name, b"" | b"." | b"..")
-            || name.iter().any(|byte| b"/\0".contains(byte))
-        {
+        } else if !is_valid_name(name) {
             return Err(Error::Invalid);
         }
         Some(self.folder(node)?).filter(|folder| folder.links > 0).ok_or(Error::NotFound)
@@ -91,7 +90,7 @@ impl Tx<'_> {
     fn above(&self, node: Node, folder: &Inode) -> Node {
         match (node, node.ino()) {
             (Node::ROOT | Node::SNAPSHOTS, _) => Node::ROOT,
-            (_, crate::meta::ROOT_INO) => Node::SNAPSHOTS,
+            (_, ROOT_INO) => Node::SNAPSHOTS,
             _ => Node::new(node.view(), folder.parent),
         }
     }

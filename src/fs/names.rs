@@ -21,6 +21,11 @@ pub struct NewNode<'a> {
     pub target: &'a [u8],
 }
 
+/// Whether an entry could have this name, whatever its length.
+pub fn is_valid_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| b"/\0".contains(byte))
+}
+
 impl Tx<'_> {
     /// An inode for a folder's new child. The caller stores it.
     pub fn new_inode(&mut self, folder: &Inode, new: &NewNode, epoch: u32) -> Result<Inode> {

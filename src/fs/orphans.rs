@@ -67,10 +67,9 @@ impl Fs {
                     tx.put(inode)?;
                 } else {
                     if inode.xattr_bytes > 0 {
-                        tx.tables
-                            .xattrs(View::LIVE, ino)?
-                            .iter()
-                            .try_for_each(|it| tx.tables.delete(it))?;
+                        for xattr in tx.tables.xattrs(View::LIVE, ino)? {
+                            tx.tables.delete(&xattr)?;
+                        }
                     }
                     tx.tables.delete(&inode)?;
                 }

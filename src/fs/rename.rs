@@ -80,12 +80,8 @@ impl Fs {
                     orphan = displaced.map(|inode| tx.put_unlinked(inode)).transpose()?.flatten();
                 }
             }
-            tx.enter(
-                folders.last_mut().expect("there are one or two"),
-                to_name,
-                &moved,
-                target.as_ref(),
-            )?;
+            let to_folder = folders.last_mut().expect("there are one or two");
+            tx.enter(to_folder, to_name, &moved, target.as_ref())?;
             tx.put_moved(moved, to)?;
             folders.into_iter().try_for_each(|folder| tx.put(folder))?;
             Ok(orphan.and_then(|ino| tx.state.orphan(ino)))

@@ -1,5 +1,6 @@
 //! Snapshots: each is a name for a generation of the rows, seen as a folder under `.snapshots`.
 
+use super::names::is_valid_name;
 use super::node::MAX_GENERATION;
 use super::tx::Tx;
 use super::{Error, Fs, MAX_NAME_BYTES, Node, Result};
@@ -52,7 +53,7 @@ impl Tx<'_> {
 impl Fs {
     /// Freezes the pool as it is at one moment during the call, durably.
     pub fn create_snapshot(&self, name: &[u8]) -> Result<()> {
-        if matches!(name, b"" | b"." | b"..") || name.iter().any(|byte| b"/\0".contains(byte)) {
+        if !is_valid_name(name) {
             return Err(Error::Invalid);
         }
         self.prepare_change()?;

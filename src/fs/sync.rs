@@ -10,7 +10,7 @@ use itertools::Itertools;
 
 use super::tx::{State, Tx};
 use super::{Error, Fs, Node, Result};
-use crate::meta::{Extent, Tables, Tail, Time};
+use crate::meta::{Extent, Publish, Tables, Tail, Time};
 use crate::store::Placed;
 
 /// Up to this much is quicker to put in the journal than to wait for.
@@ -153,7 +153,7 @@ impl Fs {
         self.commit_by(|publish| self.meta.checkpoint(publish))
     }
 
-    fn commit_by(&self, commit: impl Fn(crate::meta::Publish) -> io::Result<()>) -> Result<()> {
+    fn commit_by(&self, commit: impl Fn(Publish) -> io::Result<()>) -> Result<()> {
         let spans = self.step(|tx| Ok(tx.state.spans_to_flush(&tx.state.all_due())))?;
         // Data that finds no room must not hold up the deletes that would make some.
         let is_stuck = self.store.flush_spans(spans).is_err();

@@ -150,11 +150,8 @@ impl Fs {
                 let dropped = if drop_set_gid { libc::S_ISGID } else { 0 };
                 inode.mode = inode.mode & !(0o777 | dropped) | list.mode();
             }
-            tx.store_xattr(
-                &mut inode,
-                name,
-                (!access.is_some_and(Acl::is_plain)).then_some(value),
-            )?;
+            let is_in_the_mode = access.is_some_and(Acl::is_plain);
+            tx.store_xattr(&mut inode, name, (!is_in_the_mode).then_some(value))?;
             tx.put(Inode { ctime: tx.now, ..inode })
         })
     }

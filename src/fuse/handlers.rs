@@ -10,6 +10,7 @@ use fuser::*;
 
 use super::Frontend;
 use super::attr::{self, file_attr, reply_attr, reply_done, reply_entry, reply_xattr, ttl};
+use super::caller::is_in_group;
 use super::crew::Call;
 use crate::fs::{
     self, Allocate, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
@@ -115,8 +116,10 @@ impl Filesystem for Frontend {
         let (atime, mtime) = (atime.map(attr::time), mtime.map(attr::time));
         // The kernel sends an empty change for `chown(-1, -1)`, and before a write, `fallocate` or
         // `copy_file_range` that must take the set-id bits away.
-        let is_empty = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
-        let set = SetAttr { mode, uid, gid, size, atime, mtime, drop_set_id: kill_set_id || is_empty };
+        let is_empty =
+            mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        let drop_set_id = kill_set_id || is_empty;
+        let set = SetAttr { mode, uid, gid, size, atime, mtime, drop_set_id };
         reply_attr(reply, self.call(|fs| fs.set_attr(node(ino), &set)));
     }
 
@@ -282,7 +285,8 @@ impl Filesystem for Frontend {
                    mut reply: ReplyDirectoryPlus) {
         let _shift = self.link.crew.begin(Call::Quick);
         let listed = self.call(|fs| fs.list(node(ino), offset, true, |entry| {
-            let (name, attr) = (OsStr::from_bytes(entry.name), entry.attr.expect("it was asked for"));
+            let name = OsStr::from_bytes(entry.name);
+            let attr = entry.attr.expect("it was asked for");
             let (ttl, generation) = (ttl(node(ino)), attr::generation(&attr));
             !reply.add(INodeNo(entry.node.0), entry.next, name, &ttl, &file_attr(&attr), generation)
         }));
@@ -299,8 +303,8 @@ impl Filesystem for Frontend {
         let used = (space.live_bytes + space.snapshot_bytes).div_ceil(BLOCK_BYTES);
         // There is no table of inodes to fill: a file takes about an eighth of a block.
         let (free_files, block) = (free * 8, BLOCK_BYTES as u32);
-        let files = space.files + free_files;
-        reply.statfs(used + free, free, free, files, free_files, block, MAX_NAME_BYTES as u32, block);
+        let (files, max_name) = (space.files + free_files, MAX_NAME_BYTES as u32);
+        reply.statfs(used + free, free, free, files, free_files, block, max_name, block);
     }
 
     fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32,
@@ -313,7 +317,7 @@ impl Filesystem for Frontend {
         };
         reply_done(reply, self.call(|fs| {
             let attr = fs.attr(node(ino))?;
-            let drop_set_gid = attr.mode & libc::S_ISGID != 0 && !super::caller::is_in_group(request, attr.gid);
+            let drop_set_gid = attr.mode & libc::S_ISGID != 0 && !is_in_group(request, attr.gid);
             fs.set_xattr(node(ino), name.as_bytes(), value, how, drop_set_gid)
         }));
     }
@@ -327,7 +331,8 @@ impl Filesystem for Frontend {
         let _shift = self.link.crew.begin(Call::Quick);
         let is_shown = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let list = |names: Vec<Vec<u8>>| {
-            names.into_iter().filter(is_shown).flat_map(|name| name.into_iter().chain([0])).collect()
+            let shown = names.into_iter().filter(is_shown);
+            shown.flat_map(|name| name.into_iter().chain([0])).collect()
         };
         reply_xattr(reply, room, self.call(|fs| fs.xattr_names(node(ino))).map(list));
     }
@@ -344,7 +349,8 @@ impl Filesystem for Frontend {
         if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.error(Errno::from_i32(libc::EOPNOTSUPP));
         }
-        let how = Allocate { clear: mode & clearing != 0, extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
+        let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+        let how = Allocate { clear: mode & clearing != 0, extend };
         reply_done(reply, self.call(|fs| fs.allocate(node(ino), offset, len, how)));
     }
 

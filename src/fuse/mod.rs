@@ -15,7 +15,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{Errno, Notifier, Session};
+use fuser::{Errno, INodeNo, Notifier, Session};
 use parking_lot::RwLock;
 
 pub use mounts::{Mounted, unmount};
@@ -50,7 +50,7 @@ impl Link {
     pub fn collect_mapped_pages(&self) {
         let Some(notifier) = self.notifier.get() else { return };
         for node in self.files.mappable() {
-            let _ = notifier.inval_inode(fuser::INodeNo(node.0), 0, 0);
+            let _ = notifier.inval_inode(INodeNo(node.0), 0, 0);
         }
     }
 

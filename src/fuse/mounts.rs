@@ -39,7 +39,9 @@ impl Mounted {
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
         let dash = fields.iter().position(|field| *field == b"-")?;
         let text = |at: usize| std::str::from_utf8(fields.get(at)?).ok();
-        (text(dash + 1)?.strip_prefix("fuse.")? == SUBTYPE).then_some(())?;
+        if text(dash + 1)?.strip_prefix("fuse.")? != SUBTYPE {
+            return None;
+        }
         let owner = text(dash + 3)?.split(',').find_map(|it| it.strip_prefix("user_id="))?;
         Some(Self {
             point: OsString::from_vec(unescape(fields.get(4)?)).into(),

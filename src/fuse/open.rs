@@ -1,11 +1,11 @@
-//! Open files, and how the kernel is to cache each.
+//! Open files, and what the kernel may cache and must ask for again.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use fuser::{Errno, FileHandle, FopenFlags, ReplyCreate};
+use fuser::{Errno, FileHandle, FopenFlags, INodeNo, ReplyCreate};
 use parking_lot::RwLock;
 
 use super::Frontend;
@@ -55,7 +55,7 @@ impl Frontend {
     }
 
     /// Has the kernel look these names up again, once the call that holds their folders returns.
-    pub(super) fn outdate_entries(&self, entries: &[(fuser::INodeNo, &OsStr)]) {
+    pub(super) fn outdate_entries(&self, entries: &[(INodeNo, &OsStr)]) {
         let Some(notifier) = self.link.notifier.get().cloned() else { return };
         let entries: Vec<_> =
             entries.iter().map(|(folder, name)| (*folder, name.to_os_string())).collect();
@@ -69,7 +69,7 @@ impl Frontend {
     /// Has the kernel ask for a node's attributes again.
     pub(super) fn outdate(&self, node: Node) {
         if let Some(notifier) = self.link.notifier.get() {
-            let _ = notifier.inval_inode(fuser::INodeNo(node.0), -1, 0);
+            let _ = notifier.inval_inode(INodeNo(node.0), -1, 0);
         }
     }
 }

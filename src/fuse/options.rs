@@ -4,6 +4,8 @@ use std::str::FromStr;
 
 use fuser::{Config, MountOption, SessionACL};
 
+use super::mounts::SUBTYPE;
+
 const KNOWN: &str = "allow_other, allow_root, ro, rw, atime, noatime, relatime, dev, nodev, suid, \
                      nosuid, exec, noexec, sync, async and dirsync";
 
@@ -57,7 +59,7 @@ impl MountFlags {
         config.mount_options = vec![
             FSName(source.into()),
             // fuser hands its own `Subtype` to fusermount3 alone, which root does without.
-            CUSTOM(format!("subtype={}", super::mounts::SUBTYPE)),
+            CUSTOM(format!("subtype={SUBTYPE}")),
             DefaultPermissions,
             if writable { RW } else { RO },
             if self.dev { Dev } else { NoDev },

@@ -125,7 +125,7 @@ impl Meta {
             // After `publish`: bytes that it found durable are in segments that are recorded here.
             let roster = tables.atomically(|tables| self.record_loose_ends(tables))?;
             let log = turn.log();
-            // An epoch's first record is written even if it is empty: it voids what the mount did not see.
+            // An epoch's first record is written even if empty: it voids what the mount missed.
             if !tables.pending.is_empty() || log.head.epoch != self.epoch {
                 let changes = std::mem::take(&mut tables.pending);
                 let record =

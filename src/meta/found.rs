@@ -61,7 +61,7 @@ fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
         let unusable = |error| Refusal::Unusable { path: disk.path().into(), error };
         members.push(enrol(&disk, pool, Role::Active).map_err(unusable)?);
     }
-    let found = || {
+    let lay_out = || {
         let mut tables = scratch_tables()?;
         let top = Inode::new(ROOT_INO, libc::S_IFDIR | 0o755, owner, 0, Time::now());
         tables.put(Inode { parent: ROOT_INO, ..top })?;
@@ -70,7 +70,7 @@ fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
         let position = Position { epoch: 1, number: 0, hash: random_id() };
         found(store, &tables, pool, 0, position)
     };
-    found().map_err(Refusal::Unwritable)
+    lay_out().map_err(Refusal::Unwritable)
 }
 
 fn found(
@@ -138,10 +138,7 @@ impl Recovery {
         let is_absent = |member: &mut Member| store.disks.get(member.id).is_none();
         let absent = roster.members.extract_if(.., is_absent).map(|it| it.path().into()).collect();
         let known = history.newest.max(survey.root.mark);
-        let unreadable = store.catalog.all().into_iter().filter(|stored| {
-            !stored
-                .is_readable_from(|column| store.disks.get(stored.segment.disks[column]).is_some())
-        });
+        let unreadable = store.catalog.all().into_iter().filter(|it| !store.is_readable(it));
         let witnesses = quorum.count(history.witnesses.iter().copied());
         Ok(Self {
             absent,

@@ -74,12 +74,15 @@ impl History {
             files: 0,
         };
         let mut links: HashMap<u64, Link> = HashMap::new();
-        for reply in
-            Replies::from_all(disks, Lane::Read, move |io| scan(io, seed, from)).gather_all()
-        {
+        let scans = Replies::from_all(disks, Lane::Read, move |io| scan(io, seed, from));
+        for reply in scans.gather_all() {
             let Some(id) = reply.disk.id() else { continue };
             let Ok(scan) = reply.result else { continue };
-            if scan.had_errors { &mut history.unclear } else { &mut history.witnesses }.push(id);
+            if scan.had_errors {
+                history.unclear.push(id);
+            } else {
+                history.witnesses.push(id);
+            }
             history.files = history.files.max(scan.files);
             for (head, file, bytes) in scan.records {
                 if head.position > start && head.position.number > start.number {

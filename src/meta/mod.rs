@@ -2,6 +2,7 @@
 //!
 //! `docs/design.md` argues why a crash at any point is safe; `docs/format.md` gives the bytes.
 
+mod arrival;
 mod checkpoint;
 mod column;
 mod commit;
@@ -25,10 +26,12 @@ mod tables;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use uuid::Uuid;
 
+pub use arrival::Arrival;
 pub use column::Time;
 pub use commit::Publish;
 pub use found::{Recovery, create, enrol};
@@ -36,7 +39,7 @@ pub use open::{Access, OpenOptions};
 pub use refusal::Refusal;
 pub use roster::{Member, Role, Roster};
 pub use schema::{Chore, Entry, Extent, Inode, Loss, ROOT_INO, Snapshot, Tail, Xattr};
-pub use survey::{Arrival, Survey};
+pub use survey::Survey;
 pub use table::{Life, Table, View};
 pub use tables::{Tables, Usage};
 
@@ -54,7 +57,7 @@ pub struct Meta {
     /// Held by whoever takes a checkpoint.
     checkpointing: Mutex<()>,
     /// Set during a turn. The tables are then a stand-in, which must never be rebuilt.
-    is_closed: std::sync::atomic::AtomicBool,
+    is_closed: AtomicBool,
 }
 
 impl Meta {

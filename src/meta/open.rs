@@ -16,6 +16,7 @@ use super::journal::Journal;
 use super::load::{Loaded, fill};
 use super::schema::Tail;
 use super::{Meta, Refusal, Roster, Survey, Tables};
+use crate::disk::Quorum;
 use crate::store::Tuning;
 
 /// What each journal file counts for, so that many short mounts bring on a checkpoint too.
@@ -97,10 +98,8 @@ impl Meta {
         let holders =
             log.root.spread(disks, newest.to_start_writing().max(marked.to_start_writing()));
         disks.set_quorum(newest.clone());
-        if [&marked, &newest]
-            .iter()
-            .any(|it| it.count(holders.iter().copied()) <= it.voters.len() / 2)
-        {
+        let has_majority = |it: &Quorum| it.count(holders.iter().copied()) > it.voters.len() / 2;
+        if !has_majority(&marked) || !has_majority(&newest) {
             let trouble = disks
                 .attached()
                 .iter()

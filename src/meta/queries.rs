@@ -66,7 +66,8 @@ impl Tables {
         range: Range<u64>,
         limit: usize,
     ) -> io::Result<Vec<Extent>> {
-        let sql = "SELECT * FROM extents WHERE ino = ?1 AND end > ?2 AND died > ?3 AND born <= ?3 ORDER BY end";
+        let sql = "SELECT * FROM extents
+            WHERE ino = ?1 AND end > ?2 AND died > ?3 AND born <= ?3 ORDER BY end";
         let mut found = Vec::new();
         self.scan(sql, params![signed(ino), signed(range.start), view.0], |_, extent: Extent| {
             let goes_on = extent.end < range.end && found.len() + 1 < limit;

@@ -66,7 +66,8 @@ pub enum Refusal {
     JournalBroken { reached: u64, known: u64 },
 
     #[error(
-        "the metadata cannot be read from these disks: {0}\n  Reconnect any missing disk, and try again."
+        "the metadata cannot be read from these disks: {0}\n  \
+         Reconnect any missing disk, and try again."
     )]
     MetadataLost(io::Error),
 
@@ -81,7 +82,8 @@ pub enum Refusal {
     WorkingCopy { path: PathBuf, why: String },
 
     #[error(
-        "the pool cannot be written to: {0}\n  Check the disks' permissions and free space, or mount with --read-only."
+        "the pool cannot be written to: {0}\n  \
+         Check the disks' permissions and free space, or mount with --read-only."
     )]
     Unwritable(io::Error),
 }

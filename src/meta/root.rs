@@ -53,7 +53,8 @@ pub struct Checkpoint {
 }
 
 impl Root {
-    pub fn age(&self) -> (u32, u32, u64) {
+    /// Later roots compare greater.
+    fn recency(&self) -> (u32, u32, u64) {
         (self.lineage.recoveries, self.epoch, self.serial)
     }
 
@@ -94,17 +95,17 @@ impl Root {
 
     /// The disk's newest root.
     pub fn read(io: &Io, pool: Uuid) -> io::Result<Option<Self>> {
-        Ok(Self::read_slots(io, pool)?.into_iter().flatten().max_by_key(Self::age))
+        Ok(Self::read_slots(io, pool)?.into_iter().flatten().max_by_key(Self::recency))
     }
 
     fn write(&self, io: &Io) -> io::Result<()> {
         // A drive mends a sector that it cannot read when that is written.
         let slots = Self::read_slots(io, self.pool).unwrap_or_default();
-        let ages = slots.map(|slot| slot.map(|root| root.age()));
-        if ages.iter().flatten().any(|age| *age > self.age()) {
+        let held = slots.map(|slot| slot.map(|root| root.recency()));
+        if held.iter().flatten().any(|recency| *recency > self.recency()) {
             return Err(io::Error::other("a later mount has used it"));
         }
-        let file = io.open_or_create(SLOTS[usize::from(ages[1] < ages[0])])?;
+        let file = io.open_or_create(SLOTS[usize::from(held[1] < held[0])])?;
         io.write(&*file, 0, &sector::frame(MAGIC, &encode(self)))?;
         io.sync(&*file)
     }

@@ -1,5 +1,7 @@
 //! The rows, and the changes to them. Their fields, in this order, are part of the format.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -168,7 +170,7 @@ impl Extent {
     }
 
     /// The part that lies within a range of the file; they must overlap.
-    pub fn within(&self, range: &std::ops::Range<u64>) -> Self {
+    pub fn within(&self, range: &Range<u64>) -> Self {
         let (start, end) = (self.start.max(range.start), self.end.min(range.end));
         Self { start, end, offset: self.offset + (start - self.start), ..*self }
     }

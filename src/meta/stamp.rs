@@ -2,6 +2,7 @@
 
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::column::encode;
 use super::record::Position;
@@ -22,7 +23,7 @@ pub struct Totals {
 /// What a working copy says of itself.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Stamp {
-    pub pool: uuid::Uuid,
+    pub pool: Uuid,
     /// A commit that was durable when the copy was saved. In a sealed copy, the one that it shows.
     pub confirmed: Position,
     pub totals: Totals,

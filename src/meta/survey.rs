@@ -9,7 +9,7 @@ use itertools::Itertools;
 use uuid::Uuid;
 
 use super::root::Root;
-use super::{Meta, Refusal, Role, Roster};
+use super::{Refusal, Role, Roster};
 use crate::disk::{Disk, DiskId, Disks, Found, Io, Label, Lane, Replies};
 
 pub struct Survey {
@@ -36,7 +36,8 @@ impl Seen {
     }
 }
 
-fn look(io: &Io) -> io::Result<(Found, io::Result<Option<Root>>)> {
+/// Claims a disk, and reads its label and its newest root.
+pub(super) fn look(io: &Io) -> io::Result<(Found, io::Result<Option<Root>>)> {
     io.survey()?;
     let found = Found::claim(io)?;
     let Found::Labelled(label) = &found else { return Ok((found, Ok(None))) };
@@ -156,7 +157,7 @@ impl Survey {
         self.root.pool
     }
 
-    /// The pool's code, as the roots have it.
+    /// As of the newest mark.
     pub fn roster(&self) -> &Roster {
         &self.root.roster
     }
@@ -205,57 +206,11 @@ fn newest_root(seen: &[Seen]) -> Result<Option<Root>, Refusal> {
         if root.lineage.recoveries == newest.lineage.recoveries && root.lineage != newest.lineage {
             return Err(Refusal::TwoHistories(path.into(), other_path.into()));
         }
-        let age = |root: &Root| (root.checkpoint.position, root.checkpoint.journal_from);
-        if root.lineage == newest.lineage && age(root) > age(&merged) {
+        let recency = |root: &Root| (root.checkpoint.position, root.checkpoint.journal_from);
+        if root.lineage == newest.lineage && recency(root) > recency(&merged) {
             merged.checkpoint = root.checkpoint.clone();
         }
         merged.epoch = merged.epoch.max(root.epoch);
     }
     Ok(Some(merged))
-}
-
-/// What a running daemon finds at a path where no disk is attached.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Arrival {
-    /// A member of the pool, which is claimed and ready to be attached.
-    Member(DiskId),
-    /// Nothing, or only the label of a disk that never joined.
-    Vacant,
-    /// Files without a label: a disk that is being wiped, or has lost its label.
-    Remains,
-    /// Something that must not be touched, and why.
-    Foreign(String),
-}
-
-impl Meta {
-    /// A job for a disk's own threads that looks at a path where no disk is attached.
-    pub fn examiner(&self) -> impl Fn(&Io) -> io::Result<Arrival> + Clone + Send + 'static + use<> {
-        let (pool, epoch, roster) = (self.pool, self.epoch, self.roster());
-        move |io: &Io| {
-            let foreign = |why: &str| Arrival::Foreign(why.into());
-            let arrival =
-                look(io).and_then(|(found, root)| Ok((found, root?))).map(
-                    |sighting| match sighting {
-                        (Found::Nothing, _) => Arrival::Vacant,
-                        (Found::Unlabelled, _) => Arrival::Remains,
-                        (Found::Unsupported(what), _) => Arrival::Foreign(format!("it has {what}")),
-                        (Found::Labelled(label), _) if label.pool != pool => {
-                            foreign("it belongs to another pool")
-                        }
-                        (Found::Labelled(label), root) => match (roster.member(label.disk), root) {
-                            (Some(_), Some(root)) if root.epoch > epoch => {
-                                foreign("a later mount has used it")
-                            }
-                            (Some(_), _) => Arrival::Member(label.disk),
-                            (None, None) => Arrival::Vacant,
-                            (None, Some(_)) => foreign("it is no longer part of the pool"),
-                        },
-                    },
-                );
-            if !matches!(arrival, Ok(Arrival::Member(_))) {
-                io.release();
-            }
-            arrival
-        }
-    }
 }

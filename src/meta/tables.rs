@@ -6,12 +6,14 @@
 use std::any::Any;
 use std::cell::Cell;
 use std::collections::{BTreeSet, HashMap};
+use std::fmt::Display;
 use std::io;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
-use rusqlite::{Connection, Params, params_from_iter};
+use rusqlite::{Connection, Params, ffi, params_from_iter};
+use uuid::Uuid;
 
-use super::column::{Column, Sql, encode};
+use super::column::{Column, Sql, Time, encode};
 use super::recent::Recent;
 use super::record::Position;
 use super::schema::{Change, Counters, Extent, INDEXES, Inode, Snapshot, for_each_table};
@@ -110,7 +112,7 @@ impl Tables {
     }
 
     /// Gives the copy up, and returns the error for the call that found it out.
-    pub fn damaged(&self, why: impl std::fmt::Display) -> io::Error {
+    pub fn damaged(&self, why: impl Display) -> io::Error {
         if !self.is_damaged.replace(true) {
             log::warn!("the working copy is unusable: {why}");
         }
@@ -170,7 +172,7 @@ impl Tables {
     }
 
     /// Ends SQLite's transaction, so that other connections see the rows as they are now.
-    pub(super) fn save(&self, pool: uuid::Uuid, confirmed: Position) -> io::Result<()> {
+    pub(super) fn save(&self, pool: Uuid, confirmed: Position) -> io::Result<()> {
         self.checked(Stamp { pool, confirmed, totals: self.totals }.write(&self.db))?;
         self.execute("COMMIT; BEGIN")
     }
@@ -197,12 +199,12 @@ impl Tables {
     }
 
     /// Whether a snapshot was taken in one of these generations.
-    pub fn is_pinned(&self, generations: std::ops::Range<u32>) -> bool {
+    pub fn is_pinned(&self, generations: Range<u32>) -> bool {
         self.pinned.range(generations).next().is_some()
     }
 
     /// Freezes the present generation under a name.
-    pub fn take_snapshot(&mut self, name: &[u8], taken: super::Time) -> io::Result<()> {
+    pub fn take_snapshot(&mut self, name: &[u8], taken: Time) -> io::Result<()> {
         let generation = self.counters.generation;
         self.put(Snapshot { name: name.to_vec().into(), generation, taken })?;
         self.counters.generation += 1;
@@ -368,10 +370,7 @@ pub(super) fn scan<T: Table>(
     };
     let bad_sum = || {
         let why = format!("a row of {} fails its checksum", T::NAME);
-        rusqlite::Error::SqliteFailure(
-            rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CORRUPT),
-            Some(why),
-        )
+        rusqlite::Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_CORRUPT), Some(why))
     };
     let mut statement = db.prepare_cached(sql)?;
     let mut rows = statement.query(values)?;

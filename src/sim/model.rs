@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::op::{Bytes, Op, Place};
 use crate::fs::{Error, RenameMode, XattrMode};
-use crate::meta::Time;
+use crate::meta::{ROOT_INO, Time};
 
 /// A file, a folder, a symbolic link or a FIFO.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -53,7 +53,7 @@ pub fn reachable(tree: &Tree, top: u64) -> BTreeSet<u64> {
 
 /// The tree without the files that have no name.
 pub fn named(tree: &Tree) -> Tree {
-    reachable(tree, crate::meta::ROOT_INO).iter().map(|ino| (*ino, tree[ino].clone())).collect()
+    reachable(tree, ROOT_INO).iter().map(|ino| (*ino, tree[ino].clone())).collect()
 }
 
 impl Model {
@@ -175,7 +175,7 @@ impl Model {
 
     /// Drops the files that have no name and are not open.
     pub fn reap(&mut self, open: &BTreeSet<u64>) {
-        let named = reachable(&self.live, crate::meta::ROOT_INO);
+        let named = reachable(&self.live, ROOT_INO);
         self.live.retain(|ino, _| named.contains(ino) || open.contains(ino));
     }
 

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use super::daemon::{Daemon, Process};
 use super::faults::{any_file, rot};
 use super::members::MAX_TASKS;
+use super::model::named;
 use super::observe::observe_excusing;
 use super::run::Run;
 use super::{one_in, skewed};
@@ -43,8 +44,9 @@ impl Run<'_> {
         for bay in &mut machine.bays {
             for _ in 0..harms {
                 let file = any_file(&bay.drive, &mut self.rng, |name| name.starts_with(folder));
-                file.into_iter()
-                    .for_each(|(name, len)| _ = rot(&mut bay.drive, &mut self.rng, &name, len));
+                if let Some((name, len)) = file {
+                    rot(&mut bay.drive, &mut self.rng, &name, len);
+                }
             }
         }
     }
@@ -78,8 +80,7 @@ impl Run<'_> {
 
         let model = self.history.now();
         model.snapshots.keys().try_for_each(|name| fs.delete_snapshot(name.as_bytes()))?;
-        for (ino, _) in super::model::named(&model.live).iter().filter(|it| it.1.is(libc::S_IFREG))
-        {
+        for (ino, _) in named(&model.live).iter().filter(|it| it.1.is(libc::S_IFREG)) {
             fs.set_attr(Node(*ino), &SetAttr { size: Some(0), ..SetAttr::default() })?;
         }
         let state = work(&[Kind::Compact])?.state;

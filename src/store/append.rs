@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, RwLock};
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use super::backlog::OpenSpan;
 use super::flusher::Flusher;
@@ -119,7 +119,7 @@ impl Store {
         // The open stripes can never be flushed, so the limit leaves room for all of them.
         let limit = self.tuning.backlog_bytes.max(3 * self.spans.stripe_bytes.load(SeqCst));
         while *backlog_bytes >= limit {
-            let can_shrink = parking_lot::MutexGuard::unlocked(&mut backlog_bytes, || {
+            let can_shrink = MutexGuard::unlocked(&mut backlog_bytes, || {
                 let spans = self.spans.all();
                 spans.iter().for_each(|span| _ = span.hurry());
                 self.failure().map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))

@@ -34,6 +34,11 @@ impl Stored {
         self.layout.payload_bytes()
     }
 
+    /// The payload of one of its stripes. Only the last may be short.
+    pub(super) fn length_of(&self, stripe: u64) -> u64 {
+        (self.segment.length - stripe * self.stripe_bytes()).min(self.stripe_bytes())
+    }
+
     pub fn shard_bytes(&self) -> u64 {
         self.layout.shard_sector(self.stripes(), 0) * SECTOR_BYTES as u64
     }

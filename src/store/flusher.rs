@@ -1,6 +1,7 @@
 //! The thread that moves one span's backlog into segments, and tries elsewhere when a disk fails.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -25,7 +26,7 @@ enum Step {
     Push(u64),
     Sync,
     /// The span is closed and less than a stripe is left: these offsets get a segment of their own.
-    Finish(std::ops::Range<u64>),
+    Finish(Range<u64>),
     Stop,
 }
 
@@ -113,7 +114,7 @@ impl Flusher {
         }
     }
 
-    fn finish(&mut self, offsets: std::ops::Range<u64>) -> io::Result<()> {
+    fn finish(&mut self, offsets: Range<u64>) -> io::Result<()> {
         self.writer = None;
         let writer = self.begin(offsets.start, Some(offsets.end - offsets.start))?;
         let writer = self.writer.insert(writer);

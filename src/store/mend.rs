@@ -49,9 +49,7 @@ impl Store {
         for stripe in 0..stored.stripes() {
             ahead.extend(starts.by_ref().take(depth - ahead.len()));
             each(stripe, ahead.pop_front().expect("every stripe was started").finish(self))?;
-            pace(
-                stored.stripe_bytes().min(stored.segment.length - stripe * stored.stripe_bytes()),
-            )?;
+            pace(stored.length_of(stripe))?;
         }
         Ok(())
     }
@@ -95,7 +93,7 @@ impl Store {
             Gather::start(self, stored, stripe, vec![run.clone()], distrusted).finish(self)
         };
         let mut sectors = gather(std::slice::from_ref(&run));
-        if run.clone().any(|sector| sectors.get(sector).is_none()) {
+        if run.clone().any(|sector| !sectors.has(sector)) {
             // A failed read makes a whole run suspect, and most of it may be sound.
             sectors = gather(&[]);
         }
@@ -126,8 +124,7 @@ impl Store {
         let all = 0..stored.stripe_bytes() as usize;
         let sectors = Gather::payload(self, stored, stripe, all).finish(self);
         let layout = &stored.layout;
-        if (0..layout.data_sectors()).all(|index| sectors.get(layout.data_sector(index)).is_some())
-        {
+        if (0..layout.data_sectors()).all(|index| sectors.has(layout.data_sector(index))) {
             return Err(io::Error::other("a disk failed a read for a moment"));
         }
         Ok(lost_payload(stored, stripe, &sectors))
@@ -147,9 +144,7 @@ pub(super) fn lost_payload(stored: &Stored, stripe: u64, sectors: &Sectors) -> L
     let (layout, mut lost) = (&stored.layout, Lost::new());
     let first = stored.segment.start.offset + stripe * stored.stripe_bytes();
     let end = stored.segment.offsets().end;
-    for index in
-        (0..layout.data_sectors()).filter(|&it| sectors.get(layout.data_sector(it)).is_none())
-    {
+    for index in (0..layout.data_sectors()).filter(|&it| !sectors.has(layout.data_sector(it))) {
         let start = (first + (index * PAYLOAD_BYTES) as u64).min(end);
         let range = start..(start + PAYLOAD_BYTES as u64).min(end);
         match lost.last_mut() {
@@ -178,7 +173,7 @@ impl Target {
         run: Range<usize>,
     ) -> bool {
         let (layout, seed) = (&stored.layout, stored.segment.column_seed(self.column));
-        let runs = layout.runs(run.clone().filter(|&sector| sectors.get(sector).is_some()));
+        let runs = layout.runs(run.clone().filter(|&sector| sectors.has(sector)));
         for run in &runs {
             let mut bytes = Buffer::dirty(run.len() * SECTOR_BYTES);
             for (sector, into) in run.clone().zip(bytes.chunks_mut(SECTOR_BYTES)) {

@@ -170,6 +170,11 @@ impl Store {
         Ok(Arc::new(Stored { segment, layout, lease }))
     }
 
+    /// Whether the disks that are attached give all of a segment's data.
+    pub fn is_readable(&self, stored: &Stored) -> bool {
+        stored.is_readable_from(|column| self.disks.get(stored.segment.disks[column]).is_some())
+    }
+
     /// A segment that cannot be read now, and could if all of these disks were there.
     pub fn awaiting_disks(&self, members: &[DiskId]) -> Option<Arc<Stored>> {
         let attached: Vec<DiskId> = self.disks.attached().iter().filter_map(|it| it.id()).collect();

@@ -1,5 +1,6 @@
 //! Which disks a new segment goes to, under which code, and how much room there is.
 
+use std::cmp::Reverse;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -182,14 +183,14 @@ impl Store {
             // The room that accepted writes were promised is not to be had.
             let spec = self.spec().narrowed(candidates.len().max(1));
             let promised = self.backlog_bytes() as f64 / efficiency(&spec) / spec.nodes() as f64;
-            candidates.iter_mut().for_each(|it| {
-                it.site.free_bytes = it.site.free_bytes.saturating_sub(promised as u64)
-            });
+            for it in &mut candidates {
+                it.site.free_bytes = it.site.free_bytes.saturating_sub(promised as u64);
+            }
         }
         let (turn, step) = (self.new_id(), self.max_shard_bytes());
         // Disks that are about equally empty take turns.
         candidates.sort_by_key(|it| {
-            (std::cmp::Reverse(it.room_bytes(purpose) / step), sector::seed(&[it.id.0, turn]))
+            (Reverse(it.room_bytes(purpose) / step), sector::seed(&[it.id.0, turn]))
         });
         // Users do not wait for a far slower disk; background work gives it its share later.
         let mut quick = candidates.clone();

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cache::Cached;
+use super::cache::{Cached, StripeId};
 use super::gather::Gather;
 use super::{Address, Store, Stored};
 use crate::disk::sector::SECTOR_BYTES;
@@ -21,7 +21,7 @@ pub(super) struct Part {
 }
 
 impl Part {
-    pub fn id(&self) -> (u64, u64) {
+    pub fn id(&self) -> StripeId {
         (self.stored.segment.id, self.stripe)
     }
 

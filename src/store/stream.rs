@@ -85,19 +85,12 @@ impl SegmentReader {
     }
 
     fn advance(&mut self) -> io::Result<()> {
-        let stripe_bytes = self.stored.stripe_bytes();
-        let len = |stripe: u64| {
-            (self.stored.segment.length - stripe * stripe_bytes).min(stripe_bytes) as usize
-        };
-        let horizon = self.next_stripe + READ_AHEAD_BYTES.div_ceil(stripe_bytes);
-        for stripe in self.next_stripe + self.ahead.len() as u64..horizon.min(self.stored.stripes())
-        {
-            self.ahead.push_back(Gather::payload(
-                &self.store,
-                &self.stored,
-                stripe,
-                0..len(stripe),
-            ));
+        let len = |stripe: u64| self.stored.length_of(stripe) as usize;
+        let first_unasked = self.next_stripe + self.ahead.len() as u64;
+        let horizon = self.next_stripe + READ_AHEAD_BYTES.div_ceil(self.stored.stripe_bytes());
+        for stripe in first_unasked..horizon.min(self.stored.stripes()) {
+            let gather = Gather::payload(&self.store, &self.stored, stripe, 0..len(stripe));
+            self.ahead.push_back(gather);
         }
         if let Some(gather) = self.ahead.pop_front() {
             let mut bytes = std::mem::take(&mut self.current).into_inner();

@@ -19,24 +19,18 @@ impl Store {
         let is_wanted = |&sector: &usize| {
             heads[layout.column_of(sector)].is_some() || layout.data_index(sector).is_some()
         };
-        self.walk(
-            stored,
-            &layout.runs((0..layout.sectors()).filter(is_wanted)),
-            pace,
-            |stripe, sectors| {
-                let lost_here = lost_payload(stored, stripe, &sectors);
-                if lost_here.is_empty() {
-                    for run in layout.runs(sealed_but_wrong(stored, stripe, &sectors)) {
-                        self.damage.report(
-                            stored,
-                            Damage::Sectors { stripe, first: run.start, end: run.end },
-                        );
-                    }
+        let wanted = layout.runs((0..layout.sectors()).filter(is_wanted));
+        self.walk(stored, &wanted, pace, |stripe, sectors| {
+            let lost_here = lost_payload(stored, stripe, &sectors);
+            if lost_here.is_empty() {
+                for run in layout.runs(sealed_but_wrong(stored, stripe, &sectors)) {
+                    let damage = Damage::Sectors { stripe, first: run.start, end: run.end };
+                    self.damage.report(stored, damage);
                 }
-                lost.extend(lost_here);
-                Ok(())
-            },
-        )?;
+            }
+            lost.extend(lost_here);
+            Ok(())
+        })?;
         Ok(lost)
     }
 }

@@ -32,6 +32,11 @@ impl Span {
     pub fn dead(&self) -> u64 {
         self.length - self.used
     }
+
+    /// Whether it has bytes that are of use, or may yet get some.
+    pub fn is_needed(&self) -> bool {
+        self.used > 0 || self.is_open
+    }
 }
 
 pub struct Census {

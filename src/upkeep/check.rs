@@ -98,8 +98,8 @@ fn contradictions(meta: &Meta) -> io::Result<Vec<String>> {
     })?;
     for_each(meta, |is_live, extent: &Extent| {
         if !meta.store.holds(extent.address(), extent.len()) {
-            found
-                .push(format!("no segment holds bytes {}.. of inode {}", extent.start, extent.ino));
+            let Extent { start, ino, .. } = extent;
+            found.push(format!("no segment holds bytes {start}.. of inode {ino}"));
         }
         if is_live {
             let tally = tallies.entry(extent.ino).or_default();

@@ -20,9 +20,9 @@ pub enum Appetite {
     AllBefore(u64),
 }
 
-/// Segments whose commit has failed still wait for their shards to go.
+/// Drops the spans that nothing needs, and the shards of those whose drop has failed to commit.
 pub fn drops(census: &Census, memory: &Memory) -> Vec<Task> {
-    let dead = census.spans.iter().filter(|span| span.used == 0 && !span.is_open);
+    let dead = census.spans.iter().filter(|span| !span.is_needed());
     let ids: Vec<u64> = dead.map(|span| span.id).collect();
     if ids.is_empty() && memory.dropped.is_empty() {
         Vec::new()
@@ -58,7 +58,7 @@ impl Upkeep {
         };
         let is_in_reach = |span: &&Span| {
             !span.has_losses
-                && (span.used > 0 || span.is_open)
+                && span.is_needed()
                 && !matches!(appetite, Appetite::AllBefore(id) if span.id > id)
         };
         let is_worth_it = |span: &&Span| span.dead() * 100 >= span.length * percent;

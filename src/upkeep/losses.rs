@@ -38,9 +38,11 @@ impl Upkeep {
         self.rows(|rows| {
             // Lost padding is an empty range at the segment's end.
             let is_inside = |it: &Loss| {
-                offsets.contains(&it.start)
-                    != (it.start == it.end
-                        && (it.start == offsets.start || it.start == offsets.end))
+                if it.start == it.end {
+                    offsets.start < it.end && it.end <= offsets.end
+                } else {
+                    offsets.contains(&it.start)
+                }
             };
             let is_over = |it: &&Loss| {
                 it.span == span && is_inside(it) && !lost.contains(&(it.start..it.end))
@@ -96,10 +98,8 @@ pub fn damaged_files(meta: &Meta, losses: &[Loss]) -> io::Result<Vec<String>> {
     loop {
         let page = meta.with(|rows| rows.page::<Entry>(last.as_ref(), ENTRIES_PER_STEP))?;
         last = page.last().cloned();
-        for name in page
-            .into_iter()
-            .filter(|(_, it)| it.kind == libc::S_IFDIR || extents.contains_key(&it.ino))
-        {
+        let matters = |it: &Entry| it.kind == libc::S_IFDIR || extents.contains_key(&it.ino);
+        for name in page.into_iter().filter(|(_, entry)| matters(entry)) {
             names.entry(name.1.ino).or_default().push(name);
         }
         if last.is_none() {

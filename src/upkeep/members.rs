@@ -73,14 +73,18 @@ impl Upkeep {
             Err(error) => return refusal(format!("cannot use {path:?} as a disk: {error}")),
         };
         refusal(format!(
-            "cannot use {path:?} as a disk: {why}\n  If nothing in it is needed, delete its `flexfs` folder."
+            "cannot use {path:?} as a disk: {why}\n  \
+             If nothing in it is needed, delete its `flexfs` folder."
         ))
     }
 
     fn enrol(&self, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
         enrol(disk, self.meta.pool, role).or_else(|error| {
             let _ = Replies::call(disk, Lane::Care, |io: &Io| io.abandon());
-            refusal(format!("cannot use {disk} as a disk: {error}\n  It must be a folder that the daemon can write to."))
+            refusal(format!(
+                "cannot use {disk} as a disk: {error}\n  \
+                 It must be a folder that the daemon can write to."
+            ))
         })
     }
 
@@ -104,7 +108,8 @@ impl Upkeep {
             self.store.shares(staying.chain(more.map(|disk| (DiskId(0), disk.clone()))).collect());
         if disks.len() <= spec.tolerance() {
             return refusal(format!(
-                "{} disks would be left at hand, and the code {spec} needs {} to survive the loss of {}\n  \
+                "{} disks would be left at hand, and the code {spec} needs {} to survive the \
+                 loss of {}\n  \
                  Add a disk first, or choose another code with `flexfs convert`.",
                 disks.len(),
                 spec.tolerance() + 1,
@@ -149,7 +154,8 @@ impl Upkeep {
         if let Some(new) = new.as_ref().filter(is_bare) {
             return refusal(format!(
                 "{new} leads to the system's own file system, and the old disk was on another\n  \
-                 Mount the new disk there first. To use the system disk all the same, name another folder."
+                 Mount the new disk there first. To use the system disk all the same, \
+                 name another folder."
             ));
         }
         if old.role != Role::Spare {

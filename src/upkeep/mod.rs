@@ -3,6 +3,7 @@
 //! Nothing here keeps a list of things to do. Each step compares what is stored with what the
 //! roster asks for, and does the most urgent thing that follows, so work resumes after any crash.
 
+mod advice;
 mod census;
 mod check;
 mod compaction;
@@ -38,7 +39,7 @@ pub use status::{DiskState, DiskStatus, PoolState, Status};
 pub use task::Kind;
 
 use crate::disk::DiskId;
-use crate::fs::Fs;
+use crate::fs::{self, Fs};
 use crate::meta::{Meta, Tables};
 use crate::store::Store;
 
@@ -116,7 +117,7 @@ impl Upkeep {
 
     fn require_writable(&self) -> io::Result<()> {
         self.require_running()?;
-        if self.fs.is_writable() { Ok(()) } else { Err(crate::fs::Error::ReadOnly.into()) }
+        if self.fs.is_writable() { Ok(()) } else { Err(fs::Error::ReadOnly.into()) }
     }
 
     fn new_round(&self) {

@@ -1,8 +1,10 @@
 //! Decides what there is to do, most urgent first. It changes nothing.
 
+use std::cmp::Reverse;
 use std::io;
 use std::sync::Arc;
 
+use flexfs::code::Spec;
 use itertools::Itertools;
 
 use super::census::{Census, Span};
@@ -27,7 +29,7 @@ impl Census {
                 && disk.room_bytes(Purpose::Upkeep) >= stored.shard_bytes()
         };
         let mut homes: Vec<_> = self.candidates.iter().filter(is_fit).collect();
-        homes.sort_by_key(|disk| std::cmp::Reverse(disk.site.free_bytes));
+        homes.sort_by_key(|disk| Reverse(disk.site.free_bytes));
         homes
     }
 
@@ -90,7 +92,7 @@ impl Upkeep {
         memory: &mut Memory,
     ) -> io::Result<(Vec<Task>, Vec<Task>)> {
         let (mut tasks, may_narrow) = (Vec::new(), census.fits_narrower());
-        for span in census.spans.iter().filter(|span| span.used > 0 || span.is_open) {
+        for span in census.spans.iter().filter(|span| span.is_needed()) {
             let is_rewritable = !span.has_losses || self.has_only_dead_losses(span, memory)?;
             let mut rewrite = (span.has_losses && is_rewritable).then_some((0, Kind::Repair));
             for stored in &span.segments {
@@ -146,15 +148,13 @@ impl Upkeep {
         }
         let is_off = |span: &&Span| span.segments.iter().any(|it| !self.is_coded_as(it, &best));
         let spans = census.spans.iter().filter(|span| {
-            (span.used > 0 || span.is_open)
-                && !span.has_losses
-                && !memory.settled.contains(&span.id)
+            span.is_needed() && !span.has_losses && !memory.settled.contains(&span.id)
         });
         let task = |span: &Span| Task::new(Kind::Convert, Work::Rewrite(vec![span.id]), span.used);
         spans.filter(is_off).map(task).collect()
     }
 
-    pub(super) fn is_coded_as(&self, stored: &Stored, spec: &flexfs::code::Spec) -> bool {
+    pub(super) fn is_coded_as(&self, stored: &Stored, spec: &Spec) -> bool {
         stored.spec() == spec
             || self.store.code_for(spec, stored.segment.length).is_ok_and(|it| it == *stored.spec())
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Upkeep;
 use super::census::Census;
 use super::pace::Pacer;
-use crate::disk::{DiskId, Lane};
+use crate::disk::{DiskId, Io, Lane, Replies, Trouble};
 use crate::store::{Address, Damage, Stored};
 
 impl Upkeep {
@@ -145,10 +145,9 @@ impl Upkeep {
             let name = stored.segment.shard_name(column);
             if let Some(disk) = self.store.disks.get(old[column]) {
                 // Waiting keeps the removal from overtaking a later move back to this disk.
-                let remove =
-                    move |io: &crate::disk::Io| io.remove(&name).and_then(|()| io.survey());
-                if disk.trouble().is_some_and(|it| it != crate::disk::Trouble::Full)
-                    || crate::disk::Replies::call(&disk, Lane::Care, remove).is_err()
+                let remove = move |io: &Io| io.remove(&name).and_then(|()| io.survey());
+                if disk.trouble().is_some_and(|it| it != Trouble::Full)
+                    || Replies::call(&disk, Lane::Care, remove).is_err()
                 {
                     self.unswept.lock().insert(old[column]);
                 }

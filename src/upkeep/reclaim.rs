@@ -7,7 +7,7 @@ use super::Upkeep;
 use super::moves::stretches;
 use super::worker::Memory;
 use crate::disk::{DiskId, Io, Lane, Replies};
-use crate::meta::{Chore, Entry, Extent, Inode, Life, Loss, Table, Tables, Time, Xattr};
+use crate::meta::{Chore, Entry, Extent, Inode, Life, Loss, Table, Tables, Time, View, Xattr};
 use crate::store::{Damage, SHARD_FOLDER, Segment};
 
 const ROWS_PER_STEP: usize = 2048;
@@ -54,8 +54,7 @@ impl Upkeep {
     pub(super) fn purge(&self, purge: &mut Purge) -> io::Result<()> {
         for _ in 0..STEPS_PER_TASK {
             let has_more = self.rows(|rows| {
-                let chore: Chore =
-                    rows.expect(crate::meta::View::LIVE, &(Chore::PURGE.to_vec().into(),))?;
+                let chore: Chore = rows.expect(View::LIVE, &(Chore::PURGE.to_vec().into(),))?;
                 if chore.finished != purge.cause {
                     *purge = Purge { cause: chore.finished, ..Purge::default() };
                 }

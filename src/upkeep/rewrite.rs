@@ -3,6 +3,9 @@
 //! The copy is durable before any extent names it, and the old spans go only once none names them.
 
 use std::io::{self, Write};
+use std::time::Duration;
+
+use flexfs::code::Spec;
 
 use super::Upkeep;
 use super::moves::{Moves, Piece, Version};
@@ -24,7 +27,7 @@ impl Upkeep {
     pub(super) fn close(&self, span: u64) -> io::Result<()> {
         self.store.close_span(span)?;
         // Its flusher, and writes that were under way, take a moment to let go.
-        for pause in (0..10).map(|step| std::time::Duration::from_millis(1 << step)) {
+        for pause in (0..10).map(|step| Duration::from_millis(1 << step)) {
             self.fs.sync()?;
             if !self.store.is_open(span) {
                 return Ok(());
@@ -99,7 +102,7 @@ impl Upkeep {
     fn require_improvement(
         &self,
         spans: &[u64],
-        new: &flexfs::code::Spec,
+        new: &Spec,
         bytes: u64,
         kind: Kind,
     ) -> io::Result<()> {
@@ -108,10 +111,8 @@ impl Upkeep {
         // Columns on disks that may come back count.
         let protection = |stored: &Stored| {
             let is_gone = |disk: &&_| !roster.member(**disk).is_some_and(|it| it.is_at_path);
-            stored
-                .spec()
-                .tolerance()
-                .saturating_sub(stored.segment.disks.iter().filter(is_gone).count())
+            let gone = stored.segment.disks.iter().filter(is_gone).count();
+            stored.spec().tolerance().saturating_sub(gone)
         };
         let needed = old.iter().map(|stored| protection(stored)).max().unwrap_or(0);
         if new.tolerance() < needed.min(self.store.spec().tolerance()) {

@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::Upkeep;
-use super::census::Census;
 use super::compaction::{self, Appetite};
 use super::task::{Kind, Task, Work};
 use super::worker::Memory;
@@ -58,17 +57,14 @@ impl Upkeep {
             let (mut goal, mut tried) = (None, HashSet::new());
             loop {
                 self.require_writable()?;
-                let census: Census = self.census(&memory.measured)?;
+                let census = self.census(&memory.measured)?;
                 let goal = *goal.get_or_insert(census.dead().saturating_sub(2 * LOOK_AFTER_BYTES));
-                let tasks = compaction::drops(&census, memory)
+                let mut tasks = compaction::drops(&census, memory)
                     .into_iter()
                     .chain(self.compactions(&census, Appetite::Usual));
-                match tasks.into_iter().find(|task| tried.insert(task.work.clone())) {
-                    Some(task)
-                        if census.dead() > goal && excess(census.dead(), census.used()) > 0 =>
-                    {
-                        self.attempt(&task, census, memory)?;
-                    }
+                let is_behind = census.dead() > goal && excess(census.dead(), census.used()) > 0;
+                match tasks.find(|task| tried.insert(task.work.clone())) {
+                    Some(task) if is_behind => self.attempt(&task, census, memory)?,
                     _ => return Ok(()),
                 }
             }

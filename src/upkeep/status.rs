@@ -3,24 +3,24 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::census::Census;
 use super::losses::damaged_files;
-use super::task::Kind;
-use super::watch::Remedy;
 use super::{Job, Space, Upkeep};
-use crate::disk::{DiskId, Trouble};
+use crate::disk::{Counters, Disk, LatencyReport, Trouble};
 use crate::meta::{Arrival, Chore, Loss, Member, Role};
 use crate::store::Stored;
-use crate::text::{Bytes, quoted};
+use crate::text::{natural_order, quoted};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
-    pub pool: uuid::Uuid,
+    pub pool: Uuid,
     pub state: PoolState,
     pub code: String,
     /// How many more disks can go, whichever they are, with no loss.
@@ -62,7 +62,7 @@ pub struct DiskStatus {
     pub written_bytes: u64,
     pub io_errors: u64,
     pub checksum_errors: u64,
-    pub latency_us: crate::disk::LatencyReport,
+    pub latency_us: LatencyReport,
     pub queue_depth: usize,
     /// How long it has had work and has not answered.
     pub stalled_ms: u64,
@@ -112,32 +112,16 @@ impl Upkeep {
             member.is_at_path
                 || members.iter().all(|it| it.id == member.id || it.path() != member.path())
         };
-        let listed = members
-            .iter()
-            .filter(is_listed)
-            .sorted_by_key(|it| crate::text::natural_order(it.path()));
+        let listed = members.iter().filter(is_listed).sorted_by_key(|it| natural_order(it.path()));
         let disks = listed.map(|member| self.disk_status(member, &census, is_repairing)).collect();
 
         let damaged_files = damaged_files(&self.meta, &losses)?;
         let can_lose = if losses.is_empty() { self.can_lose().max(0) as usize } else { 0 };
-        let is_out = |id: DiskId| {
-            !self.is_present(id)
-                || self
-                    .store
-                    .disks
-                    .get(id)
-                    .is_none_or(|it| matches!(it.trouble(), Some(Trouble::Failing(_))))
-        };
+        let is_failing = |disk: Arc<Disk>| matches!(disk.trouble(), Some(Trouble::Failing(_)));
+        let is_out = |id| !self.is_present(id) || self.store.disks.get(id).is_none_or(is_failing);
         let out: Vec<&Member> = census.roster.voters().filter(|it| is_out(it.id)).collect();
-        let is_unreadable = |it: &Stored| {
-            !it.is_readable_from(|column| self.store.disks.get(it.segment.disks[column]).is_some())
-        };
-        let state = if !damaged_files.is_empty()
-            || census
-                .spans
-                .iter()
-                .any(|span| span.used > 0 && span.segments.iter().any(|it| is_unreadable(it)))
-        {
+        let mut in_use = census.spans.iter().filter(|it| it.used > 0).flat_map(|it| &it.segments);
+        let state = if !damaged_files.is_empty() || in_use.any(|it| !self.store.is_readable(it)) {
             PoolState::Failed
         } else if !self.fs.is_writable() {
             PoolState::ReadOnly
@@ -196,7 +180,7 @@ impl Upkeep {
         };
         let watched = || self.store.disks.all().into_iter().find(|it| it.path() == member.path());
         let disk = attached.clone().or_else(watched);
-        let count = |pick: fn(&crate::disk::Counters) -> &std::sync::atomic::AtomicU64| {
+        let count = |pick: fn(&Counters) -> &AtomicU64| {
             disk.as_ref().map_or(0, |disk| pick(&disk.counters).load(Relaxed))
         };
         DiskStatus {
@@ -213,69 +197,5 @@ impl Upkeep {
             queue_depth: disk.as_ref().map_or(0, |disk| disk.queue_depth()),
             stalled_ms: disk.as_ref().map_or(0, |disk| disk.longest_stall().as_millis() as u64),
         }
-    }
-
-    fn advice(&self, status: &Status, out: &[&Member], point: &str) -> io::Result<Vec<String>> {
-        let mut advice = Vec::new();
-        if !status.damaged_files.is_empty() {
-            advice.push("The damaged files give EIO where bytes are lost. Restore them from a backup, or delete them.".into());
-        }
-        if !self.meta.is_writer() {
-            advice.push(match self.store.disks.has_majority() {
-                true => "The pool is mounted read-only, and repairs nothing.".into(),
-                false => "Too few disks were there to write. Reconnect the others and mount again, or unmount and run: flexfs recover --disks …".into(),
-            });
-            return Ok(advice);
-        } else if !self.fs.is_writable() {
-            advice.push("Too many disks are out. The pool is writable again as soon as they are back; if they are gone for good, unmount and run: flexfs recover --disks …".into());
-            return Ok(advice);
-        }
-        for member in out {
-            let path = quoted(member.path());
-            let wait = match self.settings.repair_after {
-                Some(after) => format!("after {}", humantime::format_duration(after)),
-                None => "only when asked".into(),
-            };
-            let soon = |place| {
-                format!(
-                    "{path} is out. Reconnect it, or it is rebuilt {place} {wait}; at once with: flexfs repair {point}"
-                )
-            };
-            let replace = format!(
-                "{path} is out. Reconnect it, or put another in its place: flexfs disk replace {point} {path} NEW"
-            );
-            advice.push(match self.remedy(member)? {
-                Some(Remedy::InPlace(_)) => soon("in place"),
-                Some(Remedy::Spare(_)) => soon("on a spare"),
-                Some(Remedy::Others) => soon("on the other disks"),
-                Some(Remedy::Narrower) => format!("{replace}\nTo restore full protection on the other disks instead: flexfs repair {point}"),
-                None => replace,
-            });
-        }
-        let roster = self.meta.roster();
-        for member in roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path) {
-            let path = quoted(member.path());
-            advice.push(format!("The pool goes on without {path}, and takes it back if it returns. If it is dead: flexfs disk replace {point} {path} NEW"));
-        }
-        let is_working = status
-            .jobs
-            .iter()
-            .any(|job| matches!(job.kind, Kind::Repair | Kind::Convert) && job.error.is_none());
-        if status.state == PoolState::Degraded && out.is_empty() {
-            advice.push(match is_working {
-                true => "Full protection is being restored.".into(),
-                false => format!("Some data is not fully protected. If `flexfs repair {point}` finds no room for it, add a disk: flexfs disk add {point} NEW"),
-            });
-        }
-        if let Err(error) = self.store.failure() {
-            advice.push(format!(
-                "{} of written data wait in memory: {error}",
-                Bytes(self.store.backlog_bytes())
-            ));
-        }
-        if status.space.free_bytes < status.space.live_bytes / 20 {
-            advice.push(format!("The pool is nearly full. Delete files or snapshots, or add a disk: flexfs disk add {point} NEW"));
-        }
-        Ok(advice)
     }
 }

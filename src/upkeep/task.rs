@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::DiskId;
+use crate::meta::Chore;
 use crate::store::Address;
 
 /// The job that a task belongs to, as users see it.
@@ -22,7 +23,6 @@ pub enum Kind {
 impl Kind {
     /// The name of the row that says that it has been ordered. The others follow from the roster.
     pub(super) fn chore(self) -> Option<&'static [u8]> {
-        use crate::meta::Chore;
         match self {
             Self::Compact => Some(Chore::COMPACT),
             Self::Rebalance => Some(Chore::REBALANCE),

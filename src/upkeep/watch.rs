@@ -210,13 +210,10 @@ impl Upkeep {
         {
             return Ok(Some(Remedy::Spare(spare)));
         }
+        let ready = || roster.ids_with(Role::Active).into_iter().filter(is_ready).count();
         Ok(match member.role {
             Role::Away => None,
-            _ if roster.ids_with(Role::Active).iter().filter(|id| is_ready(id)).count()
-                >= width =>
-            {
-                Some(Remedy::Others)
-            }
+            _ if ready() >= width => Some(Remedy::Others),
             _ => self.census(&Default::default())?.fits_narrower().then_some(Remedy::Narrower),
         })
     }

@@ -11,6 +11,7 @@ use parking_lot::MutexGuard;
 use super::Upkeep;
 use super::census::{Census, Measured};
 use super::pace::Pacer;
+use super::reclaim::Purge;
 use super::task::{Kind, Task, Work};
 use crate::meta::{Chore, Time, Usage, View};
 use crate::store::Stored;
@@ -33,8 +34,7 @@ pub(super) struct Memory {
     pub bereft: HashMap<u64, Usage>,
     /// Segments that have left the catalog. Their shards stay until a commit has recorded that.
     pub dropped: Vec<Arc<Stored>>,
-    /// The last row that the purge has looked at, in each versioned table in turn.
-    pub purge: super::reclaim::Purge,
+    pub purge: Purge,
 }
 
 struct Failure {
@@ -77,13 +77,8 @@ impl Upkeep {
                 break;
             }
         }
-        match self
-            .memory
-            .lock()
-            .failures
-            .values()
-            .find(|it| it.kind == kind && it.count >= PROMPT_TRIES)
-        {
+        let memory = self.memory.lock();
+        match memory.failures.values().find(|it| it.kind == kind && it.count >= PROMPT_TRIES) {
             Some(failure) => {
                 Err(io::Error::other(format!("the {kind} is not complete: {}", failure.why)))
             }

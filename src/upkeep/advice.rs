@@ -1,0 +1,107 @@
+//! What is happening to a pool, and what its user can do about it, in words.
+
+use std::io;
+
+use super::task::Kind;
+use super::watch::Remedy;
+use super::{PoolState, Status, Upkeep};
+use crate::meta::{Member, Role};
+use crate::text::{Bytes, quoted};
+
+impl Upkeep {
+    /// `out` are the voters that are missing or fail, and `point` is the mount point, quoted.
+    pub(super) fn advice(
+        &self,
+        status: &Status,
+        out: &[&Member],
+        point: &str,
+    ) -> io::Result<Vec<String>> {
+        let mut advice = Vec::new();
+        if !status.damaged_files.is_empty() {
+            advice.push(
+                "The damaged files give EIO where bytes are lost. \
+                 Restore them from a backup, or delete them."
+                    .into(),
+            );
+        }
+        if !self.meta.is_writer() {
+            advice.push(match self.store.disks.has_majority() {
+                true => "The pool is mounted read-only, and repairs nothing.".into(),
+                false => {
+                    "Too few disks were there to write. Reconnect the others and mount again, \
+                     or unmount and run: flexfs recover --disks …"
+                        .into()
+                }
+            });
+            return Ok(advice);
+        } else if !self.fs.is_writable() {
+            advice.push(
+                "Too many disks are out. The pool is writable again as soon as they are back; \
+                 if they are gone for good, unmount and run: flexfs recover --disks …"
+                    .into(),
+            );
+            return Ok(advice);
+        }
+        for member in out {
+            let path = quoted(member.path());
+            let wait = match self.settings.repair_after {
+                Some(after) => format!("after {}", humantime::format_duration(after)),
+                None => "only when asked".into(),
+            };
+            let soon = |place| {
+                format!(
+                    "{path} is out. Reconnect it, or it is rebuilt {place} {wait}; \
+                     at once with: flexfs repair {point}"
+                )
+            };
+            let replace = format!(
+                "{path} is out. Reconnect it, or put another in its place: \
+                 flexfs disk replace {point} {path} NEW"
+            );
+            advice.push(match self.remedy(member)? {
+                Some(Remedy::InPlace(_)) => soon("in place"),
+                Some(Remedy::Spare(_)) => soon("on a spare"),
+                Some(Remedy::Others) => soon("on the other disks"),
+                Some(Remedy::Narrower) => format!(
+                    "{replace}\n\
+                     To restore full protection on the other disks instead: flexfs repair {point}"
+                ),
+                None => replace,
+            });
+        }
+        let roster = self.meta.roster();
+        for member in roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path) {
+            let path = quoted(member.path());
+            advice.push(format!(
+                "The pool goes on without {path}, and takes it back if it returns. \
+                 If it is dead: flexfs disk replace {point} {path} NEW"
+            ));
+        }
+        let is_working = status
+            .jobs
+            .iter()
+            .any(|job| matches!(job.kind, Kind::Repair | Kind::Convert) && job.error.is_none());
+        if status.state == PoolState::Degraded && out.is_empty() {
+            advice.push(match is_working {
+                true => "Full protection is being restored.".into(),
+                false => format!(
+                    "Some data is not fully protected. If `flexfs repair {point}` finds no room \
+                     for it, add a disk: flexfs disk add {point} NEW"
+                ),
+            });
+        }
+        if let Err(error) = self.store.failure() {
+            advice.push(format!(
+                "{} of written data wait in memory: {error}",
+                Bytes(self.store.backlog_bytes())
+            ));
+        }
+        if status.space.free_bytes < status.space.live_bytes / 20 {
+            advice.push(format!(
+                "The pool is nearly full. Delete files or snapshots, or \
+                 add a disk: flexfs disk add {point} NEW"
+            ));
+        }
+        Ok(advice)
+    }
+}
