@@ -93,12 +93,12 @@ impl<T: Send + 'static> Replies<T> {
     pub fn next_before(&mut self, deadline: Option<Instant>) -> Option<Reply<T>> {
         while self.waiting > 0 {
             let look_at = Instant::now() + LOOK_EVERY;
-            match self.receiver.recv_deadline(deadline.map_or(look_at, |at| at.min(look_at))) {
-                Ok((index, result)) => match self.settle(index, result) {
+            let until = deadline.map_or(look_at, |at| at.min(look_at));
+            if let Ok((index, result)) = self.receiver.recv_deadline(until) {
+                match self.settle(index, result) {
                     Some(reply) => return Some(reply),
                     None => continue,
-                },
-                Err(_) => {}
+                }
             }
             let is_hung =
                 |(disk, lane): &(Arc<Disk>, Lane)| disk.stalled_for(*lane) > GIVE_UP_AFTER;
