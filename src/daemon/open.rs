@@ -215,11 +215,12 @@ impl Opening {
 impl Opened {
     /// Lets go of a pool that could not be mounted. A new one is taken off its disks and spares.
     pub fn abandon(&self) {
-        let spares = self.meta.roster().ids_with(Role::Spare);
-        let spares = self.meta.store.disks.get_all(&spares).into_iter().flatten();
+        // The roster lacks a spare that was labelled and never committed.
+        let attached = self.meta.store.disks.attached();
         let _ = self.meta.close();
         if let Some(disks) = &self.created {
-            undo_creation(&disks.iter().cloned().chain(spares).collect_vec());
+            let labelled = disks.iter().cloned().chain(attached).unique_by(Arc::as_ptr);
+            undo_creation(&labelled.collect_vec());
         }
         self.meta.release();
     }

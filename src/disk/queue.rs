@@ -48,6 +48,18 @@ struct Load {
     progress_at: Mutex<Instant>,
 }
 
+impl Load {
+    /// Returns the new depth. It rises under the clock's lock, so idle time never counts as a stall.
+    fn add_job(&self) -> usize {
+        let mut progress_at = self.progress_at.lock();
+        let depth = self.depth.fetch_add(1, SeqCst) + 1;
+        if depth == 1 {
+            *progress_at = Instant::now();
+        }
+        depth
+    }
+}
+
 impl Queue {
     pub fn new(lane: Lane) -> Self {
         let load = Load { depth: AtomicUsize::new(0), progress_at: Mutex::new(Instant::now()) };
@@ -56,10 +68,7 @@ impl Queue {
 
     /// Queues a job, or returns false if the queue is full.
     pub fn push(&self, job: Job) -> bool {
-        let depth = self.load.depth.fetch_add(1, SeqCst) + 1;
-        if depth == 1 {
-            self.note_progress();
-        }
+        let depth = self.load.add_job();
         if self.jobs.0.try_send(job).is_err() {
             self.load.depth.fetch_sub(1, SeqCst);
             return false;
@@ -99,5 +108,23 @@ impl Queue {
     /// How long there has been work and no call has returned.
     pub fn stalled_for(&self) -> Duration {
         if self.depth() == 0 { Duration::ZERO } else { self.load.progress_at.lock().elapsed() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_first_job_is_not_seen_before_the_clock_is_reset() {
+        let queue = Queue::new(Lane::Read);
+        std::thread::scope(|threads| {
+            let clock = queue.load.progress_at.lock();
+            let pushed = threads.spawn(|| queue.push(Box::new(|| ())));
+            std::thread::sleep(Duration::from_millis(50));
+            assert_eq!(queue.depth(), 0);
+            drop(clock);
+            assert!(pushed.join().unwrap());
+        });
     }
 }
