@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::{WrongUsage, disks, print};
 use crate::daemon::{Client, Report, Request, paths};
 use crate::text::{Bytes, printable};
-use crate::upkeep::{Kind, PoolState, Status};
+use crate::upkeep::{DiskState, Kind, PoolState, Status};
 
 #[derive(clap::Args)]
 pub struct JobArgs {
@@ -165,7 +165,8 @@ pub fn progress_bar(name: &str) -> ProgressBar {
 impl ConvertArgs {
     pub fn run(self) -> Result<()> {
         let client = Client::at(&self.job.point)?;
-        let disks = client.status()?.status.disks.len();
+        let disks = client.status()?.status.disks;
+        let disks = disks.iter().filter(|disk| disk.state != DiskState::Spare).count();
         // Here a wrong spec is wrong usage; the daemon has the last word on one that may be right.
         flexfs::code::Spec::parse(&self.code, disks.max(2))?;
         client.ask::<()>(&Request::Convert(self.code))?;

@@ -188,7 +188,7 @@ impl Opening {
         }
         for path in self.disks.iter().filter(|path| !is_member(&roster, path)) {
             log::warn!(
-                "{path:?} is not part of the pool; if it is empty, \
+                "{path:?} is not part of the pool; leave it out of the disks, or if it is empty, \
                  add it with: flexfs disk add {point} {}",
                 quoted(path)
             );

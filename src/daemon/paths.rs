@@ -86,7 +86,8 @@ pub fn resolve_disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
 pub fn require_apart(point: &Path, disk: &Path) -> Result<()> {
     ensure!(
         !disk.starts_with(point),
-        "the disk {disk:?} is inside the mount point {point:?}\n  Mount the pool somewhere else."
+        "the disk {disk:?} is inside the mount point {point:?}\n  \
+         Name another folder, or mount the pool somewhere else."
     );
     ensure!(
         !point.starts_with(disk.join("flexfs")),

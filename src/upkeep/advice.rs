@@ -44,15 +44,14 @@ impl Upkeep {
         }
         for member in out {
             let path = quoted(member.path());
-            let wait = match self.settings.repair_after {
-                Some(after) => format!("after {}", humantime::format_duration(after)),
-                None => "only when asked".into(),
-            };
-            let soon = |place| {
-                format!(
-                    "{path} is out. Reconnect it, or it is rebuilt {place} {wait}; \
+            let soon = |place| match self.settings.repair_after.map(humantime::format_duration) {
+                Some(wait) => format!(
+                    "{path} is out. Reconnect it, or it is rebuilt {place} after {wait}; \
                      at once with: flexfs repair {point}"
-                )
+                ),
+                None => format!(
+                    "{path} is out. Reconnect it, or rebuild it {place}: flexfs repair {point}"
+                ),
             };
             let replace = format!(
                 "{path} is out. Reconnect it, or put another in its place: \

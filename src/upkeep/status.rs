@@ -165,7 +165,7 @@ impl Upkeep {
                     {
                         "its file system is not mounted".into()
                     }
-                    _ => "it holds no label".into(),
+                    _ => "the pool's files are gone from it".into(),
                 });
                 DiskState::Missing
             }

@@ -71,6 +71,8 @@ fn a_pool_converts_between_all_families_and_keeps_its_snapshots() {
     assert!(pool.total("stored_bytes") < 15 * MIB as u64);
     assert_eq!(describe_tree(&pool.path(".snapshots/first")), snapshot);
     pool.refuses("convert mnt --code mds:k=13", 2, &["mds:n=12"]);
+    pool.run("disk add mnt spare --spare");
+    pool.refuses("convert mnt --code mds:n=13", 2, &["there are 12"]);
 }
 
 #[test]
