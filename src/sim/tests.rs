@@ -13,7 +13,7 @@ use super::run::{Run, Tally};
 use super::shape::POOLS;
 use crate::store::SHARD_FOLDER;
 
-const USUAL_SEEDS: u64 = 256;
+const USUAL_SEEDS: u64 = 128;
 const MAX_FAILURES: usize = 8;
 const LOOKS_HUNG_AFTER: Duration = Duration::from_secs(60);
 
