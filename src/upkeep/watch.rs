@@ -100,7 +100,7 @@ impl Upkeep {
         }
 
         for (_, disk) in self.store.disks.writable().into_iter().filter(|it| it.1.wants_reserve()) {
-            if disk.stalled_for(Lane::Care).is_zero() {
+            if !disk.is_stalled(Lane::Care) {
                 disk.submit(Lane::Care, |io| drop(io.keep_reserve()));
             }
         }

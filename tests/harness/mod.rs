@@ -250,6 +250,14 @@ impl Pool {
         });
     }
 
+    /// Waits until a new pool's disks have their reserves, so that these are not taken for traffic.
+    pub fn wait_for_reserves(&self, disks: usize) {
+        let reserve = |number| fs::metadata(self.disk(number).join("flexfs/reserve"));
+        wait_until("the reserves are written", || {
+            (1..=disks).all(|number| reserve(number).is_ok_and(|it| it.len() > 0))
+        });
+    }
+
     /// Deletes disks' folders, as `rm -rf` does.
     pub fn destroy(&self, numbers: &[usize]) {
         for disk in numbers.iter().map(|number| self.disk(*number)) {

@@ -61,6 +61,7 @@ fn a_disk_that_is_deleted_or_emptied_is_rebuilt_unasked_whether_the_pool_is_idle
 #[test]
 fn a_disk_that_returns_is_given_only_what_it_missed() {
     let mut pool = Pool::new(12);
+    pool.wait_for_reserves(12);
     pool.write("before", 64 * MIB);
     pool.run("compact mnt");
     pool.wait_until_settled();
@@ -117,6 +118,7 @@ fn shards_that_are_flipped_cut_swapped_or_a_fifo_are_read_around_and_mended() {
 #[test]
 fn a_read_that_meets_a_bad_sector_has_it_mended_for_a_few_sectors() {
     let mut pool = Pool::with(2, "--read-policy direct");
+    pool.wait_for_reserves(2);
     pool.write("file", 20 * MIB);
     pool.run("compact mnt");
     pool.unmount();

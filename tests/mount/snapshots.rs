@@ -60,6 +60,7 @@ fn deleting_a_snapshot_frees_what_it_alone_held() {
 #[test]
 fn a_copy_shares_its_bytes_until_they_change_and_through_compaction() {
     let mut pool = Pool::new(4);
+    pool.wait_for_reserves(4);
     pool.write("waste", 16 * MIB);
     pool.write("original", 16 * MIB);
     pool.run("compact mnt");

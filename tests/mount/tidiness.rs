@@ -13,6 +13,7 @@ fn bytes_on_disks(pool: &Pool, disks: usize) -> usize {
 #[test]
 fn small_files_cost_little_more_than_their_bytes() {
     let (mut pool, count) = (Pool::new(12), scale(20_000, 100_000));
+    pool.wait_for_reserves(12);
     pool.run("compact mnt");
     let empty = bytes_on_disks(&pool, 12);
     (0..count).for_each(|index| pool.write(&format!("{}/{index}", index / 1000), KIB));

@@ -21,7 +21,7 @@ fn fill_up(pool: &mut Pool, prefix: &str, len: usize) -> usize {
 #[test]
 fn a_pool_filled_to_the_last_byte_keeps_every_write_that_succeeded_and_still_deletes() {
     let mut pool = Pool::on_tmpfs(&[32; 12], "");
-    pool.write("old", 40 * MIB);
+    pool.write("old", 120 * MIB);
     let (mut file, mut accepted) = (File::create(pool.path("last")).unwrap(), Vec::<u8>::new());
     for len in [MIB, 4096, 1] {
         loop {
@@ -38,7 +38,8 @@ fn a_pool_filled_to_the_last_byte_keeps_every_write_that_succeeded_and_still_del
     assert!(read_cold(&pool.path("last")).unwrap() == accepted);
 
     pool.delete("old");
-    pool.write("new", 36 * MIB);
+    // On disks this small, the open stripe's copies in the journal take a noticeable share.
+    pool.write("new", 96 * MIB);
     pool.assert_intact();
     assert_eq!(pool.status()["can_lose"], 4);
 }
@@ -80,6 +81,7 @@ fn writes_go_on_fully_protected_when_other_programs_fill_a_disk() {
 #[test]
 fn deletes_get_through_when_other_programs_have_filled_every_disk() {
     let mut pool = Pool::on_tmpfs(&[48; 4], "");
+    pool.wait_for_reserves(4);
     pool.write("kept", 8 * MIB);
     pool.write("doomed", 40 * MIB);
     pool.run("compact mnt");
