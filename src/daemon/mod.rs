@@ -7,6 +7,7 @@ pub mod logging;
 mod monitor;
 mod open;
 pub mod paths;
+mod process;
 mod protocol;
 mod state;
 mod timers;
@@ -18,7 +19,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use rustix::process::{Resource, Rlimit};
 use sd_notify::NotifyState;
 use tokio::sync::Notify;
 
@@ -66,9 +66,7 @@ struct Daemon {
 /// Returns when the pool has been unmounted.
 pub fn run(options: Options) -> Result<()> {
     let Options { point, opening, flags, settings, monitoring, detach } = options;
-    let limit = rustix::process::getrlimit(Resource::Nofile);
-    let _ =
-        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    process::prepare();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _inside = runtime.enter();
 

@@ -1,7 +1,11 @@
-//! Whole stripes that were read ahead, or are on their way. The least recently used go first.
+//! Whole stripes that were read ahead, or are on their way.
+//!
+//! A stripe goes once it has been read, since the kernel keeps what programs have seen. One that is
+//! still awaited makes way for no other: many streams would then only undo each other's work.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -13,6 +17,8 @@ use super::sectors::Sectors;
 const RECENT_READS: usize = 16;
 const NEIGHBOURS: usize = 4;
 const NEAR_BYTES: usize = 128 << 10;
+/// A stripe counts as awaited for this long after it was last asked for.
+const AWAITED_FOR: Duration = Duration::from_secs(3);
 
 /// A segment's id, and a stripe's index.
 pub type StripeId = (u64, u64);
@@ -20,7 +26,6 @@ pub type StripeId = (u64, u64);
 pub struct Cached {
     gather: Mutex<Option<Gather>>,
     sectors: OnceLock<Sectors>,
-    bytes: usize,
 }
 
 impl Cached {
@@ -36,18 +41,37 @@ pub struct Cache {
     recent_reads: Mutex<VecDeque<(StripeId, usize)>>,
 }
 
+struct Entry {
+    id: StripeId,
+    cached: Arc<Cached>,
+    bytes: usize,
+    unread: usize,
+    asked_at: Instant,
+}
+
 #[derive(Default)]
 struct Stripes {
-    oldest_first: VecDeque<(StripeId, Arc<Cached>)>,
+    oldest_first: VecDeque<Entry>,
     bytes: usize,
 }
 
 impl Stripes {
-    fn touch(&mut self, id: StripeId) -> Option<Arc<Cached>> {
-        let at = self.oldest_first.iter().rposition(|(other, _)| *other == id)?;
-        let entry = self.oldest_first.remove(at)?;
-        self.oldest_first.push_back(entry.clone());
-        Some(entry.1)
+    fn take(&mut self, id: StripeId) -> Option<Entry> {
+        let at = self.oldest_first.iter().rposition(|entry| entry.id == id)?;
+        self.oldest_first.remove(at).inspect(|entry| self.bytes -= entry.bytes)
+    }
+
+    fn put(&mut self, entry: Entry) {
+        self.bytes += entry.bytes;
+        self.oldest_first.push_back(Entry { asked_at: Instant::now(), ..entry });
+    }
+
+    /// Returns whether it could get down to so many bytes.
+    fn shrink_to(&mut self, bytes: usize) -> bool {
+        while self.bytes > bytes && self.oldest_first[0].asked_at.elapsed() > AWAITED_FOR {
+            self.bytes -= self.oldest_first.pop_front().expect("it holds bytes").bytes;
+        }
+        self.bytes <= bytes
     }
 }
 
@@ -56,29 +80,33 @@ impl Cache {
         Self { capacity_bytes, stripes: Mutex::default(), recent_reads: Mutex::default() }
     }
 
-    pub fn get(&self, id: StripeId) -> Option<Arc<Cached>> {
-        self.stripes.lock().touch(id)
+    /// For a read of `len` of the stripe's bytes.
+    pub fn get(&self, id: StripeId, len: usize) -> Option<Arc<Cached>> {
+        let mut stripes = self.stripes.lock();
+        let entry = stripes.take(id)?;
+        let cached = entry.cached.clone();
+        if entry.unread > len {
+            stripes.put(Entry { unread: entry.unread - len, ..entry });
+        }
+        Some(cached)
     }
 
-    /// Starts reading a stripe, unless it is here already or could never fit.
+    /// Starts reading a stripe of so many bytes, unless it is here already or there is no room.
     pub fn fetch(&self, id: StripeId, bytes: usize, start: impl FnOnce() -> Gather) {
         let mut stripes = self.stripes.lock();
-        if bytes > self.capacity_bytes || stripes.touch(id).is_some() {
-            return;
+        if let Some(entry) = stripes.take(id) {
+            stripes.put(entry);
+        } else if self.capacity_bytes.checked_sub(bytes).is_some_and(|it| stripes.shrink_to(it)) {
+            let cached = Cached { gather: Some(start()).into(), sectors: OnceLock::new() }.into();
+            stripes.put(Entry { id, cached, bytes, unread: bytes, asked_at: Instant::now() });
         }
-        while stripes.bytes + bytes > self.capacity_bytes {
-            let (_, oldest) = stripes.oldest_first.pop_front().expect("it holds bytes");
-            stripes.bytes -= oldest.bytes;
-        }
-        let cached = Cached { gather: Mutex::new(Some(start())), sectors: OnceLock::new(), bytes };
-        stripes.oldest_first.push_back((id, cached.into()));
-        stripes.bytes += bytes;
     }
 
     /// Has the stripes that are on their way, and that no one waits for yet, look at their disks.
     pub fn steer(&self, store: &Store) {
-        let stripes = self.stripes.lock().oldest_first.clone();
-        for mut gather in stripes.iter().filter_map(|(_, cached)| cached.gather.try_lock()) {
+        let stripes: Vec<_> =
+            self.stripes.lock().oldest_first.iter().map(|entry| entry.cached.clone()).collect();
+        for mut gather in stripes.iter().filter_map(|cached| cached.gather.try_lock()) {
             gather.as_mut().map(|gather| gather.steer(store));
         }
     }
@@ -95,8 +123,8 @@ impl Cache {
 
     pub fn forget(&self, matches: impl Fn(StripeId) -> bool) {
         let mut stripes = self.stripes.lock();
-        stripes.oldest_first.retain(|(id, _)| !matches(*id));
-        stripes.bytes = stripes.oldest_first.iter().map(|(_, cached)| cached.bytes).sum();
+        stripes.oldest_first.retain(|entry| !matches(entry.id));
+        stripes.bytes = stripes.oldest_first.iter().map(|entry| entry.bytes).sum();
     }
 
     pub fn forget_segment(&self, segment: u64) {

@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::cache::{Cached, StripeId};
 use super::gather::Gather;
 use super::{Address, Store, Stored};
-use crate::disk::sector::SECTOR_BYTES;
 
 /// How many stripes one read has under way at once.
 const MAX_PARALLEL_STRIPES: usize = 64;
@@ -115,16 +114,15 @@ impl Store {
     }
 
     fn fetch(&self, part: &Part) {
-        let layout = &part.stored.layout;
-        let gather =
-            || Gather::urgent(self, &part.stored, part.stripe, 0..layout.payload_bytes() as usize);
-        self.cache.fetch(part.id(), layout.data_sectors() * SECTOR_BYTES, gather);
+        let bytes = part.stored.length_of(part.stripe) as usize;
+        let gather = || Gather::urgent(self, &part.stored, part.stripe, 0..bytes);
+        self.cache.fetch(part.id(), bytes, gather);
     }
 
     fn source(&self, part: &Part) -> Source {
-        let cached = self.cache.get(part.id()).or_else(|| {
+        let cached = self.cache.get(part.id(), part.bytes.len()).or_else(|| {
             self.cache.is_popular(part.id(), part.bytes.start).then(|| self.fetch(part))?;
-            self.cache.get(part.id())
+            self.cache.get(part.id(), part.bytes.len())
         });
         cached.map_or_else(|| Source::Disks(part.gather(self).into()), Source::Cache)
     }

@@ -41,6 +41,32 @@ fn a_stream_reads_each_stripe_once_with_or_without_all_disks() {
 }
 
 #[test]
+fn many_streams_do_not_push_each_other_out_of_the_cache() {
+    let mut pool = Pool::with(12, "--read-policy direct --cache 32M");
+    (0..8).for_each(|index| pool.write(&index.to_string(), 24 * MIB));
+    for streams in [4, 8] {
+        pool.remount();
+        let before = pool.total("read_bytes");
+        let open = |index: usize| {
+            let name = index.to_string();
+            let file =
+                File::options().read(true).custom_flags(libc::O_DIRECT).open(pool.path(&name));
+            (file.unwrap(), pool.expected(&name))
+        };
+        let (files, mut block) = ((0..streams).map(open).collect::<Vec<_>>(), vec![0; MIB / 2]);
+        for at in (0..24 * MIB).step_by(block.len()) {
+            for (file, expected) in &files {
+                file.read_exact_at(&mut block, at as u64).unwrap();
+                assert!(expected[at..].starts_with(&block));
+            }
+        }
+        let ratio = (pool.total("read_bytes") - before) as f64 / (streams * 24 * MIB) as f64;
+        println!("{streams} streams read {ratio:.2} times their bytes");
+        assert!(ratio < 1.4);
+    }
+}
+
+#[test]
 fn a_cold_small_read_asks_for_two_sectors_at_most() {
     let mut pool = Pool::with(12, "--read-policy direct");
     pool.write("file", 50 * MIB);
