@@ -12,8 +12,6 @@ const MAX_IDLE_BYTES: usize = 64 << 20;
 /// From this size on, buffers are cut from huge pages, which the kernel pins and copies faster.
 const LARGE_BYTES: usize = 128 << 10;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-/// Huge pages are not used for a size that would leave more than this part of them idle.
-const MAX_WASTED_SHARE: usize = 8;
 
 struct Idle {
     by_size: BTreeMap<usize, Vec<Memory>>,
@@ -71,11 +69,10 @@ impl Idle {
 
 impl Memory {
     fn new(size: usize) -> Self {
-        let block_bytes = size.next_multiple_of(HUGE_PAGE_BYTES);
-        if size < LARGE_BYTES || block_bytes % size > block_bytes / MAX_WASTED_SHARE {
+        if size < LARGE_BYTES {
             return Self(aligned(size, SECTOR_BYTES));
         }
-        let mut block = aligned(block_bytes, HUGE_PAGE_BYTES);
+        let mut block = aligned(size.next_multiple_of(HUGE_PAGE_BYTES), HUGE_PAGE_BYTES);
         advise(&mut block, libc::MADV_HUGEPAGE);
         block.chunks_mut(HUGE_PAGE_BYTES).for_each(|page| page[0] = 1);
         // The pages stay huge, but the kernel does not fill up again what their parts give back.
@@ -84,6 +81,8 @@ impl Memory {
         while block.len() >= size {
             IDLE.lock().keep(Self(block.split_to(size)));
         }
+        // What is left over gives its pages back too.
+        drop(Self(block));
         first
     }
 }
