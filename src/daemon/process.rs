@@ -16,7 +16,7 @@ fn restrain_the_allocator() {
     let settings = [
         (libc::M_MMAP_THRESHOLD, 256 << 10),
         (libc::M_TRIM_THRESHOLD, 2 << 20),
-        (libc::M_ARENA_MAX, 4),
+        (libc::M_ARENA_MAX, 16),
     ];
     for (setting, value) in settings {
         // SAFETY: `mallopt` takes no pointers, and is called before the daemon starts its threads.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Receiver, Sender, bounded};
+use crossbeam::channel::{Receiver, Select, Sender, bounded};
 use parking_lot::Mutex;
 
 const MAX_QUEUED: usize = 1024;
@@ -83,7 +83,10 @@ impl Queue {
     fn start_thread(&self) {
         let (jobs, load) = (self.jobs.1.clone(), self.load.clone());
         let serve = move || {
-            for job in jobs {
+            // A plain `recv` spins first, which takes the cores from threads that have work.
+            let mut select = Select::new();
+            select.recv(&jobs);
+            while let Ok(job) = select.select().recv(&jobs) {
                 job();
                 *load.progress_at.lock() = Instant::now();
                 load.depth.fetch_sub(1, SeqCst);

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Receiver, Sender, unbounded};
+use crossbeam::channel::{Receiver, Select, Sender, unbounded};
 
 use super::{Disk, Io, Lane};
 
@@ -94,7 +94,7 @@ impl<T: Send + 'static> Replies<T> {
         while self.waiting > 0 {
             let look_at = Instant::now() + LOOK_EVERY;
             let until = deadline.map_or(look_at, |at| at.min(look_at));
-            if let Ok((index, result)) = self.receiver.recv_deadline(until) {
+            if let Some((index, result)) = self.receive(until) {
                 match self.settle(index, result) {
                     Some(reply) => return Some(reply),
                     None => continue,
@@ -139,6 +139,13 @@ impl<T: Send + 'static> Replies<T> {
     /// Like [`Self::gather`], but waits for every disk that makes progress.
     pub fn gather_all(self) -> Vec<Reply<T>> {
         self.gather(usize::MAX)
+    }
+
+    /// Sleeps at once, where a plain `recv_deadline` would spin first.
+    fn receive(&self, deadline: Instant) -> Option<(usize, io::Result<T>)> {
+        let mut select = Select::new();
+        select.recv(&self.receiver);
+        select.select_deadline(deadline).ok()?.recv(&self.receiver).ok()
     }
 
     fn settle(&mut self, index: usize, result: io::Result<T>) -> Option<Reply<T>> {
