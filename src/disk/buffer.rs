@@ -81,7 +81,7 @@ impl Memory {
         while block.len() >= size {
             IDLE.lock().keep(Self(block.split_to(size)));
         }
-        // What is left over gives its pages back too.
+        // A large remainder gives its pages back.
         drop(Self(block));
         first
     }

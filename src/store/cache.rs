@@ -11,13 +11,15 @@ use parking_lot::Mutex;
 
 use super::Store;
 use super::gather::Gather;
+use super::read::Part;
 use super::sectors::Sectors;
+use crate::disk::sector::SECTOR_BYTES;
 
 /// How many small reads are remembered, and how many close together make their stripe worth caching.
 const RECENT_READS: usize = 16;
 const NEIGHBOURS: usize = 4;
 const NEAR_BYTES: usize = 128 << 10;
-/// A stripe counts as awaited for this long after it was last asked for.
+/// Bytes that were announced are awaited for this long after their stripe was last asked for.
 const AWAITED_FOR: Duration = Duration::from_secs(3);
 
 /// A segment's id, and a stripe's index.
@@ -45,8 +47,16 @@ struct Entry {
     id: StripeId,
     cached: Arc<Cached>,
     bytes: usize,
+    /// How much of its payload has not been read, and how much of that streams have announced.
     unread: usize,
+    announced: usize,
     asked_at: Instant,
+}
+
+impl Entry {
+    fn is_awaited(&self) -> bool {
+        self.announced > 0 && self.asked_at.elapsed() < AWAITED_FOR
+    }
 }
 
 #[derive(Default)]
@@ -68,8 +78,10 @@ impl Stripes {
 
     /// Returns whether it could get down to so many bytes.
     fn shrink_to(&mut self, bytes: usize) -> bool {
-        while self.bytes > bytes && self.oldest_first[0].asked_at.elapsed() > AWAITED_FOR {
-            self.bytes -= self.oldest_first.pop_front().expect("it holds bytes").bytes;
+        while self.bytes > bytes
+            && let Some(at) = self.oldest_first.iter().position(|entry| !entry.is_awaited())
+        {
+            self.bytes -= self.oldest_first.remove(at).expect("it was just found").bytes;
         }
         self.bytes <= bytes
     }
@@ -86,19 +98,24 @@ impl Cache {
         let entry = stripes.take(id)?;
         let cached = entry.cached.clone();
         if entry.unread > len {
-            stripes.put(Entry { unread: entry.unread - len, ..entry });
+            let announced = entry.announced.saturating_sub(len);
+            stripes.put(Entry { unread: entry.unread - len, announced, ..entry });
         }
         Some(cached)
     }
 
-    /// Starts reading a stripe of so many bytes, unless it is here already or there is no room.
-    pub fn fetch(&self, id: StripeId, bytes: usize, start: impl FnOnce() -> Gather) {
+    /// Starts reading the stripe of a part that is about to be read, unless it is here already or
+    /// there is no room.
+    pub fn fetch(&self, part: &Part, start: impl FnOnce() -> Gather) {
+        let (id, announced) = (part.id(), part.bytes.len());
+        let bytes = part.stored.layout.data_sectors() * SECTOR_BYTES;
         let mut stripes = self.stripes.lock();
         if let Some(entry) = stripes.take(id) {
-            stripes.put(entry);
+            stripes.put(Entry { announced: entry.announced + announced, ..entry });
         } else if self.capacity_bytes.checked_sub(bytes).is_some_and(|it| stripes.shrink_to(it)) {
             let cached = Cached { gather: Some(start()).into(), sectors: OnceLock::new() }.into();
-            stripes.put(Entry { id, cached, bytes, unread: bytes, asked_at: Instant::now() });
+            let unread = part.stored.length_of(part.stripe) as usize;
+            stripes.put(Entry { id, cached, bytes, unread, announced, asked_at: Instant::now() });
         }
     }
 

@@ -114,9 +114,8 @@ impl Store {
     }
 
     fn fetch(&self, part: &Part) {
-        let bytes = part.stored.length_of(part.stripe) as usize;
-        let gather = || Gather::urgent(self, &part.stored, part.stripe, 0..bytes);
-        self.cache.fetch(part.id(), bytes, gather);
+        let whole = 0..part.stored.length_of(part.stripe) as usize;
+        self.cache.fetch(part, || Gather::urgent(self, &part.stored, part.stripe, whole));
     }
 
     fn source(&self, part: &Part) -> Source {

@@ -67,6 +67,27 @@ fn many_streams_do_not_push_each_other_out_of_the_cache() {
 }
 
 #[test]
+fn stripes_of_which_a_stream_needs_only_a_part_do_not_clog_the_cache() {
+    let mut pool = Pool::with(12, "--read-policy direct --cache 16M");
+    pool.write("file", 48 * MIB);
+    let (file, expected) =
+        (File::options().write(true).open(pool.path("file")).unwrap(), pool.expected("file"));
+    for at in (0..48 * MIB).step_by(MIB) {
+        file.write_all_at(&expected[at..at + 4096], at as u64).unwrap();
+    }
+    drop(file);
+    pool.remount();
+    let file =
+        File::options().read(true).custom_flags(libc::O_DIRECT).open(pool.path("file")).unwrap();
+    let (before, mut block) = (pool.total("read_bytes"), vec![0; MIB / 2]);
+    for at in (0..32 * MIB).step_by(block.len()) {
+        file.read_exact_at(&mut block, at as u64).unwrap();
+        assert!(expected[at..].starts_with(&block));
+    }
+    wait_until("it has read ahead", || pool.total("read_bytes") > before + 34 * MIB as u64);
+}
+
+#[test]
 fn a_cold_small_read_asks_for_two_sectors_at_most() {
     let mut pool = Pool::with(12, "--read-policy direct");
     pool.write("file", 50 * MIB);
