@@ -1,19 +1,24 @@
 //! The `flexfs` program. `docs/design.md` has a map of its modules.
 
+mod backoff;
+mod buffer;
 mod cli;
 mod daemon;
 mod disk;
+mod format;
 mod fs;
 mod fuse;
+mod jobs;
 mod lab;
+mod lock;
 mod meta;
+mod pool;
 #[cfg(test)]
 mod sim;
 mod store;
 #[cfg(test)]
 mod testing;
 mod text;
-mod upkeep;
 
 fn main() -> std::process::ExitCode {
     cli::run()

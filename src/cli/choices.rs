@@ -5,14 +5,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::WrongUsage;
 use crate::daemon::{self, Creation, Monitoring, Opening, paths};
 use crate::fuse::MountFlags;
+use crate::jobs::Settings;
 use crate::meta::Access;
 use crate::store::{ReadPolicy, Tuning};
 use crate::text::{Bytes, Delay};
-use crate::upkeep::Settings;
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const REPAIR_AFTER: Duration = Duration::from_secs(5 * 60);
@@ -47,7 +48,7 @@ pub struct Choices {
     #[arg(long)]
     pub accept_rollback: bool,
     /// Which disks a read asks [default: hedged]
-    #[arg(long, value_name = "POLICY", ignore_case = true)]
+    #[arg(long, value_name = "POLICY", ignore_case = true, value_parser = read_policies())]
     pub read_policy: Option<ReadPolicy>,
     /// How long a disk may be out before it is rebuilt elsewhere: up to 3650d, or `never` [default: 5m]
     #[arg(long, value_name = "TIME", value_parser = delay)]
@@ -171,4 +172,24 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     numeric.parse().map_err(|_| {
         format!("{text:?} is not an address and a port, such as 127.0.0.1:9633 or [::1]:9633")
     })
+}
+
+const READ_POLICIES: [(&str, ReadPolicy, &str); 3] = [
+    (
+        "direct",
+        ReadPolicy::Direct,
+        "The disks that hold the data; others only after an error or a time-out",
+    ),
+    ("hedged", ReadPolicy::Hedged, "The disks that should be quickest; others when one is late"),
+    ("eager", ReadPolicy::Eager, "All disks, until enough rows have come"),
+];
+
+pub fn read_policy(text: &str) -> Result<ReadPolicy, String> {
+    let known = READ_POLICIES.iter().find(|it| it.0.eq_ignore_ascii_case(text));
+    known.map(|it| it.1).ok_or_else(|| format!("{text:?} is not direct, hedged or eager"))
+}
+
+fn read_policies() -> impl TypedValueParser<Value = ReadPolicy> {
+    let values = READ_POLICIES.map(|(name, _, help)| PossibleValue::new(name).help(help));
+    PossibleValuesParser::new(values).try_map(|name| read_policy(&name))
 }

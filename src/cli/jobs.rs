@@ -11,8 +11,9 @@ use serde::Serialize;
 
 use super::{WrongUsage, disks, print};
 use crate::daemon::{Client, Report, Request, paths};
+use crate::jobs::JobName;
+use crate::pool::{DiskState, PoolState, Status};
 use crate::text::{Bytes, printable};
-use crate::upkeep::{DiskState, Kind, PoolState, Status};
 
 #[derive(clap::Args)]
 pub struct JobArgs {
@@ -91,17 +92,17 @@ impl fmt::Display for Outcome {
 }
 
 impl JobArgs {
-    pub fn run(self, kind: Kind) -> Result<()> {
+    pub fn run(self, kind: JobName) -> Result<()> {
         let client = Client::at(&self.point)?;
         let before = client.status()?.status;
         client.ask::<()>(&Request::Order(kind))?;
         let Some(report) = self.wait(&client, kind)? else { return Ok(()) };
         let after = report.status.clone();
         let summary = match kind {
-            Kind::Scrub => {
+            JobName::Scrub => {
                 format!("scrubbed, and mended {} damaged places", after.mended - before.mended)
             }
-            Kind::Compact => {
+            JobName::Compact => {
                 let freed = stored_bytes(&before).saturating_sub(stored_bytes(&after));
                 format!("compacted, and gave the disks {} back", Bytes(freed))
             }
@@ -110,10 +111,10 @@ impl JobArgs {
         print(&Outcome { summary, report }, self.json)?;
         let advice = after.advice.join("\n").replace('\n', "\n  ");
         match (kind, after.state) {
-            (Kind::Scrub | Kind::Repair, PoolState::Failed) => {
+            (JobName::Scrub | JobName::Repair, PoolState::Failed) => {
                 bail!("{} files have lost data\n  {advice}", after.damaged_files.len())
             }
-            (Kind::Repair, PoolState::Degraded) => {
+            (JobName::Repair, PoolState::Degraded) => {
                 bail!("full protection could not be restored\n  {advice}")
             }
             _ => Ok(()),
@@ -121,7 +122,7 @@ impl JobArgs {
     }
 
     /// Waits for a job with a progress bar. None if it is left to the background.
-    fn wait(&self, client: &Client, kind: Kind) -> Result<Option<Report>> {
+    fn wait(&self, client: &Client, kind: JobName) -> Result<Option<Report>> {
         if self.background {
             let summary = format!("the {kind} goes on in the background");
             return print(&Outcome { summary, report: client.status()? }, self.json).map(|()| None);
@@ -170,7 +171,7 @@ impl ConvertArgs {
         // Here a wrong spec is wrong usage; the daemon has the last word on one that may be right.
         flexfs::code::Spec::parse(&self.code, disks.max(2))?;
         client.ask::<()>(&Request::Convert(self.code))?;
-        let Some(report) = self.job.wait(&client, Kind::Convert)? else { return Ok(()) };
+        let Some(report) = self.job.wait(&client, JobName::Convert)? else { return Ok(()) };
         let left: u64 = client.ask(&Request::UnconvertedBytes)?;
         ensure!(
             left == 0,

@@ -23,7 +23,7 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use flexfs::code::SpecError;
 
-use crate::upkeep::Kind;
+use crate::jobs::JobName;
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -97,10 +97,10 @@ impl Command {
             Self::Unmount(args) => args.run(),
             Self::Status(args) => args.run(),
             Self::Sync(args) => args.run(),
-            Self::Repair(args) => args.run(Kind::Repair),
-            Self::Scrub(args) => args.run(Kind::Scrub),
-            Self::Compact(args) => args.run(Kind::Compact),
-            Self::Rebalance(args) => args.run(Kind::Rebalance),
+            Self::Repair(args) => args.run(JobName::Repair),
+            Self::Scrub(args) => args.run(JobName::Scrub),
+            Self::Compact(args) => args.run(JobName::Compact),
+            Self::Rebalance(args) => args.run(JobName::Rebalance),
             Self::Convert(args) => args.run(),
             Self::Disk(command) => command.run(),
             Self::Snapshot(command) => command.run(),

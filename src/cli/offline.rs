@@ -10,10 +10,10 @@ use serde::Serialize;
 
 use super::{disks, jobs, print};
 use crate::daemon::{self, paths};
-use crate::meta::{Access, Meta, OpenOptions, Recovery, Survey};
+use crate::meta::{self, Access, Discovery, OpenOptions, Recovery};
+use crate::pool::{self, Findings};
 use crate::store::Tuning;
 use crate::text::{Bytes, printable};
-use crate::upkeep::{self, Findings};
 
 #[derive(clap::Args)]
 pub struct CheckArgs {
@@ -61,9 +61,9 @@ impl fmt::Display for Findings {
 }
 
 impl CheckArgs {
-    fn survey(&self) -> Result<Survey> {
+    fn discover(&self) -> Result<Discovery> {
         let paths = paths::resolve_disks(&disks::expand(&self.disks)?)?;
-        daemon::survey(&paths)?.1.with_context(|| {
+        daemon::discover(&paths)?.1.with_context(|| {
             format!(
                 "there is no pool on {:?} or the other disks\n  \
                  Check that their file systems are mounted.",
@@ -79,10 +79,10 @@ impl CheckArgs {
             accept_rollback: false,
             tuning: Tuning::default(),
         };
-        let meta = Meta::open(self.survey()?, &options)?;
+        let meta = meta::open(self.discover()?, &options)?;
         let bar = jobs::progress_bar("check");
-        bar.set_length(meta.store.catalog.all().iter().map(|stored| stored.segment.length).sum());
-        let findings = upkeep::check(&meta, &|bytes| bar.inc(bytes));
+        bar.set_length(meta.store.catalog.all().iter().map(|stored| stored.length).sum());
+        let findings = pool::check(&meta, &|bytes| bar.inc(bytes));
         bar.finish_and_clear();
         meta.release();
         let findings = findings?;
@@ -137,10 +137,10 @@ impl fmt::Display for Cost {
 
 impl RecoverArgs {
     pub fn run(self) -> Result<()> {
-        let survey = self.pool.survey()?;
-        let working_copy = self.meta.or_else(|| daemon::working_copy(survey.pool()).ok());
+        let discovery = self.pool.discover()?;
+        let working_copy = self.meta.or_else(|| daemon::working_copy(discovery.pool()).ok());
         let recovery =
-            Recovery::plan(survey, working_copy.filter(|it| it.exists()), Tuning::default())?;
+            Recovery::plan(discovery, working_copy.filter(|it| it.exists()), Tuning::default())?;
         let cost = Cost {
             needed: !recovery.is_needless,
             shut_out: recovery.absent.iter().map(|path| path.to_string_lossy().into()).collect(),

@@ -12,8 +12,8 @@ use unicode_width::UnicodeWidthStr;
 use super::{Explained, WrongUsage, print};
 use crate::daemon::{Client, Report};
 use crate::fuse::Mounted;
+use crate::pool::{DiskState, DiskStatus, PoolState, Status};
 use crate::text::{Bytes, Micros, name_of, printable, quoted};
-use crate::upkeep::{DiskState, DiskStatus, PoolState, Status};
 
 const MAX_LISTED_FILES: usize = 20;
 const GREEN: u8 = 32;

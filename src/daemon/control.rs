@@ -121,7 +121,7 @@ impl Daemon {
     pub(super) fn report(&self) -> io::Result<Report> {
         let text = |path: &Path| path.to_string_lossy().into_owned();
         Ok(Report {
-            status: self.upkeep.status(&self.point)?,
+            status: self.pool.status(&self.point)?,
             mount: text(&self.point),
             pid: std::process::id(),
             meta: text(&self.working_copy),
@@ -131,28 +131,28 @@ impl Daemon {
     }
 
     fn answer(&self, request: Request) -> Result<Value> {
-        let (upkeep, fs) = (&self.upkeep, &self.upkeep.fs);
+        let (pool, fs) = (&self.pool, &self.pool.fs);
         Ok(match request {
             Request::Status => to_value(self.report()?)?,
             Request::Sync => {
                 self.collect_mapped_pages();
-                to_value(fs.sync()?)?
+                to_value(fs.syncer.sync()?)?
             }
             Request::Unmount { force } => to_value(self.unmount(force)?)?,
-            Request::Order(kind) => to_value(upkeep.order(kind)?)?,
-            Request::Finish(kind) => to_value(upkeep.finish(kind)?)?,
+            Request::Order(kind) => to_value(pool.order(kind)?)?,
+            Request::Finish(kind) => to_value(pool.jobs.finish(kind)?)?,
             Request::AddDisk { path, spare } => {
                 paths::require_apart(&self.point, path.as_ref())?;
-                to_value(upkeep.add_disk(path.as_ref(), spare)?)?
+                to_value(pool.members.add(path.as_ref(), spare)?)?
             }
             Request::RetireDisk { path, successor } => {
                 let successor = successor.as_deref().map(Path::new);
                 successor.iter().try_for_each(|path| paths::require_apart(&self.point, path))?;
-                to_value(upkeep.retire_disk(path.as_ref(), successor)?)?
+                to_value(pool.members.retire(path.as_ref(), successor)?)?
             }
-            Request::IsRetiring(path) => upkeep.is_retiring(path.as_ref()).into(),
-            Request::Convert(code) => to_value(upkeep.convert(&code)?)?,
-            Request::UnconvertedBytes => upkeep.unconverted_bytes().into(),
+            Request::IsRetiring(path) => pool.members.is_retiring(path.as_ref()).into(),
+            Request::Convert(code) => to_value(pool.members.convert(&code)?)?,
+            Request::UnconvertedBytes => pool.members.unconverted_bytes().into(),
             Request::CreateSnapshot(name) => {
                 self.collect_mapped_pages();
                 let created = fs.create_snapshot(name.as_bytes());
@@ -169,7 +169,7 @@ impl Daemon {
     }
 }
 
-fn describe(snapshot: crate::meta::Snapshot) -> SnapshotInfo {
+fn describe(snapshot: crate::format::Snapshot) -> SnapshotInfo {
     let taken = snapshot.taken.printable();
     SnapshotInfo {
         name: String::from_utf8_lossy(&snapshot.name).into(),

@@ -24,13 +24,13 @@ use tokio::sync::Notify;
 
 pub use client::Client;
 pub use monitor::Monitoring;
-pub use open::{Creation, Opening, survey};
+pub use open::{Creation, Opening, discover};
 pub use protocol::{Report, Request, SnapshotInfo};
 pub use state::working_copy;
 
-use crate::fs::Fs;
 use crate::fuse::{self, MountFlags};
-use crate::upkeep::{Settings, Upkeep};
+use crate::jobs::Settings;
+use crate::pool::Pool;
 
 /// Set for the process that a `mount` leaves in the background.
 pub const DETACHED: &str = "FLEXFS_DETACHED";
@@ -53,7 +53,7 @@ struct Daemon {
     working_copy: PathBuf,
     log: Option<PathBuf>,
     metrics: Option<SocketAddr>,
-    upkeep: Arc<Upkeep>,
+    pool: Arc<Pool>,
     /// What the mount table calls this daemon's mount.
     source: String,
     link: OnceLock<Arc<fuse::Link>>,
@@ -73,9 +73,9 @@ pub fn run(options: Options) -> Result<()> {
     let made_folders = paths::prepare_mount_point(&point)?;
     let opened = opening.open(&point).inspect_err(|_| made_folders.undo())?;
     let start = || -> Result<_> {
-        let upkeep = Upkeep::new(Fs::new(opened.meta.clone(), !flags.no_atime)?, settings);
+        let pool = Pool::new(opened.meta.clone(), !flags.no_atime, &settings)?;
         let monitor = monitoring.prepare()?;
-        opening.add_spares(&upkeep)?;
+        opening.add_spares(&pool)?;
         let server = control::Server::bind()?;
         let daemon = Arc::new(Daemon {
             source: server.name.clone(),
@@ -84,13 +84,13 @@ pub fn run(options: Options) -> Result<()> {
             working_copy: opened.working_copy.clone(),
             log: detach.then(|| state::log_file(&opened.working_copy)),
             metrics: monitor.address(),
-            upkeep,
+            pool,
             unmounted: Notify::new(),
             is_forced: AtomicBool::new(false),
         });
         let ended = daemon.clone();
         let ended = move || ended.unmounted.notify_one();
-        let link = fuse::mount(&daemon.upkeep, &point, &server.name, &flags, ended)
+        let link = fuse::mount(&daemon.pool, &point, &server.name, &flags, ended)
             .with_context(|| format!("cannot mount at {point:?}"))?;
         daemon.link.get_or_init(|| link.clone());
         Ok((daemon, server, link, monitor))
@@ -101,7 +101,7 @@ pub fn run(options: Options) -> Result<()> {
     })?;
 
     opened.announce();
-    let timers = timers::start(&daemon.upkeep, daemon.log.clone())?;
+    let timers = timers::start(&daemon.pool, daemon.log.clone())?;
     match &daemon.log {
         Some(log) => logging::detach(log),
         None => tell_systemd(NotifyState::Ready),
@@ -139,7 +139,7 @@ impl Daemon {
             self.detach_mount();
             return Ok(());
         }
-        self.upkeep.fs.sync().map_err(|error| {
+        self.pool.fs.syncer.sync().map_err(|error| {
             anyhow::anyhow!(
                 "what was written cannot be made durable: {error}\n  \
                  Reconnect the disks or free some space, or give it up with --force."
@@ -184,11 +184,14 @@ impl Daemon {
     }
 
     fn stop(&self, timers: timers::Timers) -> Result<()> {
-        let (fs, began) = (&self.upkeep.fs, Instant::now());
-        while fs.sync().is_err() && !self.is_forced.load(SeqCst) && began.elapsed() < PATIENCE {
+        let (fs, began) = (&self.pool.fs, Instant::now());
+        while fs.syncer.sync().is_err()
+            && !self.is_forced.load(SeqCst)
+            && began.elapsed() < PATIENCE
+        {
             std::thread::sleep(Duration::from_millis(200));
         }
-        self.upkeep.stop();
+        self.pool.stop();
         timers.stop();
         let closed = fs.close();
         fs.meta.release();

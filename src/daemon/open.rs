@@ -9,12 +9,13 @@ use flexfs::code::Spec;
 use itertools::Itertools;
 
 use super::{Client, paths, state};
-use crate::disk::{DescriptorBudget, Disk, Disks, Label, Lane, RealHost, Replies};
+use crate::disk::{DescriptorBudget, Disk, Disks, Lane, RealHost, Replies, label};
+use crate::format::{Role, Roster};
 use crate::fuse::Mounted;
-use crate::meta::{self, Access, Meta, OpenOptions, Refusal, Role, Roster, Survey};
-use crate::store::{Store, Tuning};
+use crate::meta::{self, Access, Discovery, Meta, OpenOptions, Refusal};
+use crate::pool::Pool;
+use crate::store::{Tuning, check_code};
 use crate::text::quoted;
-use crate::upkeep::Upkeep;
 
 /// `umount` returns while the daemon is still making its last commit.
 const WAIT_FOR_LOCKS: Duration = Duration::from_secs(60);
@@ -51,11 +52,11 @@ fn watch(paths: &[PathBuf]) -> Arc<Disks> {
 }
 
 /// Locks the disks, after waiting for a daemon that is on its way out. None if they hold no pool.
-pub fn survey(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Survey>)> {
+pub fn discover(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Discovery>)> {
     let (disks, began) = (watch(paths), Instant::now());
     DescriptorBudget::require(disks.host.max_descriptors(), paths.len())?;
     loop {
-        match Survey::take(&disks) {
+        match Discovery::run(&disks) {
             Err(Refusal::InUse(path)) if began.elapsed() < WAIT_FOR_LOCKS => {
                 disks.release();
                 if let Some(point) = mount_point_of(&path) {
@@ -76,7 +77,7 @@ pub fn survey(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Survey>)> {
 fn undo_creation(disks: &[Arc<Disk>]) {
     // Backwards, since the first disk may have made a folder that holds the others.
     for disk in disks.iter().rev() {
-        let _ = Replies::call(disk, Lane::Care, |io| Label::wipe(io).and(io.abandon()));
+        let _ = Replies::call(disk, Lane::Admin, |io| label::wipe(io).and(io.abandon()));
     }
 }
 
@@ -101,25 +102,25 @@ impl Opening {
             "the working copy or the state folder would be inside the mount point {point:?}\n  \
              Name other places with --meta and XDG_STATE_HOME."
         );
-        let (disks, found) = survey(&named)?;
-        if let Some(survey) = found {
-            return self.open_surveyed(survey, point);
+        let (disks, found) = discover(&named)?;
+        if let Some(discovery) = found {
+            return self.open_found(discovery, point);
         }
         // The disks stay locked from here on, so no other mount can have written what is undone.
         let disks = self.create(&disks)?;
         let created = disks.all();
         let open = || {
-            let survey = Survey::take(&disks)?.context("the new pool cannot be found")?;
-            self.open_surveyed(survey, point)
+            let discovery = Discovery::run(&disks)?.context("the new pool cannot be found")?;
+            self.open_found(discovery, point)
         };
         let opened = open().inspect_err(|_| undo_creation(&created))?;
         Ok(Opened { created: Some(created), ..opened })
     }
 
-    fn open_surveyed(&self, survey: Survey, point: &Path) -> Result<Opened> {
-        self.require_same_code(&survey, point)?;
+    fn open_found(&self, discovery: Discovery, point: &Path) -> Result<Opened> {
+        self.require_same_code(&discovery, point)?;
         let working_copy =
-            self.working_copy.clone().map_or_else(|| state::working_copy(survey.pool()), Ok)?;
+            self.working_copy.clone().map_or_else(|| state::working_copy(discovery.pool()), Ok)?;
         let options = OpenOptions {
             access: self.access,
             // A mount that writes nothing makes no working copy either.
@@ -128,19 +129,19 @@ impl Opening {
             accept_rollback: self.accept_rollback,
             tuning: self.tuning.clone(),
         };
-        let meta = Meta::open(survey, &options)?;
+        let meta = meta::open(discovery, &options)?;
         self.warn(&meta, point);
         Ok(Opened { meta, working_copy, created: None })
     }
 
-    fn create(&self, surveyed: &Disks) -> Result<Arc<Disks>> {
+    fn create(&self, found: &Disks) -> Result<Arc<Disks>> {
         let first = &self.disks[0];
         ensure!(
             self.creation != Creation::Never && self.access == Access::Write,
             "there is no pool on {first:?} or the other disks\n  \
              Check that their file systems are mounted."
         );
-        let is_unmounted = |disk: &&PathBuf| state::was_elsewhere(disk, surveyed.at(disk).site());
+        let is_unmounted = |disk: &&PathBuf| state::was_elsewhere(disk, found.at(disk).fs_info());
         if self.creation == Creation::IfNew
             && let Some(disk) = self.disks.iter().find(is_unmounted)
         {
@@ -154,16 +155,16 @@ impl Opening {
         // disks fill, so no narrower code stores more at the same protection.
         let spec = Spec::parse(self.code.as_deref().unwrap_or("mds"), self.disks.len())?;
         flexfs::code::Code::new(&spec)?.prove()?;
-        Store::vet(&spec)?;
-        surveyed.release();
+        check_code(&spec)?;
+        found.release();
         let disks = watch(&self.disks);
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         meta::create(&disks, &spec, owner, &self.tuning)?;
         Ok(disks)
     }
 
-    fn require_same_code(&self, survey: &Survey, point: &Path) -> Result<()> {
-        let (Some(code), roster) = (&self.code, survey.roster()) else { return Ok(()) };
+    fn require_same_code(&self, discovery: &Discovery, point: &Path) -> Result<()> {
+        let (Some(code), roster) = (&self.code, discovery.roster()) else { return Ok(()) };
         let (spec, voters) = (roster.spec()?, roster.voters().count());
         // The words that made the pool stay right when it has since gained or lost disks.
         let means_it = |disks: usize| Spec::parse(code, disks).is_ok_and(|it| it == spec);
@@ -201,11 +202,11 @@ impl Opening {
         }
     }
 
-    pub(super) fn add_spares(&self, upkeep: &Upkeep) -> Result<()> {
-        let roster = upkeep.fs.meta.roster();
+    pub(super) fn add_spares(&self, pool: &Pool) -> Result<()> {
+        let roster = pool.fs.meta.roster();
         for spare in &self.spares {
-            if upkeep.fs.is_writable() && !is_member(&roster, spare) {
-                upkeep.add_disk(spare, true)?;
+            if pool.fs.syncer.is_writable() && !is_member(&roster, spare) {
+                pool.members.add(spare, true)?;
             }
         }
         Ok(())
@@ -240,8 +241,7 @@ impl Opened {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fs::Fs;
-    use crate::upkeep::Settings;
+    use crate::jobs::Settings;
 
     #[test]
     fn a_new_pool_that_cannot_be_mounted_leaves_nothing_on_its_spares() {
@@ -260,8 +260,8 @@ mod tests {
         let opened = opening.open(&at("mnt")).unwrap();
         let settings =
             Settings { repair_after: None, scrub_every: None, max_bytes_per_second: None };
-        let upkeep = Upkeep::new(Fs::new(opened.meta.clone(), false).unwrap(), settings);
-        opening.add_spares(&upkeep).unwrap();
+        let pool = Pool::new(opened.meta.clone(), false, &settings).unwrap();
+        opening.add_spares(&pool).unwrap();
         assert!(at("spare").exists());
         opened.abandon();
         for disk in ["d1", "d2", "spare"] {

@@ -7,8 +7,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use crate::jobs::JobName;
+use crate::pool::{PoolState, Status};
 use crate::text::name_of;
-use crate::upkeep::{Kind, PoolState, Status};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -18,9 +19,9 @@ pub enum Request {
         force: bool,
     },
     /// Starts a job, and is answered at once.
-    Order(Kind),
+    Order(JobName),
     /// Is answered when nothing is left of a job.
-    Finish(Kind),
+    Finish(JobName),
     AddDisk {
         path: OsString,
         spare: bool,

@@ -10,13 +10,13 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use crate::disk::Site;
-use crate::meta::Roster;
+use crate::disk::FsInfo;
+use crate::format::Roster;
 
-const MEMORY_SUFFIX: &str = "disks";
+const PATHS_SUFFIX: &str = "disks";
 
 /// Paths, each with the file system that it led to.
-type Memory = Vec<(OsString, u64)>;
+type KnownPaths = Vec<(OsString, u64)>;
 
 pub fn folder() -> io::Result<PathBuf> {
     let named =
@@ -45,40 +45,40 @@ pub fn log_file(working_copy: &Path) -> PathBuf {
 
 pub fn remember(pool: Uuid, roster: &Roster) -> io::Result<()> {
     let here = roster.members.iter().filter(|member| member.is_at_path);
-    let memory: Memory = here.map(|member| (member.path().into(), member.file_system)).collect();
-    let file = folder()?.join(format!("{pool}.{MEMORY_SUFFIX}"));
+    let known: KnownPaths = here.map(|member| (member.path().into(), member.file_system)).collect();
+    let file = folder()?.join(format!("{pool}.{PATHS_SUFFIX}"));
     // A path is one pool's at a time.
-    for (other, mut paths) in memories().filter(|(other, _)| *other != file) {
+    for (other, mut paths) in known_paths().filter(|(other, _)| *other != file) {
         let count = paths.len();
-        paths.retain(|(path, _)| memory.iter().all(|(ours, _)| ours != path));
+        paths.retain(|(path, _)| known.iter().all(|(ours, _)| ours != path));
         if paths.len() < count {
             write(&other, &paths)?;
         }
     }
-    write(&file, &memory)
+    write(&file, &known)
 }
 
-fn write(file: &Path, memory: &Memory) -> io::Result<()> {
-    if memory.is_empty() {
+fn write(file: &Path, known: &KnownPaths) -> io::Result<()> {
+    if known.is_empty() {
         return fs::remove_file(file);
     }
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder()?)?;
     let mut draft = tempfile::NamedTempFile::new_in(folder()?)?;
-    draft.write_all(&serde_json::to_vec(memory)?)?;
+    draft.write_all(&serde_json::to_vec(known)?)?;
     draft.as_file().sync_all()?;
     draft.persist(file)?;
     Ok(())
 }
 
-fn memories() -> impl Iterator<Item = (PathBuf, Memory)> {
+fn known_paths() -> impl Iterator<Item = (PathBuf, KnownPaths)> {
     let files = folder().and_then(fs::read_dir).into_iter().flatten().flatten().map(|it| it.path());
-    files.filter(|file| file.extension().is_some_and(|it| it == MEMORY_SUFFIX)).filter_map(|file| {
-        let memory = serde_json::from_slice(&fs::read(&file).ok()?).ok()?;
-        Some((file, memory))
+    files.filter(|file| file.extension().is_some_and(|it| it == PATHS_SUFFIX)).filter_map(|file| {
+        let known = serde_json::from_slice(&fs::read(&file).ok()?).ok()?;
+        Some((file, known))
     })
 }
 
 /// Whether a pool had a disk at this path, on another file system than it leads to now.
-pub fn was_elsewhere(path: &Path, site: Site) -> bool {
-    memories().flat_map(|(_, memory)| memory).any(|(known, then)| known == path && !site.is(then))
+pub fn was_elsewhere(path: &Path, fs_info: FsInfo) -> bool {
+    known_paths().flat_map(|(_, known)| known).any(|(its, then)| its == path && !fs_info.is(then))
 }

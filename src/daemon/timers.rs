@@ -9,7 +9,7 @@ use std::time::Duration;
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
 use super::{logging, state};
-use crate::upkeep::Upkeep;
+use crate::pool::Pool;
 
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -24,26 +24,26 @@ pub struct Timers {
 pub struct Timer {
     pub name: &'static str,
     pub every: Duration,
-    pub tick: fn(&Upkeep) -> io::Result<()>,
+    pub tick: fn(&Pool) -> io::Result<()>,
 }
 
 /// All that keeps a pool going. The simulator runs them too.
 pub const TIMERS: [Timer; 5] = [
     Timer { name: "commit", every: COMMIT_EVERY, tick: commit },
     Timer { name: "checkpoint", every: LOOK_EVERY, tick: checkpoint },
-    Timer { name: "working copy", every: LOOK_EVERY, tick: |it| it.fs.meta.tend_working_copy() },
+    Timer { name: "working copy", every: LOOK_EVERY, tick: |it| it.fs.meta.check_working_copy() },
     Timer { name: "watch", every: LOOK_EVERY, tick: watch },
-    Timer { name: "upkeep", every: LOOK_EVERY, tick: work },
+    Timer { name: "jobs", every: LOOK_EVERY, tick: work },
 ];
 
-type Tick = Box<dyn FnMut(&Upkeep) -> io::Result<()> + Send>;
+type Tick = Box<dyn FnMut(&Pool) -> io::Result<()> + Send>;
 
-pub(super) fn start(upkeep: &Arc<Upkeep>, log: Option<PathBuf>) -> io::Result<Timers> {
+pub(super) fn start(pool: &Arc<Pool>, log: Option<PathBuf>) -> io::Result<Timers> {
     let (running, ended) = bounded(0);
     let mut remembered = None;
-    let remember = move |upkeep: &Upkeep| {
+    let remember = move |pool: &Pool| {
         log.as_deref().into_iter().for_each(logging::keep);
-        let (meta, roster) = (&upkeep.fs.meta, upkeep.fs.meta.roster());
+        let (meta, roster) = (&pool.fs.meta, pool.fs.meta.roster());
         if meta.is_writer() && remembered.as_ref() != Some(&roster) {
             state::remember(meta.pool, &roster)?;
             remembered = Some(roster);
@@ -53,11 +53,11 @@ pub(super) fn start(upkeep: &Arc<Upkeep>, log: Option<PathBuf>) -> io::Result<Ti
     let ticks = TIMERS.map(|it| (it.name, it.every, Box::new(it.tick) as Tick)).into_iter();
     let ticks = ticks.chain([("state folder", LOOK_EVERY, Box::new(remember) as Tick)]);
     let start = |(name, every, mut tick): (&'static str, Duration, Tick)| {
-        let (upkeep, ended) = (upkeep.clone(), ended.clone());
+        let (pool, ended) = (pool.clone(), ended.clone());
         std::thread::Builder::new().name(name.into()).spawn(move || {
             let mut was_failing = false;
             loop {
-                let outcome = tick(&upkeep);
+                let outcome = tick(&pool);
                 if let (Err(error), false) = (&outcome, was_failing) {
                     log::warn!("the {name} fails: {error}");
                 }
@@ -71,30 +71,30 @@ pub(super) fn start(upkeep: &Arc<Upkeep>, log: Option<PathBuf>) -> io::Result<Ti
     Ok(Timers { running, threads: ticks.map(start).collect::<io::Result<_>>()? })
 }
 
-fn commit(Upkeep { fs, .. }: &Upkeep) -> io::Result<()> {
+fn commit(Pool { fs, .. }: &Pool) -> io::Result<()> {
     if !fs.meta.is_writer() {
         return Ok(());
     }
     // The names alone, if the data is stuck.
-    let synced = fs.sync().inspect_err(|_| drop(fs.commit()));
-    fs.meta.mark()?;
+    let synced = fs.syncer.sync().inspect_err(|_| drop(fs.syncer.commit()));
+    fs.meta.log.mark()?;
     Ok(synced?)
 }
 
-fn checkpoint(Upkeep { fs, .. }: &Upkeep) -> io::Result<()> {
-    if fs.is_writable() && fs.meta.is_checkpoint_due() {
-        fs.checkpoint()?;
+fn checkpoint(Pool { fs, .. }: &Pool) -> io::Result<()> {
+    if fs.syncer.is_writable() && fs.meta.log.durable.is_checkpoint_due() {
+        fs.syncer.checkpoint()?;
     }
     Ok(())
 }
 
-fn watch(upkeep: &Upkeep) -> io::Result<()> {
-    upkeep.watch();
+fn watch(pool: &Pool) -> io::Result<()> {
+    pool.monitor.poll();
     Ok(())
 }
 
-fn work(upkeep: &Upkeep) -> io::Result<()> {
-    while upkeep.step() {}
+fn work(pool: &Pool) -> io::Result<()> {
+    while pool.jobs.step() {}
     Ok(())
 }
 

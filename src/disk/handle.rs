@@ -11,26 +11,20 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
-use serde::{Deserialize, Serialize};
 
-use super::health::{HUNG_AFTER, Health, Trouble};
-use super::latency::{Estimate, Latency, LatencyReport, PROBE_EVERY};
-use super::queue::{Job, Lane, Queue};
+use super::deadline::{GIVE_UP_AFTER, HUNG_AFTER, STALLED_AFTER};
+use super::health::Health;
+use super::latency::Latency;
+use super::queue::{Queue, Request};
 use super::reserve::Reserves;
-use super::{Clock, DiskFile, Host, Io, Medium, Site};
-
-/// How long a read that no other disk can serve is waited for.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(45);
-/// A disk whose call has not returned for this long is given no new work that another can do.
-const STALLED_AFTER: Duration = Duration::from_secs(2);
-
-/// The identity in a disk's label. A wiped disk gets a new one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct DiskId(pub u64);
+use super::{
+    Clock, DiskFile, Estimate, Fault, FsInfo, Host, Io, Lane, LatencyReport, Medium, PROBE_EVERY,
+};
+use crate::format::{DiskId, Member, Role};
 
 /// Counted from the mount.
 #[derive(Default)]
-pub struct Counters {
+pub struct IoCounters {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
     pub io_errors: AtomicU64,
@@ -52,10 +46,10 @@ pub struct Disk {
     pub(super) reserves: Mutex<Reserves>,
     health: Mutex<Health>,
     /// As last seen.
-    pub(super) site: Mutex<Site>,
+    pub(super) fs_info: Mutex<FsInfo>,
     pub(super) latency: Mutex<Latency>,
     pub(super) open_files: Cache<String, Arc<dyn DiskFile>>,
-    pub counters: Counters,
+    pub counters: IoCounters,
 }
 
 impl Disk {
@@ -71,10 +65,10 @@ impl Disk {
             awaited: Mutex::default(),
             reserves: Mutex::default(),
             health: Mutex::default(),
-            site: Mutex::default(),
+            fs_info: Mutex::default(),
             latency: Mutex::default(),
             open_files: open_files(),
-            counters: Counters::default(),
+            counters: IoCounters::default(),
         })
     }
 
@@ -125,21 +119,26 @@ impl Disk {
         self.was_wiped.load(Relaxed)
     }
 
-    pub fn site(&self) -> Site {
-        *self.site.lock()
+    pub fn fs_info(&self) -> FsInfo {
+        *self.fs_info.lock()
     }
 
-    pub fn trouble(&self) -> Option<Trouble> {
-        self.health.lock().trouble().cloned()
+    /// The roster's entry for a member that is found here.
+    pub fn member(&self, id: DiskId, role: Role) -> Member {
+        Member::new(id, role, &self.path, self.fs_info().file_system)
+    }
+
+    pub fn fault(&self) -> Option<Fault> {
+        self.health.lock().fault().cloned()
     }
 
     pub fn is_late(&self) -> bool {
-        self.health.lock().trouble() == Some(&Trouble::Late)
+        self.health.lock().fault() == Some(&Fault::Late)
     }
 
     /// Whether it has failed or hangs. Such a disk gets no writes, and counts as absent.
     pub fn is_out(&self) -> bool {
-        self.health.lock().trouble().is_some_and(Trouble::is_out)
+        self.health.lock().fault().is_some_and(Fault::is_out)
     }
 
     /// A late disk does, where no other can stand in; and a full one, since it has a reserve.
@@ -150,7 +149,7 @@ impl Disk {
     /// One that only fails writes does.
     pub fn serves_reads(&self) -> bool {
         self.id().is_some()
-            && !matches!(self.health.lock().trouble(), Some(Trouble::FailsReads(_) | Trouble::Hung))
+            && !matches!(self.health.lock().fault(), Some(Fault::FailsReads(_) | Fault::Hung))
     }
 
     /// How often it has gone out since the mount.
@@ -160,27 +159,27 @@ impl Disk {
 
     /// Takes note of a write that has failed, or was left behind. The trouble lasts until a probe
     /// has found the disk well.
-    pub fn bar(&self, error: &io::Error) {
-        Trouble::of_write(error).into_iter().for_each(|trouble| self.worsen(trouble));
+    pub fn note_write_error(&self, error: &io::Error) {
+        Fault::of_write(error).into_iter().for_each(|fault| self.worsen(fault));
     }
 
-    pub(super) fn worsen(&self, trouble: Trouble) {
-        if self.health.lock().worsen(trouble.clone(), self.clock.now()) {
-            self.announce(&trouble);
+    pub(super) fn worsen(&self, fault: Fault) {
+        if self.health.lock().worsen(fault.clone(), self.clock.now()) {
+            self.announce(&fault);
         }
     }
 
-    fn announce(&self, trouble: &Trouble) {
-        match trouble.is_out() {
-            true => log::warn!("{self} is out: it {trouble}"),
-            false => log::info!("{self} {trouble}, so writes go to other disks where they can"),
+    fn announce(&self, fault: &Fault) {
+        match fault.is_out() {
+            true => log::warn!("{self} is out: it {fault}"),
+            false => log::info!("{self} {fault}, so writes go to other disks where they can"),
         }
     }
 
     /// Declares it out if a call has been unanswered for too long.
     pub(super) fn check_for_hang(&self) {
         if self.id().is_some() && self.longest_stall() >= HUNG_AFTER {
-            self.worsen(Trouble::Hung);
+            self.worsen(Fault::Hung);
         }
     }
 
@@ -194,7 +193,7 @@ impl Disk {
         self.check_for_hang();
         match lane {
             Lane::Read => stall > GIVE_UP_AFTER,
-            _ => stall >= HUNG_AFTER || self.trouble() == Some(Trouble::Hung),
+            _ => stall >= HUNG_AFTER || self.fault() == Some(Fault::Hung),
         }
     }
 
@@ -203,20 +202,20 @@ impl Disk {
     }
 
     /// Takes what a test has found in place of what was known.
-    pub(super) fn note_test(&self, found: Option<Trouble>) {
+    pub(super) fn note_test(&self, found: Option<Fault>) {
         let mut health = self.health.lock();
-        let is_back = health.trouble().is_some_and(Trouble::is_out)
-            && !found.as_ref().is_some_and(Trouble::is_out);
+        let is_back =
+            health.fault().is_some_and(Fault::is_out) && !found.as_ref().is_some_and(Fault::is_out);
         self.attachments.fetch_add(is_back.into(), Relaxed);
         let news = match found {
-            Some(trouble) => health.set(trouble.clone(), self.clock.now()).then_some(trouble),
+            Some(fault) => health.set(fault.clone(), self.clock.now()).then_some(fault),
             None => {
                 health.let_back();
                 None
             }
         };
         drop(health);
-        news.inspect(|trouble| self.announce(trouble));
+        news.inspect(|fault| self.announce(fault));
         if is_back {
             log::info!("{self} takes writes again");
         }
@@ -279,19 +278,20 @@ impl Disk {
         &self.queues[lane as usize]
     }
 
-    /// Runs `job` on the disk's own threads.
-    pub fn submit(self: &Arc<Self>, lane: Lane, job: impl FnOnce(&Io) + Send + 'static) {
-        self.enqueue(lane, None, job);
+    /// Runs `request` on the disk's own threads.
+    pub fn submit(self: &Arc<Self>, lane: Lane, request: impl FnOnce(&Io) + Send + 'static) {
+        self.enqueue(lane, None, request);
     }
 
     pub(super) fn enqueue(
         self: &Arc<Self>,
         lane: Lane,
         asker: Option<Weak<dyn Any + Send + Sync>>,
-        job: impl FnOnce(&Io) + Send + 'static,
+        request: impl FnOnce(&Io) + Send + 'static,
     ) {
         let disk = self.clone();
-        self.queue(lane).push(Job { run: Box::new(move || job(&Io::new(&disk, lane))), asker });
+        self.queue(lane)
+            .push(Request { run: Box::new(move || request(&Io::new(&disk, lane))), asker });
     }
 }
 

@@ -6,19 +6,18 @@
 
 use std::fmt;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-/// A drive spins up within 15 seconds, and a shingled one stalls for less.
-pub const HUNG_AFTER: Duration = Duration::from_secs(25);
+use crate::backoff::Backoff;
+
 const FIRST_WAIT: Duration = Duration::from_secs(1);
-const LONGEST_WAIT_WHEN_OUT: Duration = Duration::from_secs(600);
-const LONGEST_WAIT_WHEN_LATE: Duration = Duration::from_secs(30);
-/// A disk that has behaved for this long starts again with the shortest wait.
-const FORGIVEN_AFTER: Duration = Duration::from_secs(1800);
+const WAITS_WHEN_OUT: Range<Duration> = FIRST_WAIT..Duration::from_secs(600);
+const WAITS_WHEN_LATE: Range<Duration> = FIRST_WAIT..Duration::from_secs(30);
 
 /// From the mildest to the worst.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Trouble {
+pub enum Fault {
     Full,
     /// It answered far later than its peers, so work goes to others where they can do it.
     Late,
@@ -28,7 +27,7 @@ pub enum Trouble {
     Hung,
 }
 
-impl Trouble {
+impl Fault {
     /// What a failed write says of a disk. None if the fault is the daemon's own.
     pub fn of_write(error: &io::Error) -> Option<Self> {
         match error.kind() {
@@ -50,7 +49,7 @@ pub fn is_shortage(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 
-impl fmt::Display for Trouble {
+impl fmt::Display for Fault {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Full => write!(formatter, "is full"),
@@ -62,89 +61,72 @@ impl fmt::Display for Trouble {
     }
 }
 
-/// Counts how often something has happened again before it was forgiven.
-#[derive(Default)]
-struct Relapses {
-    count: u32,
-    last_at: Option<Instant>,
-}
-
-impl Relapses {
-    fn note(&mut self, now: Instant) {
-        let is_recent = self.last_at.is_some_and(|at| now - at < FORGIVEN_AFTER);
-        *self = Self { count: if is_recent { self.count + 1 } else { 0 }, last_at: Some(now) };
-    }
-
-    fn wait(&self, longest: Duration) -> Duration {
-        (FIRST_WAIT * (1 << self.count.min(16))).min(longest)
-    }
-}
-
 #[derive(Default)]
 pub(super) struct Health {
     /// With the time at which it was last seen.
-    trouble: Option<(Trouble, Instant)>,
-    stalls: Relapses,
-    failures: Relapses,
+    fault: Option<(Fault, Instant)>,
+    stalls: Backoff,
+    failures: Backoff,
     /// How often it has gone out.
     pub outages: u64,
 }
 
 impl Health {
-    pub fn trouble(&self) -> Option<&Trouble> {
-        self.trouble.as_ref().map(|(trouble, _)| trouble)
+    pub fn fault(&self) -> Option<&Fault> {
+        self.fault.as_ref().map(|(fault, _)| fault)
     }
 
     /// Keeps the worse of this trouble and the one that it has. Returns whether this is news.
-    pub fn worsen(&mut self, trouble: Trouble, now: Instant) -> bool {
-        self.trouble().is_none_or(|known| *known <= trouble) && self.set(trouble, now)
+    pub fn worsen(&mut self, fault: Fault, now: Instant) -> bool {
+        self.fault().is_none_or(|known| *known <= fault) && self.set(fault, now)
     }
 
     /// Takes the result of a test in place of what was known. Returns whether this is news.
-    pub fn set(&mut self, trouble: Trouble, now: Instant) -> bool {
-        let is_news = self.trouble().is_none_or(|known| trouble.is_out() && !known.is_out());
-        if is_news && trouble.is_out() {
+    pub fn set(&mut self, fault: Fault, now: Instant) -> bool {
+        let is_news = self.fault().is_none_or(|known| fault.is_out() && !known.is_out());
+        if is_news && fault.is_out() {
             self.outages += 1;
-            self.failures.note(now);
-        } else if is_news && trouble == Trouble::Late {
-            self.stalls.note(now);
+            self.failures.note_failure(now);
+        } else if is_news && fault == Fault::Late {
+            self.stalls.note_failure(now);
         }
-        self.trouble = Some((trouble, now));
+        self.fault = Some((fault, now));
         is_news
     }
 
     pub fn is_due_for_a_test(&self, now: Instant) -> bool {
-        self.trouble.as_ref().is_some_and(|(trouble, at)| {
-            let wait = match trouble {
-                Trouble::Full => FIRST_WAIT,
-                Trouble::Late => self.stalls.wait(LONGEST_WAIT_WHEN_LATE),
-                _ => self.failures.wait(LONGEST_WAIT_WHEN_OUT),
+        self.fault.as_ref().is_some_and(|(fault, at)| {
+            let wait = match fault {
+                Fault::Full => FIRST_WAIT,
+                Fault::Late => self.stalls.wait(WAITS_WHEN_LATE),
+                _ => self.failures.wait(WAITS_WHEN_OUT),
             };
             now - *at >= wait
         })
     }
 
     pub fn let_back(&mut self) {
-        self.trouble = None;
+        self.fault = None;
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::backoff::RESET_AFTER;
 
     #[test]
     fn each_relapse_doubles_the_wait_until_the_disk_has_behaved_for_long() {
         let (mut health, mut now) = (Health::default(), Instant::now());
         for seconds in [1, 2, 4, 8] {
-            assert!(health.worsen(Trouble::Hung, now));
+            assert!(health.worsen(Fault::Hung, now));
             now += Duration::from_secs(seconds);
             assert!(!health.is_due_for_a_test(now - Duration::from_millis(1)));
             assert!(health.is_due_for_a_test(now));
             health.let_back();
         }
-        now += FORGIVEN_AFTER;
-        health.worsen(Trouble::Hung, now);
+        now += RESET_AFTER;
+        health.worsen(Fault::Hung, now);
         assert!(health.is_due_for_a_test(now + FIRST_WAIT));
     }
 
@@ -152,20 +134,20 @@ mod tests {
     fn stalls_never_put_a_disk_out_nor_count_against_it_when_it_fails() {
         let (mut health, now) = (Health::default(), Instant::now());
         for _ in 0..100 {
-            health.worsen(Trouble::Late, now);
-            assert!(health.is_due_for_a_test(now + LONGEST_WAIT_WHEN_LATE));
+            health.worsen(Fault::Late, now);
+            assert!(health.is_due_for_a_test(now + WAITS_WHEN_LATE.end));
             health.let_back();
         }
         assert_eq!(health.outages, 0);
-        health.worsen(Trouble::FailsWrites("EIO".into()), now);
+        health.worsen(Fault::FailsWrites("EIO".into()), now);
         assert!(health.is_due_for_a_test(now + FIRST_WAIT));
     }
 
     #[test]
     fn a_milder_trouble_does_not_bring_a_disk_back() {
         let (mut health, now) = (Health::default(), Instant::now());
-        health.worsen(Trouble::Hung, now);
-        assert!(!health.worsen(Trouble::Late, now) && !health.worsen(Trouble::Full, now));
-        assert_eq!((health.trouble(), health.outages), (Some(&Trouble::Hung), 1));
+        health.worsen(Fault::Hung, now);
+        assert!(!health.worsen(Fault::Late, now) && !health.worsen(Fault::Full, now));
+        assert_eq!((health.fault(), health.outages), (Some(&Fault::Hung), 1));
     }
 }

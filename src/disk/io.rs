@@ -1,14 +1,13 @@
-//! The calls to a disk, counted and timed. Only a job on the disk's own threads is handed an [`Io`].
+//! The calls to a disk, counted and timed. Only a request on the disk's own threads is handed an [`Io`].
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::health::is_shortage;
-use super::label::{self, LABEL_FILE};
-use super::sector::SECTOR_BYTES;
-use super::{Buffer, Disk, DiskFile, DiskId, Lane, Site, Trouble};
+use super::{Disk, DiskFile, Fault, FsInfo, Lane, is_shortage};
+use crate::buffer::Buffer;
+use crate::format::{DiskId, LABEL_COPIES, LABEL_FILE, SECTOR_BYTES};
 
 /// A call that finds no free descriptor is made so often, with a pause between.
 const DESCRIPTOR_TRIES: usize = 200;
@@ -63,7 +62,7 @@ impl<'a> Io<'a> {
 
     /// A commit that meets a full disk gets the reserve's space.
     fn with_reserve<T>(&self, call: impl Fn() -> io::Result<T>) -> io::Result<T> {
-        let is_full = |error: &io::Error| Trouble::of_write(error) == Some(Trouble::Full);
+        let is_full = |error: &io::Error| Fault::of_write(error) == Some(Fault::Full);
         match self.call(&call) {
             Err(error) if self.lane == Lane::Commit && is_full(&error) => {
                 self.spend_journal_reserve().and_then(|()| self.call(call))
@@ -77,13 +76,13 @@ impl<'a> Io<'a> {
     }
 
     /// Looks at the disk's file system, and remembers what it saw.
-    pub fn survey(&self) -> io::Result<Site> {
-        let site = self.call(|| self.disk.medium.site())?;
+    pub fn statfs(&self) -> io::Result<FsInfo> {
+        let fs_info = self.call(|| self.disk.medium.fs_info())?;
         // A disk that has just gone leaves its path to another file system.
         if self.disk.id().is_none() || self.confirm().err().is_none_or(|it| is_shortage(&it)) {
-            *self.disk.site.lock() = site;
+            *self.disk.fs_info.lock() = fs_info;
         }
-        Ok(site)
+        Ok(fs_info)
     }
 
     pub fn claim(&self, create: bool) -> io::Result<()> {
@@ -121,7 +120,7 @@ impl<'a> Io<'a> {
         self.expect(id)?;
         self.read_any_label().inspect_err(|error| {
             if !is_shortage(error) {
-                self.disk.worsen(Trouble::FailsReads(error.to_string()));
+                self.disk.worsen(Fault::FailsReads(error.to_string()));
             }
         })?;
         self.expect(id)
@@ -130,7 +129,7 @@ impl<'a> Io<'a> {
     fn read_any_label(&self) -> io::Result<()> {
         self.confirm()?;
         let (mut sector, mut outcome) = (Buffer::dirty(SECTOR_BYTES), Ok(()));
-        for offset in (0..label::COPIES).map(|copy| (copy * SECTOR_BYTES) as u64) {
+        for offset in (0..LABEL_COPIES).map(|copy| (copy * SECTOR_BYTES) as u64) {
             let open = || self.disk.medium.open(LABEL_FILE, false);
             outcome = self.call(|| open()?.read_at(offset, &mut sector)).map(drop);
             if outcome.is_ok() {
@@ -140,7 +139,7 @@ impl<'a> Io<'a> {
         outcome
     }
 
-    /// Succeeds if this is still the disk that a job was meant for.
+    /// Succeeds if this is still the disk that a request was meant for.
     pub fn expect(&self, id: DiskId) -> io::Result<()> {
         if self.disk.id() == Some(id) { Ok(()) } else { Err(io::Error::other("it is missing")) }
     }

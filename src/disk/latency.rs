@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::sector::SECTOR_BYTES;
+use crate::format::SECTOR_BYTES;
 
 /// A disk that reads do without still gets one this often.
 pub const PROBE_EVERY: Duration = Duration::from_millis(200);

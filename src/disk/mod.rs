@@ -3,42 +3,34 @@
 //! Every call to a disk runs on that disk's own threads, so a hung disk holds up no one who can do
 //! without it.
 
-mod buffer;
-mod clock;
+mod deadline;
 mod descriptors;
-mod file_system;
-mod folder;
-mod folder_file;
 mod handle;
 mod health;
-mod host;
 mod io;
-mod label;
-pub mod latency;
+pub mod label;
+mod latency;
 mod medium;
 mod probe;
 mod queue;
 mod quorum;
 mod replies;
 mod reserve;
-pub mod sector;
 mod set;
 
-pub use buffer::Buffer;
-pub use clock::Clock;
+pub use deadline::{Deadline, MAX_READ_WAIT};
 pub use descriptors::DescriptorBudget;
-pub use folder::Folder;
-pub use handle::{Counters, Disk, DiskId};
-pub use health::{Trouble, is_shortage};
-pub use host::{Host, RealHost, StateFile};
+pub use handle::{Disk, IoCounters};
+pub use health::{Fault, is_shortage};
 pub use io::Io;
-pub use label::{Found, Label};
-pub use latency::LatencyReport;
-pub use medium::{DiskFile, Medium, Site};
+pub use latency::{Estimate, LatencyReport, PROBE_EVERY, is_far_slower, typical};
+pub use medium::{Clock, DiskFile, FsInfo, Host, Medium, RealHost, StateFile};
 pub use queue::Lane;
 pub use quorum::{Answer, Quorum};
 pub use replies::{Replies, Reply};
-pub use set::{Disks, MAX_DISKS};
+pub use set::{Disks, MAX_DISKS, Membership};
+
+use crate::format::sector;
 
 /// 63 random bits, never zero: an identity or a salt that also fits a SQLite integer.
 pub fn random_id() -> u64 {

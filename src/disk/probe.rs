@@ -3,9 +3,9 @@
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::health::is_shortage;
-use super::sector::SECTOR_BYTES;
-use super::{Buffer, Found, Io, Lane, Trouble};
+use super::{Fault, Io, Lane, is_shortage, label};
+use crate::buffer::Buffer;
+use crate::format::{LabelState, SECTOR_BYTES};
 
 const TEST_FILE: &str = "probe";
 const TEST_BYTES: usize = 64 * SECTOR_BYTES;
@@ -22,21 +22,21 @@ impl Probe {
     /// A disk without trouble is not woken.
     pub fn run(self, io: &Io) {
         let disk = io.disk();
-        match io.confirm().and_then(|()| io.survey()) {
+        match io.confirm().and_then(|()| io.statfs()) {
             _ if disk.id().is_none() => return,
             Err(error) if is_shortage(&error) => return,
             Err(error) => return let_go(io, &error),
-            Ok(site) if site.is_read_only && self.may_write && !disk.is_out() => {
-                disk.worsen(Trouble::FailsWrites("its file system is read-only".into()));
+            Ok(fs_info) if fs_info.is_read_only && self.may_write && !disk.is_out() => {
+                disk.worsen(Fault::FailsWrites("its file system is read-only".into()));
             }
             Ok(_) => {}
         }
         let is_idle = disk.queued(Lane::Write) + disk.queued(Lane::Commit) == 0;
         let is_due = (is_idle && disk.is_due_for_a_test()) || (self.is_urgent && disk.is_out());
         if is_due && !disk.has_stalled() {
-            match disk.trouble() {
+            match disk.fault() {
                 // It has answered all that it was asked.
-                Some(Trouble::Late) => disk.note_test(None),
+                Some(Fault::Late) => disk.note_test(None),
                 _ => self.test(io),
             }
         }
@@ -48,16 +48,16 @@ impl Probe {
     fn test(self, io: &Io) {
         let disk = io.disk();
         // Its files were closed, so anything may have happened to it.
-        let found = if disk.is_out() { Found::claim(io).map(Some) } else { Ok(None) };
+        let found = if disk.is_out() { label::claim(io).map(Some) } else { Ok(None) };
         match found {
-            Ok(Some(Found::Labelled(label))) if Some(label.disk) != disk.id() => {
+            Ok(Some(LabelState::Labelled(label))) if Some(label.disk) != disk.id() => {
                 let_go(io, &io::Error::other("another disk took its place"));
             }
             Err(error) if is_shortage(&error) => {}
-            Err(error) => disk.note_test(Some(Trouble::FailsReads(error.to_string()))),
+            Err(error) => disk.note_test(Some(Fault::FailsReads(error.to_string()))),
             Ok(_) => match if self.may_write { test_write(io) } else { Ok(()) } {
                 Err(error) if is_shortage(&error) => {}
-                written => disk.note_test(written.err().as_ref().and_then(Trouble::of_write)),
+                written => disk.note_test(written.err().as_ref().and_then(Fault::of_write)),
             },
         }
     }

@@ -15,12 +15,12 @@ use super::Clock;
 
 /// A full queue that has not moved for this long takes more all the same.
 const OVERFLOWS_AFTER: Duration = Duration::from_millis(200);
-/// Withdrawn jobs hold their buffers, so a queue looks for them from this length on.
+/// Withdrawn requests hold their buffers, so a queue looks for them from this length on.
 const MIN_PURGED_LEN: usize = 16;
 
-pub(super) struct Job {
+pub(super) struct Request {
     pub run: Box<dyn FnOnce() + Send>,
-    /// The job is withdrawn once this is gone.
+    /// The request is withdrawn once this is gone.
     pub asker: Option<Weak<dyn Any + Send + Sync>>,
 }
 
@@ -34,16 +34,16 @@ pub enum Lane {
     /// Journal records and roots, in order.
     Commit,
     /// Labels, probes, listings and deletions, in order.
-    Care,
+    Admin,
 }
 
 impl Lane {
-    pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Commit, Self::Care];
+    pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Commit, Self::Admin];
 
     pub fn max_threads(self) -> usize {
         match self {
             Self::Read => 8,
-            Self::Write | Self::Commit | Self::Care => 1,
+            Self::Write | Self::Commit | Self::Admin => 1,
         }
     }
 }
@@ -57,15 +57,15 @@ pub(super) struct Queue {
 
 struct Shared {
     state: Mutex<State>,
-    has_job: Condvar,
+    has_request: Condvar,
     has_room: Condvar,
-    /// Jobs that wait or run. It changes only while the state is locked.
+    /// Requests that wait or run. It changes only while the state is locked.
     depth: AtomicUsize,
     clock: Clock,
 }
 
 struct State {
-    jobs: VecDeque<Job>,
+    requests: VecDeque<Request>,
     threads: usize,
     progress_at: Instant,
     purge_at_len: usize,
@@ -76,25 +76,26 @@ impl Shared {
     fn serve(&self) {
         let mut state = self.state.lock();
         while !state.is_closed {
-            let Some(job) = state.jobs.pop_front() else {
-                self.has_job.wait(&mut state);
+            let Some(request) = state.requests.pop_front() else {
+                self.has_request.wait(&mut state);
                 continue;
             };
             drop(state);
             self.has_room.notify_one();
-            (job.run)();
+            (request.run)();
             state = self.state.lock();
             state.progress_at = self.clock.now();
             self.depth.fetch_sub(1, SeqCst);
         }
     }
 
-    /// Takes out the jobs that nobody waits for any more.
-    fn purge(&self, state: &mut State) -> VecDeque<Job> {
-        let is_wanted = |job: &Job| job.asker.as_ref().is_none_or(|it| it.strong_count() > 0);
-        let (wanted, withdrawn): (_, VecDeque<_>) = state.jobs.drain(..).partition(is_wanted);
-        state.jobs = wanted;
-        state.purge_at_len = (2 * state.jobs.len()).max(MIN_PURGED_LEN);
+    /// Takes out the requests that nobody waits for any more.
+    fn purge(&self, state: &mut State) -> VecDeque<Request> {
+        let is_wanted =
+            |request: &Request| request.asker.as_ref().is_none_or(|it| it.strong_count() > 0);
+        let (wanted, withdrawn): (_, VecDeque<_>) = state.requests.drain(..).partition(is_wanted);
+        state.requests = wanted;
+        state.purge_at_len = (2 * state.requests.len()).max(MIN_PURGED_LEN);
         self.depth.fetch_sub(withdrawn.len(), SeqCst);
         withdrawn
     }
@@ -103,7 +104,7 @@ impl Shared {
 impl Queue {
     pub fn new(lane: Lane, max_queued: usize, clock: Clock) -> Self {
         let state = State {
-            jobs: VecDeque::new(),
+            requests: VecDeque::new(),
             threads: 0,
             progress_at: clock.now(),
             purge_at_len: MIN_PURGED_LEN,
@@ -111,7 +112,7 @@ impl Queue {
         };
         let shared = Shared {
             state: Mutex::new(state),
-            has_job: Condvar::new(),
+            has_request: Condvar::new(),
             has_room: Condvar::new(),
             depth: AtomicUsize::new(0),
             clock,
@@ -119,10 +120,10 @@ impl Queue {
         Self { lane, max_queued, shared: shared.into() }
     }
 
-    pub fn push(&self, job: Job) {
-        let Shared { state, has_job, has_room, depth, clock } = &*self.shared;
+    pub fn push(&self, request: Request) {
+        let Shared { state, has_request, has_room, depth, clock } = &*self.shared;
         let mut state = state.lock();
-        while state.jobs.len() >= self.max_queued
+        while state.requests.len() >= self.max_queued
             && let Some(wait) = OVERFLOWS_AFTER.checked_sub(clock.since(state.progress_at))
         {
             has_room.wait_for(&mut state, clock.real_wait(wait));
@@ -131,15 +132,15 @@ impl Queue {
         if depth.fetch_add(1, SeqCst) == 0 {
             (state.progress_at, state.purge_at_len) = (clock.now(), MIN_PURGED_LEN);
         }
-        state.jobs.push_back(job);
+        state.requests.push_back(request);
         let withdrawn =
-            (state.jobs.len() >= state.purge_at_len).then(|| self.shared.purge(&mut state));
+            (state.requests.len() >= state.purge_at_len).then(|| self.shared.purge(&mut state));
         let lacks_a_thread = state.threads < self.depth().min(self.lane.max_threads());
         state.threads += usize::from(lacks_a_thread);
-        // What a job holds may queue further jobs when it is dropped.
+        // What a request holds may queue further requests when it is dropped.
         drop(state);
         drop(withdrawn);
-        has_job.notify_one();
+        has_request.notify_one();
         if lacks_a_thread {
             self.start_thread();
         }
@@ -148,7 +149,7 @@ impl Queue {
     fn start_thread(&self) {
         let (shared, name) = (self.shared.clone(), format!("disk-{:?}", self.lane).to_lowercase());
         if let Err(error) = std::thread::Builder::new().name(name).spawn(move || shared.serve()) {
-            // The next job tries again; until then this one times out like any other.
+            // The next request tries again; until then this one times out like any other.
             self.shared.state.lock().threads -= 1;
             log::error!("cannot start a disk's thread: {error}");
         }
@@ -175,7 +176,7 @@ impl Queue {
 impl Drop for Queue {
     fn drop(&mut self) {
         self.shared.state.lock().is_closed = true;
-        self.shared.has_job.notify_all();
+        self.shared.has_request.notify_all();
     }
 }
 
@@ -185,23 +186,23 @@ mod tests {
 
     use super::*;
 
-    fn job(run: impl FnOnce() + Send + 'static) -> Job {
-        Job { run: Box::new(run), asker: None }
+    fn request(run: impl FnOnce() + Send + 'static) -> Request {
+        Request { run: Box::new(run), asker: None }
     }
 
     /// It stays stuck until the sender is dropped.
     fn stuck_queue(clock: &Clock) -> (Queue, Sender<()>) {
-        let (queue, (release, released)) = (Queue::new(Lane::Care, 2, clock.clone()), unbounded());
-        queue.push(job(move || _ = released.recv()));
+        let (queue, (release, released)) = (Queue::new(Lane::Admin, 2, clock.clone()), unbounded());
+        queue.push(request(move || _ = released.recv()));
         (queue, release)
     }
 
     #[test]
     fn every_job_runs_in_order_however_full_the_queue_gets() {
-        let (queue, (done, all_done)) = (Queue::new(Lane::Care, 2, Clock::default()), unbounded());
+        let (queue, (done, all_done)) = (Queue::new(Lane::Admin, 2, Clock::default()), unbounded());
         for number in 0..1000 {
             let done = done.clone();
-            queue.push(job(move || done.send(number).unwrap()));
+            queue.push(request(move || done.send(number).unwrap()));
         }
         assert!(all_done.iter().take(1000).eq(0..1000));
     }
@@ -213,7 +214,7 @@ mod tests {
         clock.leap(OVERFLOWS_AFTER);
         for _ in 0..1000 {
             let (held, asker) = (buffer.clone(), Weak::<()>::new());
-            queue.push(Job { asker: Some(asker), ..job(move || drop(held)) });
+            queue.push(Request { asker: Some(asker), ..request(move || drop(held)) });
         }
         assert!(Arc::strong_count(&buffer) <= MIN_PURGED_LEN);
         assert!(queue.stalled_for() >= OVERFLOWS_AFTER);
@@ -225,7 +226,7 @@ mod tests {
         let (queue, (_release, released)) =
             (Queue::new(Lane::Read, 2, clock.clone()), unbounded::<()>());
         clock.leap(day);
-        queue.push(job(move || _ = released.recv()));
+        queue.push(request(move || _ = released.recv()));
         assert!(queue.stalled_for() < day);
     }
 }

@@ -2,7 +2,8 @@
 
 use std::io;
 
-use super::{Disk, DiskId, Trouble};
+use super::{Disk, Fault};
+use crate::format::{DiskId, Roster};
 
 /// What became of a record or a root that was meant for a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,10 +23,10 @@ impl Answer {
     /// Takes in a disk's reply, and bars the disk if that is an error.
     pub fn of(disk: &Disk, result: &io::Result<()>) -> Self {
         let Err(error) = result else { return Self::Holds };
-        disk.bar(error);
-        match Trouble::of_write(error) {
-            Some(Trouble::Full) => Self::Full,
-            None | Some(Trouble::Late) if disk.takes_writes() => Self::Pending,
+        disk.note_write_error(error);
+        match Fault::of_write(error) {
+            Some(Fault::Full) => Self::Full,
+            None | Some(Fault::Late) if disk.takes_writes() => Self::Pending,
             _ => Self::Out,
         }
     }
@@ -41,6 +42,12 @@ pub struct Quorum {
 }
 
 impl Quorum {
+    pub fn of(roster: &Roster) -> Self {
+        let voters: Vec<DiskId> = roster.voters().map(|member| member.id).collect();
+        let tolerance = (roster.tolerance as usize).min(voters.len().saturating_sub(1));
+        Self { voters, tolerance, spare_sectors: roster.spare_sectors as usize }
+    }
+
     /// How many of these disks vote.
     pub fn count(&self, disks: impl IntoIterator<Item = DiskId>) -> usize {
         disks.into_iter().filter(|disk| self.voters.contains(disk)).count()

@@ -6,12 +6,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Select, Sender, unbounded};
 
-use super::{Clock, Disk, Io, Lane};
+use super::{Clock, Deadline, Disk, Io, Lane};
 
-/// Once enough disks have answered, the others get this long, or `GRACE_FACTOR` times as long as
-/// the quick ones took if that is more.
-const GRACE: Duration = Duration::from_millis(1200);
-const GRACE_FACTOR: u32 = 4;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Reply<T> {
@@ -26,7 +22,7 @@ pub struct Reply<T> {
 pub struct Replies<T> {
     asked: Vec<Option<(Arc<Disk>, Lane)>>,
     waiting: usize,
-    /// Queued jobs hold it weakly.
+    /// Queued requests hold it weakly.
     sender: Arc<Sender<(usize, io::Result<T>)>>,
     receiver: Receiver<(usize, io::Result<T>)>,
     clock: Clock,
@@ -43,11 +39,11 @@ impl<T: Send + 'static> Replies<T> {
     pub fn from_all<'a>(
         disks: impl IntoIterator<Item = &'a Arc<Disk>>,
         lane: Lane,
-        job: impl FnOnce(&Io) -> io::Result<T> + Clone + Send + 'static,
+        request: impl FnOnce(&Io) -> io::Result<T> + Clone + Send + 'static,
     ) -> Self {
         let mut replies = Self::new();
         for disk in disks {
-            replies.ask(disk, lane, job.clone());
+            replies.ask(disk, lane, request.clone());
         }
         replies
     }
@@ -56,10 +52,10 @@ impl<T: Send + 'static> Replies<T> {
     pub fn call(
         disk: &Arc<Disk>,
         lane: Lane,
-        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+        request: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let mut replies = Self::new();
-        replies.ask(disk, lane, job);
+        replies.ask(disk, lane, request);
         replies.next_before(None).expect("one question was asked").result
     }
 
@@ -67,7 +63,7 @@ impl<T: Send + 'static> Replies<T> {
         &mut self,
         disk: &Arc<Disk>,
         lane: Lane,
-        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+        request: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) {
         let index = self.asked.len();
         self.asked.push(Some((disk.clone(), lane)));
@@ -82,7 +78,7 @@ impl<T: Send + 'static> Replies<T> {
         let sender = Arc::downgrade(&self.sender);
         disk.enqueue(lane, Some(sender.clone()), move |io| {
             if let Some(sender) = sender.upgrade() {
-                let _ = sender.send((index, job(io)));
+                let _ = sender.send((index, request(io)));
             }
         });
     }
@@ -116,18 +112,19 @@ impl<T: Send + 'static> Replies<T> {
     /// One answer for each question, in the order asked. Once `enough` have succeeded, disks that
     /// are far later than those are left behind, with a time-out for their answer. Those that
     /// are known to be late, and have stalled again, get no grace.
-    pub fn gather(mut self, enough: usize) -> Vec<Reply<T>> {
+    pub fn wait_for(mut self, enough: usize) -> Vec<Reply<T>> {
         let (mut replies, mut succeeded, mut deadline) = (Vec::new(), 0, None);
         let began = self.clock.now();
         while let Some(reply) = self.next_before(deadline) {
             succeeded += usize::from(reply.result.is_ok());
             replies.push(reply);
             if succeeded >= enough {
+                let least = Deadline::STRAGGLER.after(Duration::ZERO);
                 let is_stuck =
-                    |(disk, _): &(Arc<Disk>, Lane)| disk.is_late() && disk.longest_stall() > GRACE;
+                    |(disk, _): &(Arc<Disk>, Lane)| disk.is_late() && disk.longest_stall() > least;
                 let grace = match self.asked.iter().flatten().all(is_stuck) {
                     true => Duration::ZERO,
-                    false => GRACE.max(self.clock.since(began) * GRACE_FACTOR),
+                    false => Deadline::STRAGGLER.after(self.clock.since(began)),
                 };
                 deadline = Some(self.clock.now() + grace);
             }
@@ -139,15 +136,15 @@ impl<T: Send + 'static> Replies<T> {
         replies
     }
 
-    /// Like [`Self::gather`], with most of the disks as enough.
-    pub fn gather_most(self) -> Vec<Reply<T>> {
+    /// Like [`Self::wait_for`], with most of the disks as enough.
+    pub fn wait_for_most(self) -> Vec<Reply<T>> {
         let enough = self.asked.len().div_ceil(2);
-        self.gather(enough)
+        self.wait_for(enough)
     }
 
-    /// Like [`Self::gather`], but waits for every disk that makes progress.
-    pub fn gather_all(self) -> Vec<Reply<T>> {
-        self.gather(usize::MAX)
+    /// Like [`Self::wait_for`], but waits for every disk that makes progress.
+    pub fn wait_for_all(self) -> Vec<Reply<T>> {
+        self.wait_for(usize::MAX)
     }
 
     /// Sleeps at once, where a plain `recv_timeout` would spin first.

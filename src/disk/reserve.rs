@@ -5,8 +5,9 @@
 
 use std::io;
 
-use super::sector;
-use super::{Buffer, Disk, Io};
+use super::{Disk, Io};
+use crate::buffer::Buffer;
+use crate::format::{LABEL_FILE, sector};
 
 const JOURNAL_FILE: &str = "reserve";
 const JOURNAL_BYTES: u64 = 1 << 20;
@@ -47,13 +48,13 @@ fn is_too_many(files: usize, wanted: usize) -> bool {
 impl Disk {
     /// Whether its free space may be little more than its reserves took, if they have been spent.
     pub fn is_nearly_full(&self, checkpoint_bytes: u64) -> bool {
-        self.site().free_bytes < 4 * (checkpoint_bytes + JOURNAL_BYTES)
+        self.fs_info().free_bytes < 4 * (checkpoint_bytes + JOURNAL_BYTES)
     }
 
     /// Whether its reserves should be looked for, resized, or made again now that there is room.
     pub fn wants_reserves(&self, checkpoint_bytes: u64) -> bool {
         let (Reserves { has_journal_file, checkpoint_files }, free) =
-            (*self.reserves.lock(), self.site().free_bytes);
+            (*self.reserves.lock(), self.fs_info().free_bytes);
         let wanted = checkpoint_files_for(checkpoint_bytes);
         checkpoint_files.is_none_or(|files| {
             is_too_many(files, wanted)
@@ -75,19 +76,19 @@ impl Io<'_> {
         }
         while files < wanted
             && written < STEP_BYTES
-            && self.survey()?.free_bytes >= checkpoint_file_bytes(files)
+            && self.statfs()?.free_bytes >= checkpoint_file_bytes(files)
         {
             self.fill_with_noise(&checkpoint_file(files), checkpoint_file_bytes(files))?;
             written += checkpoint_file_bytes(files);
             files += 1;
         }
         let mut has_journal_file = names.iter().any(|name| name == JOURNAL_FILE);
-        if !has_journal_file && self.survey()?.free_bytes > 2 * JOURNAL_BYTES {
+        if !has_journal_file && self.statfs()?.free_bytes > 2 * JOURNAL_BYTES {
             self.fill_with_noise(JOURNAL_FILE, JOURNAL_BYTES)?;
             has_journal_file = true;
         }
         *self.disk().reserves.lock() = Reserves { has_journal_file, checkpoint_files: Some(files) };
-        self.survey().map(drop)
+        self.statfs().map(drop)
     }
 
     /// Zeros would take no space on a file system that compresses.
@@ -115,8 +116,8 @@ impl Io<'_> {
         let mut reserves = names.iter().filter(|name| name.starts_with(JOURNAL_FILE));
         reserves.try_for_each(|name| self.remove(name))?;
         // A file system with a journal may hand the space out only after its next commit.
-        self.sync(&*self.open_writable(super::label::LABEL_FILE)?)?;
-        self.survey().map(drop)
+        self.sync(&*self.open_writable(LABEL_FILE)?)?;
+        self.statfs().map(drop)
     }
 }
 

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::latency::{is_far_slower, typical};
 use super::probe::Probe;
-use super::{Clock, DescriptorBudget, Disk, DiskId, Host, Io, Lane, Quorum, Replies, Trouble};
+use super::{
+    Clock, DescriptorBudget, Disk, Fault, Host, Io, Lane, Quorum, Replies, is_far_slower, typical,
+};
+use crate::format::{DiskId, Role, Roster};
 
 pub const MAX_DISKS: usize = 256;
 /// Disks are compared by the time for a call of about a column.
@@ -16,17 +18,34 @@ const COLUMN_SECTORS: usize = 64;
 /// A disk that has had no writes for this long gets another chance.
 const LAG_EXPIRES_AFTER: Duration = Duration::from_secs(30);
 
+/// What reads and placement must know of the roster.
+#[derive(Clone, Debug, Default)]
+pub struct Membership {
+    /// Disks that get no new shards.
+    pub draining: Vec<DiskId>,
+    /// Disks that may return while they are away, since nobody has said that they are gone.
+    pub expected: Vec<DiskId>,
+}
+
+impl Membership {
+    pub fn of(roster: &Roster) -> Self {
+        let expected = roster.members.iter().filter(|it| it.is_at_path).map(|it| it.id).collect();
+        Self { draining: roster.ids_with(Role::Draining), expected }
+    }
+}
+
 pub struct Disks {
     pub host: Arc<dyn Host>,
     pub clock: Clock,
     all: RwLock<Vec<Arc<Disk>>>,
     quorum: RwLock<Quorum>,
+    membership: RwLock<Membership>,
 }
 
 impl Disks {
     pub fn new(host: Arc<dyn Host>, paths: &[PathBuf]) -> Arc<Self> {
-        let clock = host.clock();
-        let disks = Self { host, clock, all: RwLock::default(), quorum: RwLock::default() };
+        let (all, quorum, membership) = Default::default();
+        let disks = Self { clock: host.clock(), host, all, quorum, membership };
         paths.iter().for_each(|path| drop(disks.at(path)));
         Arc::new(disks)
     }
@@ -84,7 +103,7 @@ impl Disks {
     }
 
     /// The disks that write far more slowly than the others.
-    pub fn laggards(&self) -> Vec<DiskId> {
+    pub fn slow_writers(&self) -> Vec<DiskId> {
         let time = |disk: &Arc<Disk>| {
             let writes = disk.latency.lock().writes;
             let is_recent = writes.last_end.is_some_and(|at| at.elapsed() < LAG_EXPIRES_AFTER);
@@ -107,7 +126,7 @@ impl Disks {
         };
         reads_slowly(1)
             || reads_slowly(COLUMN_SECTORS)
-            || disk.id().is_some_and(|id| self.laggards().contains(&id))
+            || disk.id().is_some_and(|id| self.slow_writers().contains(&id))
     }
 
     /// Whether enough voters are attached for a mount to write.
@@ -122,6 +141,19 @@ impl Disks {
 
     pub fn set_quorum(&self, quorum: Quorum) {
         *self.quorum.write() = quorum;
+    }
+
+    pub fn set_membership(&self, membership: Membership) {
+        *self.membership.write() = membership;
+    }
+
+    pub fn is_draining(&self, disk: DiskId) -> bool {
+        self.membership.read().draining.contains(&disk)
+    }
+
+    /// Whether what a disk holds may yet be read, even if it cannot be now.
+    pub fn may_return(&self, disk: DiskId) -> bool {
+        self.membership.read().expected.contains(&disk) || self.get(disk).is_some()
     }
 
     /// The voters that take writes, with their identities.
@@ -157,24 +189,24 @@ impl Disks {
         disks.iter().for_each(|disk| disk.check_for_hang());
         let quorum = self.quorum();
         let is_urgent = self.writable().len() < quorum.copies().max(quorum.to_keep_writing());
-        disks.retain(|disk| !disk.is_stalled(Lane::Care));
+        disks.retain(|disk| !disk.is_stalled(Lane::Admin));
         let probe = move |io: &Io| {
             Probe { may_write, is_urgent }.run(io);
             Ok(())
         };
-        Replies::from_all(&disks, Lane::Care, probe).gather_most();
+        Replies::from_all(&disks, Lane::Admin, probe).wait_for_most();
     }
 
     /// Tests the disks that hung and have answered since, without waiting for the next probe.
     /// Returns whether any is back.
     pub fn revive(&self) -> bool {
         let mut disks = self.attached();
-        disks.retain(|disk| disk.trouble() == Some(Trouble::Hung) && !disk.has_stalled());
+        disks.retain(|disk| disk.fault() == Some(Fault::Hung) && !disk.has_stalled());
         let probe = |io: &Io| {
             Probe { may_write: true, is_urgent: true }.run(io);
             Ok(())
         };
-        Replies::from_all(&disks, Lane::Care, probe).gather_all();
+        Replies::from_all(&disks, Lane::Admin, probe).wait_for_all();
         disks.iter().any(|disk| disk.takes_writes())
     }
 
@@ -184,6 +216,6 @@ impl Disks {
             io.release();
             Ok(())
         };
-        Replies::from_all(&self.all(), Lane::Care, release).gather_all();
+        Replies::from_all(&self.all(), Lane::Admin, release).wait_for_all();
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::tx::Tx;
 use super::write::file_range;
 use super::{Fs, Node, Result};
-use crate::meta::{Inode, Time};
+use crate::format::{Inode, Time};
 
 const PERMISSIONS: u32 = 0o7777;
 const FOLDER_BYTES: u64 = 4096;
@@ -82,7 +82,7 @@ impl Tx<'_> {
 
 impl Fs {
     pub fn attr(&self, node: Node) -> Result<Attr> {
-        self.step(|tx| Ok(tx.attr(node, &tx.inode(node)?)))
+        self.txs.step(|tx| Ok(tx.attr(node, &tx.inode(node)?)))
     }
 
     pub fn set_attr(&self, node: Node, set: &SetAttr) -> Result<Attr> {
@@ -126,7 +126,7 @@ impl Fs {
             && is_stale
             && is_news
             && !tx.is_crowded()
-            && self.is_writable()
+            && self.syncer.is_writable()
         {
             tx.put(Inode { atime: tx.now, ..inode })?;
         }

@@ -3,7 +3,7 @@
 use super::extents::BATCH;
 use super::write::file_range;
 use super::{Error, Fs, Node, Result};
-use crate::meta::Extent;
+use crate::format::Extent;
 
 impl Fs {
     /// Returns how much it copied, which is zero only at the end of the source.
@@ -19,8 +19,8 @@ impl Fs {
         let both = &both[usize::from(from == to)..];
         self.prepare_change()?;
         self.require_room(1)?;
-        self.store.flush_spans(self.step(|tx| Ok(tx.state.spans_to_flush(both)))?)?;
-        self.step(|tx| {
+        self.store.spans.flush_spans(self.txs.step(|tx| Ok(tx.state.spans_to_flush(both)))?)?;
+        self.txs.step(|tx| {
             let source = tx.file(from)?;
             let len = len.min(tx.size(from, &source).saturating_sub(from_offset));
             let (mut range, target) = (file_range(from_offset, len)?, file_range(to_offset, len)?);

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Result;
 use super::tx::Tx;
-use crate::meta::{Extent, Inode, View};
+use crate::format::{Extent, Inode, View};
 
 /// How many extents are in memory at a time.
 pub const BATCH: usize = 4096;

@@ -3,7 +3,7 @@
 use super::names::is_valid_name;
 use super::tx::Tx;
 use super::{Attr, Error, Fs, MAX_NAME_BYTES, Node, Result, SNAPSHOTS_NAME};
-use crate::meta::{Entry, Inode, ROOT_INO};
+use crate::format::{Entry, Inode, ROOT_INO};
 
 /// `.` and `..` come before the entry with the cookie zero.
 const DOTS: u64 = 2;
@@ -109,7 +109,7 @@ impl Tx<'_> {
 impl Fs {
     /// The caller gains a reference to what it finds. `.` and `..` are for file handles.
     pub fn lookup(&self, folder: Node, name: &[u8]) -> Result<Attr> {
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let (node, inode) = match (folder, name) {
                 (_, b".") => {
                     (folder, Some(tx.inode(folder)?).filter(|it| it.links > 0).ok_or(Error::Stale)?)
@@ -146,7 +146,7 @@ impl Fs {
         attrs: bool,
         mut take: impl FnMut(Listed) -> bool,
     ) -> Result<()> {
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let folder = tx.folder(node)?;
             let dots = [(&b"."[..], node), (b"..", tx.above(node, &folder))];
             let own = attrs.then(|| tx.attr(node, &folder));

@@ -2,7 +2,7 @@
 
 use super::tx::Tx;
 use super::{Attr, Error, Fs, Node, Result};
-use crate::meta::{Entry, Inode, MAX_INO};
+use crate::format::{Entry, Inode, MAX_INO};
 
 pub const MAX_NAME_BYTES: usize = 255;
 /// As on ext4. Folders may have any number of folders in them.
@@ -80,12 +80,12 @@ impl Fs {
     pub fn make(&self, parent: Node, name: Option<&[u8]>, new: &NewNode) -> Result<Attr> {
         self.prepare_change()?;
         self.require_room(1)?;
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let mut folder = tx.folder_to_change(parent, name.unwrap_or(b"unnamed"))?;
             if name.map(|name| tx.entry(parent, name)).transpose()?.flatten().is_some() {
                 return Err(Error::Exists);
             }
-            let mut inode = tx.new_inode(&folder, new, self.meta.epoch())?;
+            let mut inode = tx.new_inode(&folder, new, self.meta.log.epoch)?;
             let node = Node(inode.ino);
             if let Some(name) = name {
                 tx.enter(&mut folder, name, &inode, None)?;
@@ -105,7 +105,7 @@ impl Fs {
     pub fn link(&self, node: Node, parent: Node, name: &[u8]) -> Result<Attr> {
         self.prepare_change()?;
         self.require_room(1)?;
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let mut folder = tx.folder_to_change(parent, name)?;
             let inode = tx.inode(node)?;
             if tx.entry(parent, name)?.is_some() {
@@ -145,7 +145,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, node: Node) -> Result<Vec<u8>> {
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let inode = Some(tx.inode(node)?)
                 .filter(|it| it.kind() == libc::S_IFLNK)
                 .ok_or(Error::Invalid)?;

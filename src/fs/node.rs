@@ -1,7 +1,7 @@
 //! The number by which the kernel knows a file: its inode's, and the snapshot that it is seen in.
 
 use super::{Error, Result};
-use crate::meta::{INO_BITS, MAX_INO, ROOT_INO, View};
+use crate::format::{INO_BITS, MAX_INO, ROOT_INO, View};
 
 /// For a live file this is its inode number, which never changes and is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -5,7 +5,7 @@
 use super::overlay::Overlay;
 use super::tx::State;
 use super::{Fs, Node, Result};
-use crate::meta::{Inode, View};
+use crate::format::{Inode, View};
 
 impl State {
     pub fn reference(&mut self, node: Node) {
@@ -27,7 +27,7 @@ impl State {
 impl Fs {
     /// Gives back references that `lookup`, `list`, `make` and `link` handed out.
     pub fn forget(&self, node: Node, count: u64) -> Result<()> {
-        let is_unused = self.step(|tx| {
+        let is_unused = self.txs.step(|tx| {
             let Some(left) = tx.state.references.get_mut(&node.0) else { return Ok(false) };
             *left = left.saturating_sub(count);
             Ok(*left == 0
@@ -37,17 +37,12 @@ impl Fs {
         if is_unused { self.reap(node.0) } else { Ok(()) }
     }
 
-    /// Whether files that were deleted still hold their space, because the kernel knows them.
-    pub fn has_orphans(&self) -> bool {
-        self.step(|tx| Ok(!tx.state.orphans.is_empty())).unwrap_or(false)
-    }
-
     /// For when the kernel knows no files: before it has been told of any, or after the unmount.
     pub(super) fn reap_all_orphans(&self) -> Result<()> {
         if !self.meta.is_writer() {
             return Ok(());
         }
-        let orphans = self.step(|tx| {
+        let orphans = self.txs.step(|tx| {
             tx.state.references.clear();
             tx.state.orphans.clear();
             Ok(tx.tables.orphans()?)
@@ -58,7 +53,7 @@ impl Fs {
     /// Removes an inode and all its rows, in steps that are each short.
     pub(super) fn reap(&self, ino: u64) -> Result<()> {
         loop {
-            let has_more = self.step(|tx| {
+            let has_more = self.txs.step(|tx| {
                 let Some(mut inode) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else {
                     return Ok(false);
                 };

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use super::tx::Tx;
 use super::{Error, Fs, Handle, Node, Result};
-use crate::disk::Buffer;
-use crate::meta::{Extent, Inode};
+use crate::buffer::Buffer;
+use crate::format::{Extent, Inode};
 use crate::store::Placed;
 
 /// One stream reads ahead by at most this part of the cache.
@@ -88,10 +88,11 @@ impl Fs {
     /// Short only at the end of the file.
     pub fn read(&self, handle: &Handle, offset: u64, len: usize) -> Result<Buffer> {
         let (node, wanted) = (handle.node, offset..offset.saturating_add(len as u64));
-        let ahead = handle.read_ahead(&wanted, self.store.cache_bytes() / CACHE_SHARE);
+        let ahead =
+            handle.read_ahead(&wanted, self.store.reader.cache.capacity_bytes as u64 / CACHE_SHARE);
         let mut failed: Option<(Vec<Extent>, io::Error)> = None;
         loop {
-            let (range, located, coming) = self.step(|tx| {
+            let (range, located, coming) = self.txs.step(|tx| {
                 let inode = tx.file(node)?;
                 let size = tx.size(node, &inode);
                 let range = wanted.start.min(size)..wanted.end.min(size);
@@ -108,7 +109,7 @@ impl Fs {
                 return Err(Error::Io(error));
             }
             for extent in &coming.extents {
-                self.store.read_ahead(extent.address(), extent.len());
+                self.store.reader.read_ahead(extent.address(), extent.len());
             }
             match self.fetch(range, &located.extents) {
                 Ok(bytes) => return Ok(bytes),
@@ -128,13 +129,13 @@ impl Fs {
             (rest, at) = (after, extent.end);
         }
         rest.fill(0);
-        self.store.read(reads)?;
+        self.store.reader.read(reads)?;
         Ok(bytes)
     }
 
     /// Where the next data or hole begins. The end of the file counts as a hole.
     pub fn seek(&self, node: Node, offset: u64, what: Seek) -> Result<u64> {
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let inode = tx.file(node)?;
             if offset >= tx.size(node, &inode) {
                 return Err(Error::PastTheEnd);

@@ -2,7 +2,7 @@
 
 use super::tx::Tx;
 use super::{Error, Fs, NewNode, Node, Result};
-use crate::meta::{Inode, ROOT_INO};
+use crate::format::{Inode, ROOT_INO};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RenameMode {
@@ -71,7 +71,7 @@ impl Fs {
                 }
                 (displaced, whiteout) => {
                     if let Some(whiteout) = whiteout {
-                        let inode = tx.new_inode(&folders[0], whiteout, self.meta.epoch())?;
+                        let inode = tx.new_inode(&folders[0], whiteout, self.meta.log.epoch)?;
                         tx.enter(&mut folders[0], from_name, &inode, Some(&source))?;
                         tx.put(inode)?;
                     } else {

@@ -3,7 +3,7 @@
 use super::names::is_valid_name;
 use super::tx::Tx;
 use super::{Error, Fs, MAX_NAME_BYTES, Node, Result};
-use crate::meta::{Chore, Entry, Inode, MAX_GENERATION, ROOT_INO, Snapshot, View};
+use crate::format::{Entry, Inode, JobRow, MAX_GENERATION, ROOT_INO, Snapshot, View};
 
 /// In the top folder, where it can be looked up but is not listed.
 pub const SNAPSHOTS_NAME: &[u8] = b".snapshots";
@@ -57,8 +57,8 @@ impl Fs {
         }
         self.prepare_change()?;
         // This leaves only what is written meanwhile for the step below.
-        self.sync()?;
-        self.step(|tx| {
+        self.syncer.sync()?;
+        self.txs.step(|tx| {
             if tx.snapshot(name)?.is_some() {
                 return Err(Error::Exists);
             } else if tx.tables.generation() >= MAX_GENERATION {
@@ -70,26 +70,26 @@ impl Fs {
             tx.state.forget_published(&all);
             Ok(())
         })?;
-        self.commit()
+        self.syncer.commit()
     }
 
     /// The rows that it alone saw are left for the purge.
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
         self.change(|tx| {
             let snapshot = tx.snapshot(name)?.ok_or(Error::NotFound)?;
-            tx.tables.put(Chore {
-                name: Chore::PURGE.to_vec().into(),
+            tx.tables.put(JobRow {
+                name: JobRow::PURGE.to_vec().into(),
                 cursor: 1,
                 finished: tx.now,
             })?;
             Ok(tx.tables.drop_snapshot(&snapshot)?)
         })?;
-        self.commit()
+        self.syncer.commit()
     }
 
     /// Oldest first.
     pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
-        let mut snapshots = self.step(|tx| Ok(tx.tables.all::<Snapshot>()?))?;
+        let mut snapshots = self.txs.step(|tx| Ok(tx.tables.all::<Snapshot>()?))?;
         snapshots.sort_by_key(|snapshot| snapshot.generation);
         Ok(snapshots)
     }

@@ -1,10 +1,14 @@
 //! One step of the file system: the rows, and what is kept in memory beside them.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::overlay::Overlay;
 use super::{Error, Node, Result};
-use crate::meta::{Inode, Tables, Time, View};
+use crate::format::{Inode, Time, View};
+use crate::lock::{Rank, Ranked, RankedMutex};
+use crate::meta::{Meta, Tables};
 
 /// A commit is forced beyond these, which bounds memory and the time that it holds the rows.
 const MAX_PENDING_BYTES: usize = 16 << 20;
@@ -62,6 +66,36 @@ impl State {
             self.dirty.remove(&ino);
             self.due.remove(&ino);
         }
+    }
+}
+
+/// Runs the steps, one at a time.
+pub struct Transactions {
+    meta: Arc<Meta>,
+    /// Changed only while the tables are locked.
+    pub state: RankedMutex<State>,
+    /// So much waits for a commit that the next change must see to one first.
+    pub is_crowded: AtomicBool,
+}
+
+impl Transactions {
+    pub fn new(meta: Arc<Meta>) -> Self {
+        Self {
+            meta,
+            state: Ranked::new(Rank::Overlays, State::default()),
+            is_crowded: false.into(),
+        }
+    }
+
+    /// Runs `work` as one step. If the working copy turns out to be damaged, it is rebuilt and
+    /// `work` runs again, so `work` must change the state in memory last.
+    pub fn step<T>(&self, mut work: impl FnMut(&mut Tx) -> Result<T>) -> Result<T> {
+        self.meta.with(|tables| {
+            let mut tx = Tx { tables, state: &mut self.state.lock(), now: Time::now() };
+            let result = work(&mut tx);
+            self.is_crowded.store(tx.is_crowded(), Relaxed);
+            result
+        })
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::overlay::Piece;
 use super::tx::Tx;
 use super::{Error, Fs, Handle, Node, Result};
-use crate::meta::Inode;
+use crate::format::Inode;
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
@@ -67,13 +67,13 @@ impl Fs {
         let stream = handle.is_streaming(&range).then_some(ino);
         let placed = loop {
             self.require_room(bytes.len() as u64)?;
-            match self.store.append(bytes, stream).map_err(Error::from) {
+            match self.store.appender.append(bytes, stream).map_err(Error::from) {
                 // Another writer took the room.
-                Err(Error::NoSpace) if self.store.failure().is_ok() => {}
+                Err(Error::NoSpace) if self.store.spans.failure().is_ok() => {}
                 placed => break placed?,
             }
         };
-        let (has_dropped, replaced) = self.step(|tx| {
+        let (has_dropped, replaced) = self.txs.step(|tx| {
             let mut inode = tx.file(node)?;
             let (size, mode, tick, now) =
                 (tx.size(node, &inode), inode.mode, tx.state.clock, tx.now);
@@ -96,16 +96,24 @@ impl Fs {
             Ok((inode.mode != mode, range.end.min(size).saturating_sub(offset)))
         })?;
         drop(placed);
-        if let Some(reclaimer) = self.reclaimer().filter(|_| replaced > 0) {
-            reclaimer.note_overwrite(replaced);
-        }
+        self.backpressure.note_overwrite(replaced);
         Ok(has_dropped)
     }
 
     /// The last descriptor of an open file was closed.
     pub fn release(&self, handle: &Handle) {
         if handle.has_streamed() {
-            self.store.end_stream(handle.node.0);
+            self.store.appender.end_stream(handle.node.0);
+        }
+    }
+
+    /// What `close` reports: whether a file's bytes are stuck in memory.
+    pub fn check_written(&self, node: Node) -> Result<()> {
+        match self.store.spans.failure() {
+            Err(error) if self.txs.step(|tx| Ok(tx.state.overlay(node).is_some()))? => {
+                Err(error.into())
+            }
+            _ => Ok(()),
         }
     }
 
@@ -118,7 +126,7 @@ impl Fs {
             let allocated = self.attr(node)?.allocated;
             self.require_room(len.saturating_sub(allocated))?;
         }
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let mut inode = tx.file(node)?;
             let (published, size) = (inode.size, tx.size(node, &inode));
             let new_size = if how.extend { size.max(range.end) } else { size };

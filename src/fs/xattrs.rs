@@ -3,7 +3,7 @@
 use super::acl::{self, Acl};
 use super::tx::Tx;
 use super::{Error, Fs, MAX_NAME_BYTES, Node, Result};
-use crate::meta::{Inode, View, Xattr};
+use crate::format::{Inode, View, Xattr};
 
 /// For all of a file's names and values together.
 const MAX_XATTR_BYTES: usize = 256 << 10;
@@ -112,12 +112,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, node: Node, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let xattr = self.step(|tx| tx.xattr(node.view(), &tx.inode(node)?, name))?;
+        let xattr = self.txs.step(|tx| tx.xattr(node.view(), &tx.inode(node)?, name))?;
         xattr.map(|xattr| xattr.value.into_vec()).ok_or(Error::NoAttribute)
     }
 
     pub fn xattr_names(&self, node: Node) -> Result<Vec<Vec<u8>>> {
-        let xattrs = self.step(|tx| match tx.inode(node)? {
+        let xattrs = self.txs.step(|tx| match tx.inode(node)? {
             Inode { xattr_bytes: 0, .. } => Ok(Vec::new()),
             inode => Ok(tx.tables.xattrs(node.view(), inode.ino)?),
         })?;
@@ -137,7 +137,7 @@ impl Fs {
         let list = is_acl(name).then(|| Acl::parse(value)).transpose()?;
         self.prepare_change()?;
         self.require_room(1)?;
-        self.step(|tx| {
+        self.txs.step(|tx| {
             let mut inode = tx.live_inode(node)?;
             let old = tx.xattr(View::LIVE, &inode, name)?;
             match (how, &old) {

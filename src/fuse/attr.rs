@@ -7,8 +7,8 @@ use fuser::{
     TimeOrNow,
 };
 
+use crate::format::Time;
 use crate::fs::{Attr, Node};
-use crate::meta::Time;
 
 /// Every change comes through the kernel, so what it has cached stays true.
 const LONG: Duration = Duration::from_secs(24 * 60 * 60);

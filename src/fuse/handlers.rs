@@ -8,10 +8,10 @@ use std::time::SystemTime;
 
 use fuser::*;
 
-use super::Frontend;
 use super::attr::{self, file_attr, reply_attr, reply_done, reply_entry, reply_xattr, ttl};
 use super::caller::is_in_group;
-use super::crew::Call;
+use super::threads::Call;
+use super::{Frontend, errno};
 use crate::fs::{
     self, Allocate, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
 };
@@ -52,7 +52,7 @@ impl Frontend {
             let changed = work(fs)?;
             if self.syncs_folders {
                 // The kernel takes an error to mean that nothing has changed.
-                fs.commit().inspect_err(|_| self.outdate_entries(entries))?;
+                fs.syncer.commit().inspect_err(|_| self.outdate_entries(entries))?;
             }
             Ok(changed)
         })
@@ -60,6 +60,27 @@ impl Frontend {
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewNode) -> Result<fs::Attr, Errno> {
         self.change(&[(parent, name)], |fs| fs.make(node(parent), Some(name.as_bytes()), new))
+    }
+
+    fn forget_all(&self, counts: impl IntoIterator<Item = (INodeNo, u64)>) {
+        let _call = self.link.threads.begin(Call::Quick);
+        // An orphan that stays behind goes at the next mount.
+        counts.into_iter().for_each(|(ino, count)| _ = self.call(|fs| fs.forget(node(ino), count)));
+    }
+
+    /// Of concurrent calls, only the one that leads their commit keeps its thread.
+    fn sync_file(&self, node: Node, reply: ReplyEmpty) {
+        let (threads, syncer) = (&self.link.threads, &self.fs.syncer);
+        if self.call(|_| syncer.has_much_to_flush(node)) != Ok(false) {
+            let _call = threads.begin(Call::Slow);
+            return reply_done(reply, self.call(|_| syncer.fsync(node)));
+        }
+        let leads = syncer.join(Some(node), |done| reply_done(reply, done.map_err(errno::of)));
+        let _call = threads.begin(if leads { Call::Slow } else { Call::Quick });
+        if leads {
+            let _not_cut_meanwhile = self.link.is_cut.read();
+            syncer.lead();
+        }
     }
 }
 
@@ -74,7 +95,7 @@ impl Filesystem for Frontend {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         match self.call(|fs| fs.lookup(node(parent), name.as_bytes())) {
             Err(Errno::ENOENT) => attr::reply_absent(reply, node(parent)),
             found => reply_entry(reply, node(parent), found),
@@ -82,20 +103,21 @@ impl Filesystem for Frontend {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        // These come in batches, in the middle of which no thread may rest.
-        let _shift = self.link.crew.begin(Call::Batched);
-        // An orphan that stays behind goes at the next mount.
-        let _ = self.call(|fs| fs.forget(node(ino), count));
+        self.forget_all([(ino, count)]);
+    }
+
+    fn batch_forget(&self, _: &Request, nodes: &[Forget]) {
+        self.forget_all(nodes.iter().map(|it| (it.ino(), it.nlookup())));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         reply_attr(reply, self.call(|fs| fs.attr(node(ino))));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
              reply: ReplyStatx) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         match self.call(|fs| fs.attr(node(ino))) {
             Ok(attr) => reply.statx(&ttl(attr.node), &StatxAttr {
                 attr: file_attr(&attr),
@@ -112,7 +134,7 @@ impl Filesystem for Frontend {
                mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
                _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
                _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let (atime, mtime) = (atime.map(attr::time), mtime.map(attr::time));
         // The kernel sends an empty change for `chown(-1, -1)`, and before a write, `fallocate` or
         // `copy_file_range` that must take the set-id bits away.
@@ -124,7 +146,7 @@ impl Filesystem for Frontend {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         match self.call(|fs| fs.read_link(node(ino))) {
             Ok(target) => reply.data(&target),
             Err(errno) => reply.error(errno),
@@ -133,21 +155,21 @@ impl Filesystem for Frontend {
 
     fn mknod(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
              owner: Owner, reply: ReplyEntry) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let new = NewNode { device, ..new_node(mode, umask, owner) };
         reply_entry(reply, node(parent), self.make(parent, name, &new));
     }
 
     fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
              reply: ReplyEntry) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let new = new_node(libc::S_IFDIR | mode, umask, owner);
         reply_entry(reply, node(parent), self.make(parent, name, &new));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
                reply: ReplyEntry) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let target = target.as_os_str().as_bytes();
         let new = NewNode { target, ..new_node(libc::S_IFLNK | 0o777, 0, owner) };
         reply_entry(reply, node(parent), self.make(parent, name, &new));
@@ -155,14 +177,14 @@ impl Filesystem for Frontend {
 
     fn create(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
               _: bool, owner: Owner, reply: ReplyCreate) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let new = new_node(libc::S_IFREG | mode, umask, owner);
         self.reply_created(reply, flags, self.make(parent, name, &new));
     }
 
     fn tmpfile(&self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
                owner: Owner, reply: ReplyCreate) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let new = new_node(libc::S_IFREG | mode, umask, owner);
         let made = self.call(|fs| fs.make(node(parent), None, &new));
         // The kernel takes one link off itself.
@@ -170,26 +192,26 @@ impl Filesystem for Frontend {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let link = |fs: &fs::Fs| fs.link(node(ino), node(parent), name.as_bytes());
         reply_entry(reply, node(parent), self.change(&[(parent, name)], link));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let remove = |fs: &fs::Fs| fs.remove(node(parent), name.as_bytes(), false);
         reply_done(reply, self.change(&[(parent, name)], remove));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let remove = |fs: &fs::Fs| fs.remove(node(parent), name.as_bytes(), true);
         reply_done(reply, self.change(&[(parent, name)], remove));
     }
 
     fn rename(&self, _: &Request, from: INodeNo, from_name: &OsStr, to: INodeNo, to_name: &OsStr,
               flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let mode = match flags.difference(RenameFlags::RENAME_WHITEOUT) {
             RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
             RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
@@ -203,7 +225,7 @@ impl Filesystem for Frontend {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         if flags.acc_mode() != OpenAccMode::O_RDONLY && !node(ino).is_live() {
             return reply.error(Errno::EROFS);
         }
@@ -213,7 +235,7 @@ impl Filesystem for Frontend {
 
     fn read(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
             _: Option<LockOwner>, reply: ReplyData) {
-        let _shift = self.link.crew.begin(Call::Slow);
+        let _call = self.link.threads.begin(Call::Slow);
         match self.call(|fs| fs.read(&*self.link.files.get(handle)?, offset, len as usize)) {
             Ok(bytes) => reply.data(&bytes),
             Err(errno) => reply.error(errno),
@@ -223,7 +245,7 @@ impl Filesystem for Frontend {
     fn write(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],
              how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
         let call = if bytes.len() > QUICK_WRITE_BYTES { Call::Slow } else { Call::Quick };
-        let _shift = self.link.crew.begin(call);
+        let _call = self.link.threads.begin(call);
         let drop_set_id = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         match self.call(|fs| fs.write(&*self.link.files.get(handle)?, offset, bytes, drop_set_id)) {
             Ok(has_dropped) => {
@@ -237,13 +259,13 @@ impl Filesystem for Frontend {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         reply_done(reply, self.call(|fs| fs.check_written(node(ino))));
     }
 
     fn release(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags,
                _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         self.link.files.close(handle).inspect(|handle| self.fs.release(handle));
         reply.ok();
     }
@@ -257,12 +279,12 @@ impl Filesystem for Frontend {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Slow);
-        reply_done(reply, self.call(|fs| fs.sync()));
+        let _call = self.link.threads.begin(Call::Slow);
+        reply_done(reply, self.call(|fs| fs.syncer.sync()));
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let cached = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
         let how = if ttl(node(ino)).is_zero() { FopenFlags::empty() } else { cached };
         reply.opened(FileHandle(0), how);
@@ -270,7 +292,7 @@ impl Filesystem for Frontend {
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
                mut reply: ReplyDirectory) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let listed = self.call(|fs| fs.list(node(ino), offset, false, |entry| {
             let name = OsStr::from_bytes(entry.name);
             !reply.add(INodeNo(entry.node.0), entry.next, attr::kind(entry.kind), name)
@@ -283,7 +305,7 @@ impl Filesystem for Frontend {
 
     fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
                    mut reply: ReplyDirectoryPlus) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let listed = self.call(|fs| fs.list(node(ino), offset, true, |entry| {
             let name = OsStr::from_bytes(entry.name);
             let attr = entry.attr.expect("it was asked for");
@@ -297,8 +319,8 @@ impl Filesystem for Frontend {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _shift = self.link.crew.begin(Call::Quick);
-        let space = self.upkeep.space();
+        let _call = self.link.threads.begin(Call::Quick);
+        let space = self.fs.usage.totals();
         let free = space.free_bytes / BLOCK_BYTES;
         let used = (space.live_bytes + space.snapshot_bytes).div_ceil(BLOCK_BYTES);
         // There is no table of inodes to fill: a file takes about an eighth of a block.
@@ -309,7 +331,7 @@ impl Filesystem for Frontend {
 
     fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32,
                 _: u32, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let how = match flags {
             libc::XATTR_CREATE => XattrMode::Create,
             libc::XATTR_REPLACE => XattrMode::Replace,
@@ -323,12 +345,12 @@ impl Filesystem for Frontend {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         reply_xattr(reply, room, self.call(|fs| fs.xattr(node(ino), name.as_bytes())));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let is_shown = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let list = |names: Vec<Vec<u8>>| {
             let shown = names.into_iter().filter(is_shown);
@@ -338,13 +360,13 @@ impl Filesystem for Frontend {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         reply_done(reply, self.call(|fs| fs.remove_xattr(node(ino), name.as_bytes())));
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
                  reply: ReplyEmpty) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let clearing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.error(Errno::from_i32(libc::EOPNOTSUPP));
@@ -356,7 +378,7 @@ impl Filesystem for Frontend {
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
              reply: ReplyLseek) {
-        let _shift = self.link.crew.begin(Call::Quick);
+        let _call = self.link.threads.begin(Call::Quick);
         let what = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         match self.call(|fs| fs.seek(node(ino), offset as u64, what)) {
             Ok(offset) => reply.offset(offset as i64),
@@ -367,7 +389,7 @@ impl Filesystem for Frontend {
     fn copy_file_range(&self, _: &Request, from: INodeNo, _: FileHandle, from_offset: u64,
                        to: INodeNo, _: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags,
                        reply: ReplyWrite) {
-        let _shift = self.link.crew.begin(Call::Slow);
+        let _call = self.link.threads.begin(Call::Slow);
         // The reply has 32 bits for the count.
         let len = len.min(1 << 31);
         match self.call(|fs| fs.clone_range(node(from), from_offset, node(to), to_offset, len)) {

@@ -2,13 +2,12 @@
 
 mod attr;
 mod caller;
-mod crew;
 mod errno;
 mod handlers;
 mod mounts;
 mod open;
 mod options;
-mod syncs;
+mod threads;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -22,25 +21,24 @@ pub use mounts::{Mounted, unmount};
 pub use options::MountFlags;
 
 use crate::fs::{self, Fs};
-use crate::upkeep::Upkeep;
+use crate::lock::{Rank, Ranked};
+use crate::pool::Pool;
 
 /// So many calls can wait for the disks or for a commit before others queue behind them.
 const THREADS: usize = 32;
 
 struct Frontend {
     fs: Arc<Fs>,
-    upkeep: Arc<Upkeep>,
     link: Arc<Link>,
-    syncs: syncs::Syncs,
     syncs_folders: bool,
 }
 
 /// What the daemon keeps of a mount that is being served.
 pub struct Link {
     /// Every call holds it for reading.
-    is_cut: RwLock<bool>,
+    is_cut: Ranked<RwLock<bool>>,
     notifier: OnceLock<Notifier>,
-    crew: crew::Crew,
+    threads: threads::ThreadPool,
     files: open::OpenFiles,
 }
 
@@ -73,32 +71,26 @@ impl Frontend {
 
 /// Mounts the pool and serves it on threads of its own, which call `ended` when it is unmounted.
 pub fn mount(
-    upkeep: &Arc<Upkeep>,
+    pool: &Arc<Pool>,
     point: &Path,
     source: &str,
     flags: &MountFlags,
     ended: impl FnOnce() + Send + 'static,
 ) -> io::Result<Arc<Link>> {
     let link = Link {
-        is_cut: false.into(),
+        is_cut: Ranked::new(Rank::Calls, false),
         notifier: OnceLock::new(),
-        crew: crew::Crew::new(THREADS),
+        threads: threads::ThreadPool::new(THREADS),
         files: Default::default(),
     };
-    let (fs, link) = (upkeep.fs.clone(), Arc::new(link));
+    let (fs, link) = (pool.fs.clone(), Arc::new(link));
     let mut config = flags.config(source, fs.meta.is_writer());
     config.n_threads = Some(THREADS);
-    let frontend = Frontend {
-        fs,
-        upkeep: upkeep.clone(),
-        link: link.clone(),
-        syncs: Default::default(),
-        syncs_folders: flags.syncs_folders(),
-    };
+    let frontend = Frontend { fs, link: link.clone(), syncs_folders: flags.syncs_folders() };
     let session = Session::new(frontend, point, &config)?;
     link.notifier.get_or_init(|| session.notifier());
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-        let _ = session.as_fd().try_clone_to_owned().map(|device| link.crew.device.set(device));
+        let _ = session.as_fd().try_clone_to_owned().map(|device| link.threads.device.set(device));
     }
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         session.run().unwrap_or_else(|error| log::error!("the kernel's link failed: {error}"));

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use procfs_core::process::MountInfo;
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
@@ -36,18 +37,19 @@ impl Mounted {
     }
 
     fn parse(line: &[u8]) -> Option<Self> {
-        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let dash = fields.iter().position(|field| *field == b"-")?;
-        let text = |at: usize| std::str::from_utf8(fields.get(at)?).ok();
-        if text(dash + 1)?.strip_prefix("fuse.")? != SUBTYPE {
-            return None;
-        }
-        let owner = text(dash + 3)?.split(',').find_map(|it| it.strip_prefix("user_id="))?;
+        // The parser wants text and leaves escapes alone. Paths are bytes, so each is made a char.
+        let info =
+            MountInfo::from_line(&String::from_iter(line.iter().map(|&it| it as char))).ok()?;
+        (info.fs_type.strip_prefix("fuse.")? == SUBTYPE).then_some(())?;
+        let unescape = |path: String, byte: u8| {
+            path.replace(&format!("\\{byte:03o}"), &(byte as char).to_string())
+        };
+        let point = b" \t\n\\".iter().copied().fold(info.mount_point.to_str()?.into(), unescape);
         Some(Self {
-            point: OsString::from_vec(unescape(fields.get(4)?)).into(),
-            source: text(dash + 2)?.into(),
-            owner: owner.parse().ok()?,
-            device: text(2)?.into(),
+            point: OsString::from_vec(point.chars().map(|it| it as u8).collect()).into(),
+            source: info.mount_source.unwrap_or_default(),
+            owner: info.super_options.get("user_id")?.as_ref()?.parse().ok()?,
+            device: info.majmin,
         })
     }
 
@@ -75,19 +77,6 @@ impl Mounted {
             log::debug!("the kernel's read-ahead stays as it is: {error}");
         }
     }
-}
-
-/// The table writes some bytes as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    while let Some((&byte, rest)) = field.split_first() {
-        let digits = rest.get(..3).filter(|_| byte == b'\\');
-        let escaped =
-            digits.and_then(|it| u8::from_str_radix(std::str::from_utf8(it).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(byte));
-        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
-    }
-    bytes
 }
 
 /// A `lazy` unmount succeeds even while files are open.

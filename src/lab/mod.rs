@@ -5,6 +5,7 @@ pub mod latency;
 mod layers;
 pub mod matvec;
 pub mod plot;
+mod read_model;
 pub mod reads;
 mod statistics;
 

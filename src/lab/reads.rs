@@ -7,9 +7,9 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::latency::Model;
+use super::read_model::{ReadModel, Timing};
 use super::{Estimate, Layer, Layers};
 use crate::store::ReadPolicy;
-use crate::store::rehearsal::{Rehearsal, Timing};
 
 pub const NODES: usize = 16;
 pub const FLEXIBLE: &str = "mds:n=16,k=15/12";
@@ -82,14 +82,14 @@ impl Experiment {
 
     pub fn run(&self) -> io::Result<Finding> {
         let spec = self.code.parse().map_err(io::Error::other)?;
-        let mut rehearsal = Rehearsal::new(&spec, STRIPE_SECTORS, self.policy)?;
-        rehearsal.waits_for_a_layer = self.waits_for_a_layer;
+        let mut reader = ReadModel::new(&spec, STRIPE_SECTORS, self.policy)?;
+        reader.waits_for_a_layer = self.waits_for_a_layer;
         let mut rng = Rng::with_seed(self.seed);
         let (mut latencies, mut wanted, mut read) = (Vec::new(), 0, 0);
         for number in 0..WARM_UP + self.reads {
             let sector = rng.usize(..STRIPE_SECTORS);
             let data = if self.is_small { sector..sector + 1 } else { 0..STRIPE_SECTORS };
-            let outcome = rehearsal.read(data.clone(), &self.timings(&mut rng))?;
+            let outcome = reader.read(data.clone(), &self.timings(&mut rng))?;
             if number >= WARM_UP {
                 latencies.push(outcome.latency.div_duration_f64(POSITIONING));
                 (wanted, read) = (wanted + data.len(), read + outcome.read_sectors);

@@ -2,55 +2,27 @@
 //!
 //! `docs/design.md` argues why a crash at any point is safe; `docs/format.md` gives the bytes.
 
-mod arrival;
-mod checkpoint;
-mod checkpoint_segment;
-mod column;
-mod commit;
-mod copy_file;
-mod copy_health;
-mod found;
+mod db;
 mod fsck;
-mod history;
-mod journal;
-mod load;
-mod open;
-mod pages;
-mod queries;
-mod rebuild;
-mod recent;
-mod record;
-mod refusal;
-mod root;
-mod roster;
-mod schema;
-mod stamp;
-mod survey;
-mod table;
-mod tables;
+mod log;
+mod mount;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-use parking_lot::Mutex;
 use uuid::Uuid;
 
-pub use arrival::Arrival;
-pub use column::Time;
-pub use commit::Publish;
-pub use copy_health::CopyHealth;
-pub use found::{Recovery, create, enrol};
-pub use open::{Access, OpenOptions};
-pub use refusal::Refusal;
-pub use roster::{Member, Role, Roster};
-pub use schema::{Chore, Entry, Extent, Inode, Loss, Snapshot, Tail, Xattr};
-pub use schema::{INO_BITS, MAX_GENERATION, MAX_INO, ROOT_INO};
-pub use survey::Survey;
-pub use table::{Life, Table, View};
-pub use tables::{Tables, Usage};
+pub use db::{Tables, Usage};
+pub use log::{Durable, Publish};
+pub use mount::{
+    Access, Discovery, OpenOptions, PathState, Recovery, Refusal, add_member, create, open,
+    path_probe,
+};
 
+use crate::format::Roster;
 use crate::store::Store;
+use db::WorkingCopy;
+use log::{Log, rebuild_if_damaged};
 
 /// How often one call rebuilds the working copy. The second time, it avoids the state folder.
 const MAX_REBUILDS: usize = 2;
@@ -58,31 +30,23 @@ const MAX_REBUILDS: usize = 2;
 pub struct Meta {
     pub pool: Uuid,
     pub store: Arc<Store>,
+    pub copy: Arc<WorkingCopy>,
+    pub log: Log,
     /// What the mount found wrong in the rows, and put right.
     pub mended: Vec<String>,
-    tables: Mutex<Tables>,
-    copy_file: Option<copy_file::CopyFile>,
-    copy_health: Mutex<CopyHealth>,
-    /// Zero in a mount that writes nothing.
-    epoch: u32,
     /// A disk whose root has a later epoch than this has been used by another mount since.
     newest_epoch: u32,
-    turns: commit::Turns,
-    durable: Mutex<commit::Durable>,
-    /// Held by whoever takes a checkpoint.
-    checkpointing: Mutex<()>,
-    /// Set during a turn. The tables are then a stand-in, which must never be rebuilt.
-    is_closed: AtomicBool,
 }
 
 impl Meta {
-    pub fn epoch(&self) -> u32 {
-        self.epoch
-    }
-
     /// Whether this mount may write at all, whatever the disks' state is at present.
     pub fn is_writer(&self) -> bool {
-        self.epoch != 0
+        self.log.epoch != 0
+    }
+
+    /// The roster as of the last commit.
+    pub fn roster(&self) -> Roster {
+        self.log.durable.roster()
     }
 
     /// Runs `work` on the rows, alone. Its changes reach the journal together, or not at all. If the
@@ -93,23 +57,23 @@ impl Meta {
         mut work: impl FnMut(&mut Tables) -> Result<T, E>,
     ) -> Result<T, E> {
         for _ in 0..MAX_REBUILDS {
-            let mut tables = self.tables.lock();
+            let mut tables = self.copy.tables.lock();
             match tables.atomically(&mut work) {
                 Err(_) if tables.is_damaged() => drop(tables),
                 result => return result,
             }
-            self.rebuild_if_damaged()?;
+            rebuild_if_damaged(&self.log)?;
         }
-        self.tables.lock().atomically(work)
+        self.copy.tables.lock().atomically(work)
     }
 
     /// Runs `work` again if it has failed and the working copy was damaged, whoever has rebuilt it.
     pub fn retry_after_rebuild(&self, work: impl Fn() -> io::Result<()>) -> io::Result<()> {
         for _ in 0..MAX_REBUILDS {
-            let failures = self.copy_health().failures;
+            let failures = self.copy.health().failures;
             match work() {
-                Err(_) if self.is_damaged() => self.rebuild_if_damaged()?,
-                Err(_) if self.copy_health().failures != failures => {}
+                Err(_) if self.copy.is_damaged() => rebuild_if_damaged(&self.log)?,
+                Err(_) if self.copy.health().failures != failures => {}
                 outcome => return outcome,
             }
         }
@@ -118,26 +82,28 @@ impl Meta {
 
     /// Shows the totals that are kept beside the rows. It never waits for a disk.
     pub fn totals<T>(&self, read: impl FnOnce(&Tables) -> T) -> T {
-        read(&self.tables.lock())
+        read(&self.copy.tables.lock())
     }
 
-    pub fn copy_health(&self) -> CopyHealth {
-        self.copy_health.lock().clone()
+    pub fn check_working_copy(&self) -> io::Result<()> {
+        rebuild_if_damaged(&self.log).and_then(|()| self.copy.check_file())
     }
 
-    /// The working copy's file, in a mount that may change it.
-    fn own_copy_file(&self) -> Option<&copy_file::CopyFile> {
-        self.copy_file.as_ref().filter(|_| self.is_writer())
+    /// Marks the last commit on every disk, and seals the working copy if it shows that commit.
+    pub fn close(&self) -> io::Result<()> {
+        if !self.is_writer() {
+            return Ok(());
+        }
+        let (marked, writer) = (self.log.mark(), self.log.writer.lock());
+        self.copy.close(self.pool, writer.unwritten.is_none().then_some(writer.head))?;
+        marked
     }
 
-    /// Whether the working copy waits to be rebuilt.
-    fn is_damaged(&self) -> bool {
-        self.tables.lock().is_damaged()
-    }
-
-    /// The roster as of the last commit.
-    pub fn roster(&self) -> Roster {
-        self.durable.lock().roster.clone()
+    /// Lets go of the disks and the working copy, for another mount to take.
+    pub fn release(&self) {
+        self.store.spans.stop();
+        self.copy.unlock();
+        self.store.disks.release();
     }
 }
 
@@ -145,13 +111,13 @@ impl Meta {
 #[cfg(test)]
 impl Meta {
     pub fn drop_page_cache(&self) {
-        let _ = self.tables.lock().db.execute_batch("COMMIT; PRAGMA shrink_memory; BEGIN");
+        let _ = self.copy.tables.lock().db.execute_batch("COMMIT; PRAGMA shrink_memory; BEGIN");
     }
 
     /// Reads every page, as a pool does sooner or later.
     pub fn read_all_pages(&self) -> io::Result<()> {
         self.with(|tables| {
-            let (mut page, len) = ([0; pages::PAGE_BYTES], tables.pages.file().len());
+            let (mut page, len) = ([0; db::pages::PAGE_BYTES], tables.pages.file().len());
             let read = (0..len).try_for_each(|number| tables.pages.file().read(number, &mut page));
             read.map_err(|error| tables.damaged(error))
         })

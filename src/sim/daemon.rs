@@ -17,8 +17,9 @@ use super::time::Time;
 use crate::daemon::timers::TIMERS;
 use crate::disk::Disks;
 use crate::fs::Fs;
-use crate::meta::{self, Access, Meta, OpenOptions, Recovery, Refusal, Survey};
-use crate::upkeep::{Settings, Upkeep};
+use crate::jobs::Settings;
+use crate::meta::{self, Access, Discovery, OpenOptions, Recovery, Refusal};
+use crate::pool::Pool;
 
 /// Dropping it kills it.
 pub struct Process {
@@ -31,7 +32,7 @@ pub struct Process {
 
 pub struct Daemon {
     pub fs: Arc<Fs>,
-    pub upkeep: Arc<Upkeep>,
+    pub pool: Arc<Pool>,
     /// The files that the kernel would hold a reference to.
     pub open: BTreeSet<u64>,
     background: Option<JoinHandle<()>>,
@@ -66,24 +67,26 @@ impl Process {
     pub fn mount(&self, shape: &Shape, access: Access) -> Result<Daemon, Refusal> {
         let (working_copy, tuning) = (Some(self.working_copy()), shape.tuning.clone());
         let options = OpenOptions { access, working_copy, accept_rollback: false, tuning };
-        let meta = Meta::open(self.survey()?, &options)?;
-        let fs = Fs::new(meta.clone(), false).inspect_err(|_| meta.release());
-        let fs = fs.map_err(|error| Refusal::Unwritable(error.into()))?;
+        let meta = meta::open(self.discover()?, &options)?;
+
         let settings = Settings {
             repair_after: shape.repair_after.or(Some(Duration::MAX)),
             scrub_every: None,
             max_bytes_per_second: None,
         };
-        let upkeep = Upkeep::new(fs.clone(), settings);
-        Ok(Daemon { fs, upkeep, open: BTreeSet::new(), background: None, time: self.time.clone() })
+        let pool = Pool::new(meta.clone(), false, &settings).inspect_err(|_| meta.release());
+        let pool = pool.map_err(Refusal::Unwritable)?;
+        let fs = pool.fs.clone();
+        Ok(Daemon { fs, pool, open: BTreeSet::new(), background: None, time: self.time.clone() })
     }
 
     pub fn recover(&self, shape: &Shape) -> Result<(), Refusal> {
-        Recovery::plan(self.survey()?, Some(self.working_copy()), shape.tuning.clone())?.carry_out()
+        Recovery::plan(self.discover()?, Some(self.working_copy()), shape.tuning.clone())?
+            .carry_out()
     }
 
-    fn survey(&self) -> Result<Survey, Refusal> {
-        Survey::take(&self.disks)?.ok_or_else(|| Refusal::Remains(Path::new("nothing").into()))
+    fn discover(&self) -> Result<Discovery, Refusal> {
+        Discovery::run(&self.disks)?.ok_or_else(|| Refusal::Remains(Path::new("nothing").into()))
     }
 
     pub fn working_copy(&self) -> PathBuf {
@@ -109,7 +112,7 @@ impl Daemon {
             for timer in &TIMERS {
                 let every = timer.every.as_secs();
                 if (begun + step) / every > begun / every {
-                    let is_done = (timer.tick)(&self.upkeep).is_ok();
+                    let is_done = (timer.tick)(&self.pool).is_ok();
                     has_committed = if timer.name == "commit" { is_done } else { has_committed };
                 }
             }
@@ -127,10 +130,10 @@ impl Daemon {
         // Writes that are under way may still meet the old trouble, and bar a disk again.
         let mut calm_looks = 0;
         while calm_looks < 2 && self.time.clock.since(began) < LONGEST_WAIT {
-            let is_calm = || disks.attached().iter().all(|disk| disk.trouble().is_none());
+            let is_calm = || disks.attached().iter().all(|disk| disk.fault().is_none());
             self.time.pass(if is_calm() { Duration::from_millis(1) } else { STEP }, STEP);
-            self.upkeep.watch();
-            let _ = self.fs.store.flush();
+            self.pool.monitor.poll();
+            let _ = self.fs.store.spans.flush();
             calm_looks = if is_calm() { calm_looks + 1 } else { 0 };
         }
         calm_looks == 2
@@ -139,7 +142,7 @@ impl Daemon {
     /// Attaches the disks that were too slow for the mount, and are quick now.
     pub fn await_stragglers(&self) {
         self.time.pass(Duration::from_millis(1), Duration::from_millis(1));
-        self.upkeep.watch();
+        self.pool.monitor.poll();
     }
 
     /// Starts `work` beside the calls, once the last such work is done.
@@ -156,8 +159,8 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        self.fs.store.stop();
-        self.upkeep.stop();
+        self.fs.store.spans.stop();
+        self.pool.stop();
         self.finish_background();
     }
 }

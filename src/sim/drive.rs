@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 use itertools::Itertools;
 
 use super::{Rng, one_in};
-use crate::disk::sector::SECTOR_BYTES;
+use crate::format::SECTOR_BYTES;
 
 type Sector = Arc<[u8]>;
 pub type FileId = u64;

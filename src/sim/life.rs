@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::chores::Chore;
+use super::actions::Action;
 use super::daemon::{Daemon, Process};
 use super::model::{Model, reachable};
 use super::observe::observe;
@@ -14,8 +14,8 @@ use super::op::Op;
 use super::run::Run;
 use super::workload::{Workload, any_of_kind};
 use super::{one_in, outages, skewed, working_copy};
+use crate::format::ROOT_INO;
 use crate::fs::{self, Error, Handle, Node};
-use crate::meta::ROOT_INO;
 
 const MAX_STEPS: usize = 70;
 
@@ -82,7 +82,7 @@ impl Life<'_, '_> {
         self.run.expect_repairs();
         match self.run.rng.u32(..210) {
             0..110 => self.call()?,
-            110..160 => self.chore()?,
+            110..160 => self.action()?,
             160..170 => self.read()?,
             170..178 => self.open_or_close()?,
             178..184 => self.run.strike(),
@@ -234,7 +234,7 @@ impl Life<'_, '_> {
 
     /// Makes everything durable and marks it, so that no later mount may show anything else.
     fn settle(&mut self) -> Result<()> {
-        if !(self.perform(Chore::Sync)? && self.perform(Chore::Mark)?) {
+        if !(self.perform(Action::Sync)? && self.perform(Action::Mark)?) {
             return Ok(());
         }
         match observe(&self.daemon.fs) {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Context, Result, ensure};
 use flexfs::code::Spec;
 
-use super::chores::Chore;
+use super::actions::Action;
 use super::daemon::Daemon;
 use super::faults::Faults;
 use super::life::Life;
@@ -16,19 +16,19 @@ use super::machine::Machine;
 use super::one_in;
 use super::run::Run;
 use super::shape::POOLS;
-use crate::meta::Role;
-use crate::store::SHARD_FOLDER;
-use crate::upkeep::{Kind, PoolState, check};
+use crate::format::{Role, SHARD_FOLDER};
+use crate::jobs::JobName;
+use crate::pool::{PoolState, check};
 
 /// Far more than any run has work for.
 pub const MAX_TASKS: usize = 5000;
 
 impl Run<'_> {
-    pub fn replace_missing_disks(&self, Daemon { fs, upkeep, .. }: &Daemon) -> io::Result<()> {
+    pub fn replace_missing_disks(&self, Daemon { fs, pool, .. }: &Daemon) -> io::Result<()> {
         for member in fs.meta.roster().members {
             if member.is_at_path && fs.store.disks.get(member.id).is_none() {
                 let new = self.machine.lock().add_bay();
-                upkeep.retire_disk(member.path(), Some(&new))?;
+                pool.members.retire(member.path(), Some(&new))?;
             }
         }
         Ok(())
@@ -38,7 +38,7 @@ impl Run<'_> {
 impl Life<'_, '_> {
     /// The pool may refuse any of these, or a crash undo it, so the worse outcome is assumed.
     pub fn change_members(&mut self) -> Result<()> {
-        let (upkeep, roster) = (self.daemon.upkeep.clone(), self.daemon.fs.meta.roster());
+        let (pool, roster) = (self.daemon.pool.clone(), self.daemon.fs.meta.roster());
         let (faults, run) = (self.run.faults.clone(), &mut *self.run);
         let old = run.rng.choice(&roster.members).context("the pool has no disks")?.path();
         let can_shrink = faults.disks > (2 * faults.tolerance).max(2);
@@ -46,20 +46,20 @@ impl Life<'_, '_> {
             _ if !faults.is_within_bounds() => return Ok(()),
             0 => {
                 let (new, as_spare) = (run.machine.lock().add_bay(), one_in(&mut run.rng, 3));
-                (format!("add {new:?}, as_spare: {as_spare}"), upkeep.add_disk(&new, as_spare))
+                (format!("add {new:?}, as_spare: {as_spare}"), pool.members.add(&new, as_spare))
             }
             1 if can_shrink => {
                 run.faults.disks -= 1;
                 run.faults.behind = faults.lost();
                 run.faults.note_narrowing();
-                (format!("remove {old:?}"), upkeep.retire_disk(old, None).map(drop))
+                (format!("remove {old:?}"), pool.members.retire(old, None).map(drop))
             }
             1 | 2 => {
                 let new = run.machine.lock().add_bay();
                 run.faults.behind = faults.lost();
                 (
                     format!("replace {old:?} by {new:?}"),
-                    upkeep.retire_disk(old, Some(&new)).map(drop),
+                    pool.members.retire(old, Some(&new)).map(drop),
                 )
             }
             _ => {
@@ -73,7 +73,7 @@ impl Life<'_, '_> {
                 };
                 run.faults.tolerance = faults.tolerance.min(spec.tolerance());
                 run.faults.spare_cells = 0;
-                (format!("convert to {spec}"), upkeep.convert(&spec.to_string()))
+                (format!("convert to {spec}"), pool.members.convert(&spec.to_string()))
             }
         };
         run.note(format!("{deed}: {outcome:?}"));
@@ -110,39 +110,40 @@ impl Life<'_, '_> {
     }
 
     fn bring_to_health(&mut self) -> Result<()> {
-        let (fs, upkeep) = (self.daemon.fs.clone(), self.daemon.upkeep.clone());
+        let (fs, pool) = (self.daemon.fs.clone(), self.daemon.pool.clone());
         // A scrub that is under way has passed some of the damage, so it is finished first.
-        self.finish(Kind::Repair)?;
+        self.finish(JobName::Repair)?;
         self.fill_the_ranks()?;
-        self.finish(Kind::Repair)?;
-        fs.store.close_spans()?;
-        self.finish(Kind::Scrub)?;
+        self.finish(JobName::Repair)?;
+        fs.store.appender.close_spans()?;
+        self.finish(JobName::Scrub)?;
         self.scrap_the_others();
 
-        let status = upkeep.status(Path::new("mnt"))?;
+        let status = pool.status(Path::new("mnt"))?;
         let is_healthy = status.state == PoolState::Healthy && status.jobs.is_empty();
         ensure!(is_healthy, "it is {:?}: {:?} {:?}", status.state, status.jobs, status.advice);
         let findings = check(&fs.meta, &|_| ())?;
         ensure!(findings.is_clean(), "a check finds {findings:?}");
-        self.finish(Kind::Repair)?;
+        self.finish(JobName::Repair)?;
         self.expect_no_stray_shards()
     }
 
-    fn finish(&mut self, kind: Kind) -> Result<()> {
-        let is_done = self.perform(Chore::Order(kind))? && self.perform(Chore::Work(MAX_TASKS))?;
-        ensure!(is_done && !self.daemon.upkeep.step(), "the {kind} does not end");
-        Ok(self.daemon.upkeep.finish(kind)?)
+    fn finish(&mut self, kind: JobName) -> Result<()> {
+        let is_done =
+            self.perform(Action::Order(kind))? && self.perform(Action::Work(MAX_TASKS))?;
+        ensure!(is_done && !self.daemon.pool.jobs.step(), "the {kind} does not end");
+        Ok(self.daemon.pool.jobs.finish(kind)?)
     }
 
     /// Replaces the members that are missing, and adds disks until the code has enough.
     fn fill_the_ranks(&mut self) -> io::Result<()> {
-        let (fs, upkeep) = (&self.daemon.fs, &self.daemon.upkeep);
+        let (fs, pool) = (&self.daemon.fs, &self.daemon.pool);
         let new_disk = || self.run.machine.lock().add_bay();
         self.run.replace_missing_disks(&self.daemon)?;
         let wanted = self.run.faults.disks.max(2 * fs.store.spec().tolerance());
         let active = || fs.meta.roster().ids_with(Role::Active).into_iter();
         for _ in active().filter(|id| fs.store.disks.get(*id).is_some()).count()..wanted {
-            upkeep.add_disk(&new_disk(), false)?;
+            pool.members.add(&new_disk(), false)?;
         }
         Ok(())
     }
@@ -164,8 +165,8 @@ impl Life<'_, '_> {
         let (fs, mut named) = (&self.daemon.fs, BTreeSet::new());
         // Deletions wait in the same queues as probes.
         fs.store.disks.probe(true);
-        for stored in fs.store.catalog.all().iter().chain([&fs.meta.checkpoint_segment()]) {
-            let segment = &stored.segment;
+        for stored in fs.store.catalog.all().iter().chain([&fs.meta.log.durable.checkpoint()]) {
+            let segment = &stored.info;
             named.extend((0..segment.disks.len()).map(|column| segment.shard_name(column)));
         }
         let machine = self.run.machine.lock();

@@ -2,7 +2,7 @@
 //!
 //! `docs/simulator.md` says what it checks, and how to run more seeds.
 
-mod chores;
+mod actions;
 mod daemon;
 mod drive;
 mod faults;

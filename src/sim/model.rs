@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::op::{Bytes, Op, Place};
+use crate::format::{ROOT_INO, Time};
 use crate::fs::{Error, RenameMode, XattrMode};
-use crate::meta::{ROOT_INO, Time};
 
 /// A file, a folder, a symbolic link or a FIFO.
 #[derive(Clone, Debug, Default, PartialEq)]

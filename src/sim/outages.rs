@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, ensure};
 
-use super::chores::Chore;
+use super::actions::Action;
 use super::life::Life;
 use super::members::MAX_TASKS;
-use crate::meta::Role;
-use crate::upkeep::Kind;
+use crate::format::Role;
+use crate::jobs::JobName;
 
 /// More disks drop out than the pool can lose. In half of the cases it has spares and stored data,
 /// and gets the time and the orders to do its worst with them.
@@ -19,23 +19,23 @@ pub fn outage(life: &mut Life) -> Result<()> {
     if is_tempted && life.run.faults.is_within_bounds() {
         for _ in 0..life.run.faults.tolerance + 1 {
             let spare = life.run.machine.lock().add_bay();
-            let added = life.daemon.upkeep.add_disk(&spare, true);
+            let added = life.daemon.pool.members.add(&spare, true);
             life.run.note(format!("add the spare {spare:?}: {added:?}"));
         }
-        life.perform(Chore::CloseSpans)?;
-        life.perform(Chore::Sync)?;
+        life.perform(Action::CloseSpans)?;
+        life.perform(Action::Sync)?;
     }
     let was_safe = life.run.faults.behind.is_empty();
     let deed = life.run.faults.begin_outage(&mut life.run.machine.lock());
     life.run.note(deed);
     life.run.tally.outages.fetch_add(1, Relaxed);
     if is_tempted {
-        let job = [Kind::Repair, Kind::Repair, Kind::Scrub][life.run.rng.usize(..3)];
-        for chore in [Chore::Checkpoint, Chore::Order(job), Chore::Work(MAX_TASKS)] {
-            life.perform(chore)?;
+        let job = [JobName::Repair, JobName::Repair, JobName::Scrub][life.run.rng.usize(..3)];
+        for action in [Action::Checkpoint, Action::Order(job), Action::Work(MAX_TASKS)] {
+            life.perform(action)?;
         }
         pass_time(life)?;
-        if let Ok(status) = life.daemon.upkeep.status(Path::new("mnt")) {
+        if let Ok(status) = life.daemon.pool.status(Path::new("mnt")) {
             let lost = status.damaged_files;
             ensure!(lost.is_empty() || !was_safe, "{lost:?} are taken for lost, and are not");
         }
@@ -66,7 +66,7 @@ pub fn expect_no_false_alarms(life: &Life, harmed: &BTreeSet<usize>) -> Result<(
         let member = disk.as_ref().and_then(|disk| roster.member(disk.id()?));
         if let Some((disk, _)) = disk.zip(member.filter(|it| it.role == Role::Active)) {
             let is_right = disk.outages() == 0 || !life.process.is_running();
-            ensure!(is_right, "disk {bay} was out, and only slow: {:?}", disk.trouble());
+            ensure!(is_right, "disk {bay} was out, and only slow: {:?}", disk.fault());
         }
     }
     Ok(())

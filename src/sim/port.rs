@@ -11,8 +11,8 @@ use super::drive::FileId;
 use super::host::SimulatedHost;
 use super::machine::{Bay, Delay, Machine};
 use super::one_in;
-use crate::disk::sector::SECTOR_BYTES;
-use crate::disk::{DiskFile, Medium, Site};
+use crate::disk::{DiskFile, FsInfo, Medium};
+use crate::format::SECTOR_BYTES;
 
 /// What a path leads to while its own disk is unplugged.
 const SYSTEM_DISK: u64 = 1;
@@ -145,15 +145,15 @@ impl Port {
 }
 
 impl Medium for Port {
-    fn site(&self) -> io::Result<Site> {
+    fn fs_info(&self) -> io::Result<FsInfo> {
         let machine = self.host.machine.lock();
         let Some(index) = self.find_bay(&machine)? else {
-            let bare = Site { has_folder: true, is_system: true, ..Site::default() };
-            return Ok(Site { file_system: SYSTEM_DISK, alias: SYSTEM_DISK, ..bare });
+            let bare = FsInfo { has_folder: true, is_system: true, ..FsInfo::default() };
+            return Ok(FsInfo { file_system: SYSTEM_DISK, alias: SYSTEM_DISK, ..bare });
         };
         let bay = &machine.bays[index];
         let file_system = SYSTEM_DISK + 1 + index as u64;
-        Ok(Site {
+        Ok(FsInfo {
             file_system,
             alias: file_system,
             has_folder: true,

@@ -13,10 +13,11 @@ use super::model::named;
 use super::observe::observe_excusing;
 use super::run::Run;
 use super::{one_in, skewed};
+use crate::format::SHARD_FOLDER;
 use crate::fs::{Node, SetAttr};
+use crate::jobs::JobName;
 use crate::meta::Access;
-use crate::store::SHARD_FOLDER;
-use crate::upkeep::{Kind, PoolState};
+use crate::pool::PoolState;
 
 impl Run<'_> {
     /// The last commit must have been marked, so that no rot can make it look torn.
@@ -28,7 +29,7 @@ impl Run<'_> {
         let process = Process::start(&self.machine)?;
         if let Ok(daemon) = process.mount(&self.shape, Access::Write) {
             self.has_losses(&daemon).context("with rot everywhere")?;
-            if daemon.fs.is_writable() {
+            if daemon.fs.syncer.is_writable() {
                 self.gets_over_its_losses(&daemon).context("with rot everywhere, and jobs run")?;
             }
         }
@@ -64,18 +65,18 @@ impl Run<'_> {
 
     /// Jobs lose nothing more, `status` reports what is lost, and deleting that ends the report.
     fn gets_over_its_losses(&self, daemon: &Daemon) -> Result<()> {
-        let Daemon { fs, upkeep, .. } = daemon;
-        let work = |kinds: &[Kind]| {
+        let Daemon { fs, pool, .. } = daemon;
+        let work = |kinds: &[JobName]| {
             for kind in kinds {
-                upkeep.order(*kind)?;
-                ensure!((0..MAX_TASKS).any(|_| !upkeep.step()), "the {kind} does not end");
+                pool.order(*kind)?;
+                ensure!((0..MAX_TASKS).any(|_| !pool.jobs.step()), "the {kind} does not end");
             }
-            Ok(upkeep.status(Path::new("mnt"))?)
+            Ok(pool.status(Path::new("mnt"))?)
         };
         let had_losses = self.has_losses(daemon)?;
         // Bytes that a missing disk may hold count as lost only once it has been given up.
         let awaits_disks = self.replace_missing_disks(daemon).is_err();
-        let status = work(&[Kind::Compact, Kind::Scrub, Kind::Scrub])?;
+        let status = work(&[JobName::Compact, JobName::Scrub, JobName::Scrub])?;
         let (has_losses, damaged) = (self.has_losses(daemon)?, &status.damaged_files);
         ensure!(had_losses || !has_losses, "the jobs have lost bytes");
         let is_reported = if damaged.is_empty() { !has_losses || awaits_disks } else { has_losses };
@@ -86,7 +87,7 @@ impl Run<'_> {
         for (ino, _) in named(&model.live).iter().filter(|it| it.1.is(libc::S_IFREG)) {
             fs.set_attr(Node(*ino), &SetAttr { size: Some(0), ..SetAttr::default() })?;
         }
-        let state = work(&[Kind::Compact])?.state;
+        let state = work(&[JobName::Compact])?.state;
         ensure!(state != PoolState::Failed, "it stays failed with all files emptied");
         Ok(())
     }

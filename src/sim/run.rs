@@ -15,8 +15,9 @@ use super::model::{Item, Model};
 use super::observe::{Observed, observe};
 use super::shape::Shape;
 use super::{Rng, one_in, skewed};
+use crate::format::ROOT_INO;
 use crate::fs::Attr;
-use crate::meta::{Access, ROOT_INO, Refusal};
+use crate::meta::{Access, Refusal};
 
 const LIVES: usize = 5;
 

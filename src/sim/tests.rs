@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::run::{Run, Tally};
 use super::shape::POOLS;
-use crate::store::SHARD_FOLDER;
+use crate::format::SHARD_FOLDER;
 
 const USUAL_SEEDS: u64 = 128;
 const MAX_FAILURES: usize = 8;

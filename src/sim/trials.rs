@@ -119,7 +119,7 @@ impl Run<'_> {
         let (_process, daemon) =
             self.despite_crashes(|it, shape| it.mount(shape, Access::Write))?;
         let daemon = daemon?;
-        ensure!(daemon.fs.is_writable(), "the pool is read-only");
+        ensure!(daemon.fs.syncer.is_writable(), "the pool is read-only");
         self.check(&daemon).map(drop)
     }
 

@@ -50,7 +50,7 @@ pub fn harm(life: &mut Life) -> Result<()> {
 
 fn work(life: &mut Life) -> Result<()> {
     for _ in 0..life.run.rng.usize(..10) {
-        if life.run.rng.u32(..4) == 0 { life.chore() } else { life.call() }?;
+        if life.run.rng.u32(..4) == 0 { life.action() } else { life.call() }?;
     }
     Ok(())
 }

@@ -3,8 +3,8 @@
 use super::model::{Model, Tree};
 use super::op::{Bytes, Op, Place};
 use super::{Rng, one_in, skewed};
+use crate::format::Time;
 use crate::fs::{Allocate, RenameMode, SetAttr, XattrMode};
-use crate::meta::Time;
 
 const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 const MAX_ITEMS: usize = 12;

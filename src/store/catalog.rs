@@ -1,123 +1,69 @@
-//! Which segments exist, which have changed since the last commit, and when their shards may go.
+//! Which segments exist, and which have changed since the last commit.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::io;
 use std::sync::{Arc, Weak};
 
-use flexfs::code::{CellSet, Spec};
+use flexfs::code::{Code, Spec};
 use parking_lot::{Mutex, RwLock};
 
-use super::layout::Layout;
-use super::{Address, Segment};
-use crate::disk::sector::SECTOR_BYTES;
-use crate::disk::{Disk, DiskId, Disks, Lane};
+use super::Segment;
+use super::segment::Lease;
+use crate::format::{Address, DiskId, Layout, MAX_SPAN_OFFSET, SegmentInfo};
+use crate::lock::{Rank, Ranked};
 
-/// A segment that can be read.
-#[derive(Clone)]
-pub struct Stored {
-    pub segment: Segment,
-    pub(super) layout: Layout,
-    pub(super) lease: Arc<Lease>,
-}
-
-impl Stored {
-    pub fn spec(&self) -> &Spec {
-        self.layout.code.spec()
-    }
-
-    pub fn stripes(&self) -> u64 {
-        self.layout.stripes(self.segment.length)
-    }
-
-    /// Users' bytes in one stripe.
-    pub fn stripe_bytes(&self) -> u64 {
-        self.layout.payload_bytes()
-    }
-
-    /// The payload of one of its stripes. Only the last may be short.
-    pub(super) fn length_of(&self, stripe: u64) -> u64 {
-        (self.segment.length - stripe * self.stripe_bytes()).min(self.stripe_bytes())
-    }
-
-    pub fn shard_bytes(&self) -> u64 {
-        self.layout.shard_sector(self.stripes(), 0) * SECTOR_BYTES as u64
-    }
-
-    /// Whether a writer may still add stripes.
-    pub fn is_growing(&self) -> bool {
-        self.lease.growing.load(SeqCst)
-    }
-
-    /// The same segment, with one column on another disk.
-    pub fn with_disk(&self, column: usize, disk: DiskId) -> Arc<Self> {
-        let mut moved = self.clone();
-        moved.segment.disks[column] = disk;
-        Arc::new(moved)
-    }
-
-    /// Whether the columns that `has` admits give all the data.
-    pub fn is_readable_from(&self, has: impl Fn(usize) -> bool) -> bool {
-        let code = &self.layout.code;
-        let lost = (0..code.nodes()).filter(|&column| !has(column)).count();
-        let usable = || (0..code.nodes() * code.rows()).filter(|cell| has(cell / code.rows()));
-        let data = || code.data_cells().iter().copied().collect::<CellSet>();
-        lost <= self.spec().tolerance() || code.plan(&data(), &usable().collect()).is_ok()
-    }
-}
-
-/// Held by all who use a segment's shards. Without one, they are garbage.
-#[derive(Default)]
-pub(super) struct Lease {
-    pub growing: AtomicBool,
-    doomed: Mutex<Vec<(Arc<Disk>, String)>>,
-}
-
-impl Lease {
-    pub fn doom(&self, disks: &Disks, segment: &Segment) {
-        // A disk that is out is swept when it is back.
-        let shard = |(column, id): (usize, &DiskId)| {
-            Some((disks.get(*id).filter(|disk| !disk.is_out())?, segment.shard_name(column)))
-        };
-        *self.doomed.lock() = segment.disks.iter().enumerate().filter_map(shard).collect();
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        for (disk, name) in self.doomed.get_mut().drain(..) {
-            // What cannot be removed now is left to the sweep.
-            disk.submit(Lane::Care, move |io| drop(io.remove(&name)));
-        }
-    }
-}
-
-#[derive(Default)]
 pub struct Catalog {
-    segments: RwLock<Segments>,
+    segments: Ranked<RwLock<Segments>>,
+    codes: Mutex<HashMap<Spec, Arc<Code>>>,
     leases: Mutex<HashMap<u64, Weak<Lease>>>,
 }
 
 #[derive(Default)]
 struct Segments {
-    by_start: BTreeMap<Address, Arc<Stored>>,
+    by_start: BTreeMap<Address, Arc<Segment>>,
     /// By id; none for a segment that is gone.
-    changed: BTreeMap<u64, Option<Segment>>,
+    changed: BTreeMap<u64, Option<SegmentInfo>>,
     payload_bytes: u64,
 }
 
 impl Segments {
-    fn set(&mut self, start: Address, stored: Option<Arc<Stored>>) {
-        self.payload_bytes += stored.as_ref().map_or(0, |new| new.segment.length);
-        let old = match stored {
-            Some(stored) => self.by_start.insert(start, stored),
+    fn set(&mut self, start: Address, segment: Option<Arc<Segment>>) {
+        self.payload_bytes += segment.as_ref().map_or(0, |new| new.length);
+        let old = match segment {
+            Some(segment) => self.by_start.insert(start, segment),
             None => self.by_start.remove(&start),
         };
-        self.payload_bytes -= old.map_or(0, |old| old.segment.length);
+        self.payload_bytes -= old.map_or(0, |old| old.length);
     }
 }
 
 impl Catalog {
-    pub(super) fn lease(&self, id: u64) -> Arc<Lease> {
+    pub fn new() -> Self {
+        let (codes, leases) = Default::default();
+        Self { segments: Ranked::new(Rank::Catalog, Segments::default()), codes, leases }
+    }
+
+    pub fn code(&self, spec: &Spec) -> io::Result<Arc<Code>> {
+        let mut codes = self.codes.lock();
+        if !codes.contains_key(spec) {
+            codes.insert(spec.clone(), Code::new(spec).map_err(io::Error::other)?.into());
+        }
+        Ok(codes[spec].clone())
+    }
+
+    /// Makes a stored description readable, and shields its shards from the sweep.
+    pub fn load(&self, info: SegmentInfo) -> io::Result<Arc<Segment>> {
+        let code = self.code(&info.code.parse().map_err(io::Error::other)?)?;
+        let layout = Layout::new(code, info.slices as usize)?;
+        let end = info.start.offset.checked_add(info.length);
+        if info.disks.len() != layout.columns() || end.is_none_or(|it| it > MAX_SPAN_OFFSET) {
+            return Err(io::Error::other("a segment's description contradicts itself"));
+        }
+        let lease = self.lease(info.id);
+        Ok(Arc::new(Segment { info, layout, lease }))
+    }
+
+    pub fn lease(&self, id: u64) -> Arc<Lease> {
         let mut leases = self.leases.lock();
         if leases.len() == leases.capacity() {
             leases.retain(|_, lease| lease.strong_count() > 0);
@@ -135,33 +81,33 @@ impl Catalog {
     }
 
     /// Adds a segment that the metadata knows already.
-    pub fn restore(&self, stored: Arc<Stored>) {
-        self.segments.write().set(stored.segment.start, Some(stored));
+    pub fn restore(&self, segment: Arc<Segment>) {
+        self.segments.write().set(segment.start, Some(segment));
     }
 
     /// Adds a segment, or a newer description of one, for the next commit to record.
-    pub fn install(&self, stored: Arc<Stored>) {
-        self.replace(&[], &[stored]);
+    pub fn install(&self, segment: Arc<Segment>) {
+        self.replace(&[], &[segment]);
     }
 
     /// Swaps segments at one stroke. The caller holds on to the old ones until a commit has
     /// recorded that, and discards them then.
-    pub fn replace(&self, old: &[Arc<Stored>], new: &[Arc<Stored>]) {
+    pub fn replace(&self, old: &[Arc<Segment>], new: &[Arc<Segment>]) {
         let mut segments = self.segments.write();
-        for stored in old {
-            segments.set(stored.segment.start, None);
-            segments.changed.insert(stored.segment.id, None);
+        for segment in old {
+            segments.set(segment.start, None);
+            segments.changed.insert(segment.id, None);
         }
-        for stored in new {
-            segments.set(stored.segment.start, Some(stored.clone()));
-            segments.changed.insert(stored.segment.id, Some(stored.segment.clone()));
+        for segment in new {
+            segments.set(segment.start, Some(segment.clone()));
+            segments.changed.insert(segment.id, Some(segment.info.clone()));
         }
     }
 
     /// Hands the changes to `record`, and forgets them if it succeeds.
     pub fn drain_changes<E>(
         &self,
-        record: impl FnOnce(&BTreeMap<u64, Option<Segment>>) -> Result<(), E>,
+        record: impl FnOnce(&BTreeMap<u64, Option<SegmentInfo>>) -> Result<(), E>,
     ) -> Result<(), E> {
         let mut segments = self.segments.write();
         record(&segments.changed)?;
@@ -170,24 +116,29 @@ impl Catalog {
     }
 
     /// The segment that holds an address.
-    pub fn find(&self, address: Address) -> Option<Arc<Stored>> {
+    pub fn find(&self, address: Address) -> Option<Arc<Segment>> {
         let segments = self.segments.read();
-        let (start, stored) = segments.by_start.range(..=address).next_back()?;
-        (start.span == address.span && stored.segment.offsets().contains(&address.offset))
-            .then(|| stored.clone())
+        let (start, segment) = segments.by_start.range(..=address).next_back()?;
+        (start.span == address.span && segment.offsets().contains(&address.offset))
+            .then(|| segment.clone())
     }
 
     pub fn payload_bytes(&self) -> u64 {
         self.segments.read().payload_bytes
     }
 
-    pub fn of_span(&self, span: u64) -> Vec<Arc<Stored>> {
+    pub fn of_span(&self, span: u64) -> Vec<Arc<Segment>> {
         let addresses = Address { span, offset: 0 }..=Address { span, offset: u64::MAX };
-        self.segments.read().by_start.range(addresses).map(|(_, stored)| stored.clone()).collect()
+        self.segments.read().by_start.range(addresses).map(|(_, segment)| segment.clone()).collect()
     }
 
     /// In the order of their addresses.
-    pub fn all(&self) -> Vec<Arc<Stored>> {
+    pub fn all(&self) -> Vec<Arc<Segment>> {
         self.segments.read().by_start.values().cloned().collect()
+    }
+
+    /// A segment that cannot be read from the disks at hand, and could if all members were there.
+    pub fn awaiting_disks(&self, at_hand: &[DiskId], members: &[DiskId]) -> Option<Arc<Segment>> {
+        self.all().into_iter().find(|it| !it.is_readable_on(at_hand) && it.is_readable_on(members))
     }
 }

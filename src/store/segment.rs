@@ -1,82 +1,103 @@
-//! What names stored bytes: addresses, segments, and the shard files and seeds that follow from them.
+//! A segment that is in use: its description, its geometry, and the lease that keeps its shards.
 
-use std::ops::Range;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use serde::{Deserialize, Serialize};
+use flexfs::code::{CellSet, Spec};
+use parking_lot::Mutex;
 
-use crate::disk::sector::{self, Magic};
-use crate::disk::{Buffer, DiskId};
+use crate::disk::{Disk, Disks, Lane};
+use crate::format::{DiskId, Layout, SECTOR_BYTES, SegmentInfo};
 
-/// Set in a checkpoint's id, so that what is left of one is known by its name.
-pub const CHECKPOINT_ID_BIT: u64 = 1 << 31;
-pub const SHARD_FOLDER: &str = "shards";
-/// No span is nearly so long, and sums of such lengths cannot overflow.
-pub const MAX_SPAN_OFFSET: u64 = 1 << 44;
-const SHARD_MAGIC: &Magic = b"FLEXSHRD";
-/// Stands for the column in the seed of payload hashes.
-const PAYLOAD: u64 = u64::MAX;
-
-/// Where a byte was appended. It stays the byte's name when segments are replaced beneath it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Address {
-    pub span: u64,
-    pub offset: u64,
-}
-
-impl Address {
-    pub fn plus(self, bytes: u64) -> Self {
-        Self { offset: self.offset + bytes, ..self }
-    }
-}
-
-/// A run of stripes that holds a stretch of one span, as one shard on each of its disks.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A segment that can be read.
+#[derive(Clone)]
 pub struct Segment {
-    /// The epoch in the upper half, and a counter in the lower.
-    pub id: u64,
-    /// Random, so that not even a copy of the pool has sectors that pass for this segment's.
-    pub salt: u64,
-    pub start: Address,
-    /// Payload bytes that are durable on every column.
-    pub length: u64,
-    pub code: String,
-    /// Sectors in each of the code's symbols.
-    pub slices: u32,
-    /// By column.
-    pub disks: Vec<DiskId>,
+    pub info: SegmentInfo,
+    pub layout: Layout,
+    pub lease: Arc<Lease>,
+}
+
+impl Deref for Segment {
+    type Target = SegmentInfo;
+
+    fn deref(&self) -> &SegmentInfo {
+        &self.info
+    }
 }
 
 impl Segment {
-    pub fn offsets(&self) -> Range<u64> {
-        self.start.offset..self.start.offset + self.length
+    pub fn spec(&self) -> &Spec {
+        self.layout.code.spec()
     }
 
-    pub fn shard_name(&self, column: usize) -> String {
-        // Neighbours share a folder, which keeps a small pool's folders few.
-        let folder = ((self.id >> 32) + (self.id >> 8)) & 0xFF;
-        format!("{SHARD_FOLDER}/{folder:02x}/{:016x}.{column}", self.id)
+    pub fn stripes(&self) -> u64 {
+        self.layout.stripes(self.length)
     }
 
-    /// The segment and column that a shard's name or path stands for.
-    pub fn parse_shard_name(name: &str) -> Option<(u64, usize)> {
-        let name = name.rsplit('/').next()?;
-        let (id, column) = name.split_once('.').filter(|(id, _)| id.len() == 16)?;
-        Some((u64::from_str_radix(id, 16).ok()?, column.parse().ok()?))
+    /// Users' bytes in one stripe.
+    pub fn stripe_bytes(&self) -> u64 {
+        self.layout.payload_bytes()
     }
 
-    /// The sector with which a shard begins: all of the description that never changes.
-    pub fn shard_head(&self, column: usize) -> Buffer {
-        let head = (self.id, self.salt, self.start, &self.code, self.slices, column as u32);
-        sector::frame(SHARD_MAGIC, &postcard::to_stdvec(&head).expect("heads serialise"))
+    /// The payload of one of its stripes. Only the last may be short.
+    pub fn length_of(&self, stripe: u64) -> u64 {
+        (self.length - stripe * self.stripe_bytes()).min(self.stripe_bytes())
     }
 
-    /// The seed of a shard's sector is this plus the sector's number in the file.
-    pub fn column_seed(&self, column: usize) -> u64 {
-        sector::seed(&[self.id, self.salt, column as u64])
+    pub fn shard_bytes(&self) -> u64 {
+        self.layout.shard_sector(self.stripes(), 0) * SECTOR_BYTES as u64
     }
 
-    /// The seed of a payload hash is this plus the number of the data sector in the segment.
-    pub fn payload_seed(&self) -> u64 {
-        sector::seed(&[self.id, self.salt, PAYLOAD])
+    /// Whether a writer may still add stripes.
+    pub fn is_growing(&self) -> bool {
+        self.lease.growing.load(SeqCst)
+    }
+
+    /// The same segment, with one column on another disk.
+    pub fn with_disk(&self, column: usize, disk: DiskId) -> Arc<Self> {
+        let mut moved = self.clone();
+        moved.info.disks[column] = disk;
+        Arc::new(moved)
+    }
+
+    /// Whether these disks give all the data.
+    pub fn is_readable_on(&self, disks: &[DiskId]) -> bool {
+        self.is_readable_from(|column| disks.contains(&self.disks[column]))
+    }
+
+    /// Whether the columns that `has` admits give all the data.
+    pub fn is_readable_from(&self, has: impl Fn(usize) -> bool) -> bool {
+        let code = &self.layout.code;
+        let lost = (0..code.nodes()).filter(|&column| !has(column)).count();
+        let usable = || (0..code.nodes() * code.rows()).filter(|cell| has(cell / code.rows()));
+        let data = || code.data_cells().iter().copied().collect::<CellSet>();
+        lost <= self.spec().tolerance() || code.plan(&data(), &usable().collect()).is_ok()
+    }
+}
+
+/// Held by all who use a segment's shards. Without one, they are garbage.
+#[derive(Default)]
+pub struct Lease {
+    pub growing: AtomicBool,
+    to_delete: Mutex<Vec<(Arc<Disk>, String)>>,
+}
+
+impl Lease {
+    pub fn delete_on_drop(&self, disks: &Disks, segment: &SegmentInfo) {
+        // A disk that is out is swept when it is back.
+        let shard = |(column, id): (usize, &DiskId)| {
+            Some((disks.get(*id).filter(|disk| !disk.is_out())?, segment.shard_name(column)))
+        };
+        *self.to_delete.lock() = segment.disks.iter().enumerate().filter_map(shard).collect();
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        for (disk, name) in self.to_delete.get_mut().drain(..) {
+            // What cannot be removed now is left to the sweep.
+            disk.submit(Lane::Admin, move |io| drop(io.remove(&name)));
+        }
     }
 }

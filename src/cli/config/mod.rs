@@ -4,13 +4,11 @@ mod file;
 
 use std::path::Path;
 
-use clap::ValueEnum;
 use itertools::Itertools;
 
 use super::WrongUsage;
 use super::choices::{self, Wishes};
 use crate::fuse::MountFlags;
-use crate::store::ReadPolicy;
 use file::Value;
 
 type Fill = fn(&mut Wishes, &Value) -> Result<(), String>;
@@ -28,7 +26,9 @@ const KEYS: [(&str, Fill); 19] = [
     ("read_only", |it, value| switch(&mut it.choices.read_only, value)),
     ("salvage", |it, value| switch(&mut it.choices.salvage, value)),
     ("accept_rollback", |it, value| switch(&mut it.choices.accept_rollback, value)),
-    ("read_policy", |it, value| fill(&mut it.choices.read_policy, value.parse(read_policy))),
+    ("read_policy", |it, value| {
+        fill(&mut it.choices.read_policy, value.parse(choices::read_policy))
+    }),
     ("repair_after", |it, value| fill(&mut it.choices.repair_after, value.parse(choices::delay))),
     ("scrub_every", |it, value| fill(&mut it.choices.scrub_every, value.parse(choices::period))),
     ("job_rate", |it, value| fill(&mut it.choices.job_rate, value.parse(choices::job_rate))),
@@ -90,10 +90,6 @@ fn switch(place: &mut bool, value: &Value) -> Result<(), String> {
         text.to_lowercase().parse::<bool>().map_err(|_| format!("{text:?} is not true or false"))
     })?;
     Ok(())
-}
-
-fn read_policy(text: &str) -> Result<ReadPolicy, String> {
-    ReadPolicy::from_str(text, true).map_err(|_| format!("{text:?} is not direct, hedged or eager"))
 }
 
 /// They go before those of `-o`, since later ones override earlier ones.

@@ -5,6 +5,7 @@ use clap::{Args, FromArgMatches};
 
 use super::*;
 use crate::cli::mount::MountArgs;
+use crate::store::ReadPolicy;
 use crate::text::{Bytes, Delay};
 
 const SAMPLE: &str = "# Grüße\nmount = \"/srv/tänk\"\ndisks = [\"/d1..2\"]\ncache = \"256M\"\n";

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use crate::upkeep::{DiskState, Kind, PoolState, Status};
+use crate::jobs::JobName;
+use crate::pool::{DiskState, PoolState, Status};
 
 /// Space is low below the first share of the pool, until it is above the second again.
 const LOW_PERCENT: u64 = 10;
@@ -120,7 +121,7 @@ impl Lookout {
     }
 
     fn has_repair_ended(&mut self, status: &Status) -> bool {
-        let is_repairing = status.jobs.iter().any(|job| job.kind == Kind::Repair);
+        let is_repairing = status.jobs.iter().any(|job| job.kind == JobName::Repair);
         let was_repairing = std::mem::replace(&mut self.was_repairing, is_repairing);
         let is_healthy = status.state == PoolState::Healthy;
         // A short repair can begin and end between two samples.
@@ -150,7 +151,7 @@ fn awaits_disks(status: &Status) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::upkeep::Space;
+    use crate::fs::Space;
 
     fn status(free_percent: u64, mended: u64) -> Status {
         let (free_bytes, live_bytes) = (free_percent << 20, (100 - free_percent) << 20);

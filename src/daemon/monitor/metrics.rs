@@ -3,8 +3,8 @@
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::daemon::Report;
+use crate::pool::{DiskState, DiskStatus, PoolState, Status};
 use crate::text::name_of;
-use crate::upkeep::{DiskState, DiskStatus, PoolState, Status};
 
 const POOL_STATES: [PoolState; 4] =
     [PoolState::Healthy, PoolState::Degraded, PoolState::ReadOnly, PoolState::Failed];

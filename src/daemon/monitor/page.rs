@@ -5,8 +5,10 @@ use std::time::Duration;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use crate::daemon::Report;
+use crate::fs::Space;
+use crate::jobs::JobStatus;
+use crate::pool::DiskStatus;
 use crate::text::{Bytes, Micros, name_of, printable};
-use crate::upkeep::{DiskStatus, Job, Space};
 
 const MAX_LISTED_FILES: usize = 100;
 
@@ -72,7 +74,7 @@ fn space(space: &Space) -> Markup {
     }
 }
 
-fn jobs(jobs: &[Job]) -> Markup {
+fn jobs(jobs: &[JobStatus]) -> Markup {
     html! {
         h2 { "Jobs" }
         @if jobs.is_empty() { p { "None is running." } }

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::{Samples, metrics, page};
 use crate::daemon::Report;
-use crate::upkeep::PoolState;
+use crate::pool::PoolState;
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_HEAD_BYTES: usize = 16 << 10;

@@ -6,8 +6,8 @@ use std::ops::Range;
 use itertools::Itertools;
 
 use super::Findings;
-use crate::meta::table::NEVER;
-use crate::meta::{Extent, Inode, Life, Tables, View};
+use crate::format::{Extent, Inode, Life, NEVER, View};
+use crate::meta::Tables;
 
 type Version = (Life, Extent);
 
@@ -92,7 +92,7 @@ fn without((life, extent): Version, (its_life, winner): &Version) -> Vec<Version
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Address;
+    use crate::format::Address;
 
     fn version(born: u32, died: u32, bytes: Range<u64>, offset: u64) -> Version {
         let address = Address { span: 1, offset };

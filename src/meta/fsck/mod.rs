@@ -4,17 +4,16 @@
 //! are ordinary ones, which the mount's first commit records. It drops no byte that a name leads to.
 
 mod extents;
-mod invariants;
 mod names;
 
 use std::io;
 use std::ops::ControlFlow;
 
-pub use invariants::{Invariants, weight};
-
-use super::schema::{Counters, ROOT_INO, RosterRow, Snapshot, for_each_table};
-use super::table::{Table, Visitor};
-use super::{Inode, Roster, Tables, Time, View};
+use super::Tables;
+use crate::format::{
+    Counters, Inode, ROOT_INO, Roster, RosterRow, Snapshot, Table, Time, View, Visitor,
+    for_each_table, weight,
+};
 
 /// What was mended, in words.
 pub type Findings = Vec<String>;

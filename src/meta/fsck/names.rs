@@ -6,8 +6,8 @@ use std::io;
 use std::ops::ControlFlow;
 
 use super::Findings;
-use crate::meta::table::NEVER;
-use crate::meta::{Entry, Extent, Inode, ROOT_INO, Table, Tables, Time, View, Xattr};
+use crate::format::{Entry, Extent, Inode, NEVER, ROOT_INO, Table, Time, View, Xattr};
+use crate::meta::Tables;
 
 const LOST_AND_FOUND: &str = "lost+found";
 

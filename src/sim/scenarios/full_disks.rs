@@ -19,11 +19,11 @@ fn cluttered(pool: &Pool, daemon: &Daemon) -> Handle {
         fs.forget(fs.make(Node::ROOT, Some(&name(number)), &new).unwrap().node, 1).unwrap();
     }
     let kept = store(daemon, "kept", 100_000);
-    fs.checkpoint().unwrap();
+    fs.syncer.checkpoint().unwrap();
     // The second look returns only when the reserves that the first began are written.
-    (0..2).for_each(|_| daemon.upkeep.watch());
+    (0..2).for_each(|_| daemon.pool.monitor.poll());
     pool.fill_disks();
-    daemon.upkeep.watch();
+    daemon.pool.monitor.poll();
     kept
 }
 
@@ -43,7 +43,7 @@ fn deletes_commit_in_any_portions_however_little_they_free() {
         let kept = cluttered(&pool, &daemon);
         for first in (0..FILES).step_by(portion) {
             delete(&daemon, first..first + portion);
-            daemon.fs.sync().unwrap();
+            daemon.fs.syncer.sync().unwrap();
         }
         pool.cut_power();
         drop((process, daemon));
@@ -63,11 +63,11 @@ fn deletes_commit_with_as_many_disks_gone_as_the_pool_can_lose() {
     }
     cluttered(&pool, &daemon);
     pool.unplug([0, 1]);
-    daemon.upkeep.watch();
+    daemon.pool.monitor.poll();
     // Each takes a record, so that several checkpoints are needed before the metadata has shrunk.
     for number in 0..FILES / 4 {
         delete(&daemon, number..number + 1);
-        daemon.fs.sync().unwrap();
+        daemon.fs.syncer.sync().unwrap();
     }
     assert_eq!(files_left(&daemon), FILES - FILES / 4);
 }
@@ -83,7 +83,7 @@ fn checkpoints_that_crashes_have_cut_off_never_keep_the_room_of_the_next() {
     while left > 0 {
         delete(&daemon, left - FILES / 20..left);
         pool.machine.lock().set_fuse(Some(CALLS));
-        let synced = daemon.fs.sync();
+        let synced = daemon.fs.syncer.sync();
         pool.machine.lock().set_fuse(None);
         if process.is_running() {
             synced.unwrap();
@@ -128,7 +128,7 @@ fn cut_off(original: &Pool, kept: &Handle, fuse: Option<usize>) -> (usize, usize
     delete(&daemon, FILES / 4..FILES);
     let before = pool.machine.lock().changes;
     pool.machine.lock().set_fuse(fuse);
-    let is_acknowledged = daemon.fs.sync().is_ok() && process.is_running();
+    let is_acknowledged = daemon.fs.syncer.sync().is_ok() && process.is_running();
     let calls = (pool.machine.lock().changes - before) as usize;
     pool.cut_power();
     drop((process, daemon));
@@ -137,7 +137,7 @@ fn cut_off(original: &Pool, kept: &Handle, fuse: Option<usize>) -> (usize, usize
     pool.unplug([fuse.unwrap_or(0) % 4]);
     let (process, daemon) = pool.mount();
     let (left, later) = (files_left(&daemon), write(&daemon, "later", 10));
-    daemon.fs.sync().unwrap();
+    daemon.fs.syncer.sync().unwrap();
     assert!(!is_acknowledged || left == FILES / 4);
     drop((process, daemon));
     pool.restore();

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use super::pool::{Pool, is_intact, status, store, work};
 use crate::disk::{Lane, Replies};
+use crate::format::Role;
 use crate::fs::Handle;
-use crate::meta::Role;
+use crate::jobs::JobName;
+use crate::pool::{DiskState, PoolState};
 use crate::sim::daemon::Daemon;
 use crate::sim::drive::Rot;
 use crate::sim::faults::Dropout;
-use crate::upkeep::{DiskState, Kind, PoolState};
 
 const LEN: usize = 100_000;
 
@@ -24,15 +25,15 @@ fn more_disks_than_the_pool_can_lose_drop_out_beside_spares_and_nothing_is_lost(
         let file = store(&daemon, "file", LEN);
 
         pool.drop_out([0, 1], how);
-        let _ = daemon.fs.checkpoint();
+        let _ = daemon.fs.syncer.checkpoint();
         daemon.run_timers(60);
-        [Kind::Repair, Kind::Scrub].into_iter().for_each(|kind| work(&daemon, kind));
+        [JobName::Repair, JobName::Scrub].into_iter().for_each(|kind| work(&daemon, kind));
         let during = status(&daemon);
         assert!(during.damaged_files.is_empty() && during.space.free_bytes > 0, "{how:?}");
 
         pool.restore();
         assert!(daemon.await_disks());
-        [Kind::Repair, Kind::Scrub].into_iter().for_each(|kind| work(&daemon, kind));
+        [JobName::Repair, JobName::Scrub].into_iter().for_each(|kind| work(&daemon, kind));
         assert_eq!(status(&daemon).state, PoolState::Healthy, "{how:?}");
         drop((process, daemon));
         assert!(is_intact(&pool.mount().1, &file, LEN), "{how:?}");
@@ -53,7 +54,7 @@ fn a_disk_that_errs_or_hangs_counts_as_absent_until_it_is_back() {
 
         pool.restore();
         assert!(daemon.await_disks());
-        work(&daemon, Kind::Repair);
+        work(&daemon, JobName::Repair);
         assert_eq!(status(&daemon).can_lose, 2, "{how:?}");
     }
 }
@@ -65,31 +66,31 @@ fn the_space_of_a_bare_mount_point_is_not_taken_for_its_disks() {
     let store = &daemon.fs.store;
     pool.unplug(0..4);
     // As a write does that ends just after its disk has gone.
-    Replies::from_all(&store.disks.attached(), Lane::Write, |io| io.survey()).gather_all();
-    store.refresh_capacity();
-    assert!(store.available_bytes() > 0);
+    Replies::from_all(&store.disks.attached(), Lane::Write, |io| io.statfs()).wait_for_all();
+    store.space.refresh();
+    assert!(store.space.available_bytes() > 0);
 }
 
 /// On four disks that can lose one, the first is rebuilt on a spare, if the stripes allow it.
 fn lose_the_first_disk(pool: &Pool, daemon: &Daemon) {
     pool.add_spare(daemon);
     pool.unplug([0]);
-    work(daemon, Kind::Repair);
+    work(daemon, JobName::Repair);
     assert_eq!(daemon.fs.meta.roster().ids_with(Role::Away).len(), 1);
 }
 
 fn replace_the_first_disk(pool: &Pool, daemon: &Daemon) {
     pool.unplug([0]);
-    daemon.upkeep.watch();
+    daemon.pool.monitor.poll();
     let old = pool.machine.lock().bays[0].path.clone();
     let new = pool.machine.lock().add_bay();
-    daemon.upkeep.retire_disk(&old, Some(&new)).unwrap();
-    work(daemon, Kind::Repair);
+    daemon.pool.members.retire(&old, Some(&new)).unwrap();
+    work(daemon, JobName::Repair);
 }
 
 /// Damages the first sector of data in these bays' shards of the first segment.
 fn rot_first_stripe(pool: &Pool, daemon: &Daemon, bays: &[usize]) {
-    let segment = daemon.fs.store.catalog.all()[0].segment.clone();
+    let segment = daemon.fs.store.catalog.all()[0].info.clone();
     let machine = &mut *pool.machine.lock();
     for &bay in bays {
         let drive = &mut machine.bays[bay].drive;
@@ -109,16 +110,16 @@ fn a_stripe_that_needs_an_absent_disk_is_no_loss_and_keeps_its_column_there() {
     let pool = Pool::new(4, "mds:n=4,k=3");
     let (_process, daemon) = pool.mount();
     let file = store(&daemon, "file", LEN);
-    let disks = || daemon.fs.store.catalog.all()[0].segment.disks.clone();
+    let disks = || daemon.fs.store.catalog.all()[0].disks.clone();
     let before = disks();
     rot_first_stripe(&pool, &daemon, &[1]);
     lose_the_first_disk(&pool, &daemon);
-    work(&daemon, Kind::Scrub);
+    work(&daemon, JobName::Scrub);
     assert_eq!((disks(), status(&daemon).damaged_files.len()), (before, 0));
 
     pool.restore();
     assert!(daemon.await_disks());
-    work(&daemon, Kind::Scrub);
+    work(&daemon, JobName::Scrub);
     assert!(is_intact(&daemon, &file, LEN));
 }
 
@@ -129,15 +130,15 @@ fn the_old_shard_on_a_disk_that_returns_gives_back_what_was_lost_since() {
     let file = store(&daemon, "file", LEN);
     lose_the_first_disk(&pool, &daemon);
     rot_first_stripe(&pool, &daemon, &[1, 4]);
-    work(&daemon, Kind::Scrub);
+    work(&daemon, JobName::Scrub);
     assert_eq!(status(&daemon).damaged_files, ["file"]);
 
     pool.restore();
     assert!(daemon.await_disks());
-    work(&daemon, Kind::Repair);
+    work(&daemon, JobName::Repair);
     assert!(is_intact(&daemon, &file, LEN) && status(&daemon).damaged_files.is_empty());
     let shards = |bay: usize| {
-        let name = format!("{:016x}", daemon.fs.store.catalog.all()[0].segment.id);
+        let name = format!("{:016x}", daemon.fs.store.catalog.all()[0].id);
         pool.machine.lock().bays[bay].drive.files().filter(|it| it.0.contains(&name)).count()
     };
     assert_eq!([shards(0), shards(4)], [0, 1]);
@@ -148,11 +149,11 @@ fn what_is_left_of_a_segment_with_losses_gets_full_protection_elsewhere() {
     let pool = Pool::new(4, "mds:n=4,k=3");
     let (_process, daemon) = pool.mount();
     let file = store(&daemon, "file", LEN);
-    let lossy = daemon.fs.store.catalog.all()[0].segment.clone();
+    let lossy = daemon.fs.store.catalog.all()[0].info.clone();
     rot_first_stripe(&pool, &daemon, &[1, 2]);
     replace_the_first_disk(&pool, &daemon);
     assert_eq!(status(&daemon).damaged_files, ["file"]);
-    assert_eq!(daemon.fs.store.catalog.all()[0].segment, lossy);
+    assert_eq!(daemon.fs.store.catalog.all()[0].info, lossy);
 
     let left = readable_bytes(&daemon, &file);
     pool.unplug([3]);
@@ -171,7 +172,7 @@ fn a_disk_that_returns_after_it_was_replaced_saves_what_it_can_and_leaves() {
 
     pool.restore();
     assert!(daemon.await_disks());
-    work(&daemon, Kind::Repair);
+    work(&daemon, JobName::Repair);
     assert!(is_intact(&daemon, &file, LEN));
     assert_eq!((status(&daemon).state, status(&daemon).disks.len()), (PoolState::Healthy, 4));
 }
@@ -181,9 +182,9 @@ fn a_mount_falls_back_from_a_root_whose_checkpoint_is_gone() {
     let pool = Pool::new(5, "mds");
     let (process, daemon) = pool.mount();
     let file = store(&daemon, "file", LEN);
-    daemon.fs.meta.mark().unwrap();
+    daemon.fs.meta.log.mark().unwrap();
     let before = pool.machine.lock().bays.clone();
-    daemon.fs.checkpoint().unwrap();
+    daemon.fs.syncer.checkpoint().unwrap();
     drop((daemon, process));
     // The new root is on one disk, with one shard of its checkpoint.
     pool.machine.lock().bays[1..].clone_from_slice(&before[1..]);

@@ -3,11 +3,13 @@
 use std::io;
 
 use super::pool::{Pool, is_intact, status, store, work};
+use crate::format::{Entry, Extent, Inode, Life, Loss, Snapshot, Table, Tail, Time, Xattr};
 use crate::fs::{Handle, NewNode, Node, RenameMode, SetAttr, XattrMode};
-use crate::meta::{Entry, Extent, Inode, Life, Loss, Snapshot, Table, Tables, Tail, Time, Xattr};
+use crate::jobs::JobName;
+use crate::meta::Tables;
+use crate::pool::check;
 use crate::sim::daemon::{Daemon, Process};
 use crate::sim::{Rng, one_in};
-use crate::upkeep::{Kind, check};
 
 const LIVES: u32 = i32::MAX as u32;
 
@@ -18,7 +20,7 @@ fn poisoned(
     poison: impl FnMut(&mut Tables) -> io::Result<()>,
 ) -> (Process, Daemon) {
     daemon.fs.meta.with(poison).unwrap();
-    daemon.fs.meta.commit(&|_| Ok(())).unwrap();
+    daemon.fs.meta.log.commit(&|_| Ok(())).unwrap();
     drop((process, daemon));
     pool.machine.lock().state_folder.clear();
     pool.mount()
@@ -113,7 +115,7 @@ fn rummage(daemon: &Daemon, folder: Node, depth: usize) {
             rummage(daemon, node, depth - 1);
         }
         drop((fs.read(&file, 0, 1 << 20), fs.xattr_names(node), fs.remove_xattr(node, b"user.a")));
-        drop((fs.write(&file, 500, b"new", false), fs.fsync(&[node]), fs.read(&file, 0, 1000)));
+        drop((fs.write(&file, 500, b"new", false), fs.syncer.fsync(node), fs.read(&file, 0, 1000)));
         let _ = fs.set_attr(node, &SetAttr { size: Some(700), ..SetAttr::default() });
         let _ = fs.rename((folder, &name), (folder, b"moved"), RenameMode::Replace, None);
         let _ = fs.remove(folder, b"moved", is_folder);
@@ -149,10 +151,10 @@ fn no_rows_stop_a_mount_or_abort_it_and_one_mending_is_enough() {
         let found = check(&daemon.fs.meta, &|_| ()).unwrap().inconsistencies;
         assert!(found.iter().all(|it| it.starts_with("no segment holds")), "{found:?}");
 
-        work(&daemon, Kind::Compact);
+        work(&daemon, JobName::Compact);
         [Node::SNAPSHOTS, Node::ROOT].into_iter().for_each(|top| rummage(&daemon, top, 4));
         status(&daemon);
-        assert_eq!(daemon.fs.meta.copy_health().failures, 0);
+        assert_eq!(daemon.fs.meta.copy.health().failures, 0);
     }
     assert!(mendings > 150, "{mendings}");
 }

@@ -8,7 +8,9 @@ use flexfs::code::Spec;
 use parking_lot::Mutex;
 
 use crate::fs::{Handle, NewNode, Node};
+use crate::jobs::JobName;
 use crate::meta::Access;
+use crate::pool::Status;
 use crate::sim::Rng;
 use crate::sim::daemon::{Daemon, Process};
 use crate::sim::drive::Rot;
@@ -16,7 +18,6 @@ use crate::sim::faults::Dropout;
 use crate::sim::machine::{Delay, Machine};
 use crate::sim::shape::Shape;
 use crate::store::Tuning;
-use crate::upkeep::{Kind, Status};
 
 pub struct Pool {
     pub machine: Arc<Mutex<Machine>>,
@@ -63,7 +64,7 @@ impl Pool {
 
     pub fn add_spare(&self, daemon: &Daemon) {
         let path = self.machine.lock().add_bay();
-        daemon.upkeep.add_disk(&path, true).unwrap();
+        daemon.pool.members.add(&path, true).unwrap();
     }
 
     /// As other programs do.
@@ -95,7 +96,7 @@ pub fn write(daemon: &Daemon, name: &str, len: usize) -> Handle {
 pub fn delete(Daemon { fs, .. }: &Daemon, name: &str) {
     fs.forget(fs.lookup(Node::ROOT, name.as_bytes()).unwrap().node, u64::MAX).unwrap();
     fs.remove(Node::ROOT, name.as_bytes(), false).unwrap();
-    fs.sync().unwrap();
+    fs.syncer.sync().unwrap();
 }
 
 pub fn is_intact(daemon: &Daemon, file: &Handle, len: usize) -> bool {
@@ -105,17 +106,17 @@ pub fn is_intact(daemon: &Daemon, file: &Handle, len: usize) -> bool {
 /// Like [`write`], and puts all of it in segments.
 pub fn store(daemon: &Daemon, name: &str, len: usize) -> Handle {
     let file = write(daemon, name, len);
-    daemon.fs.store.close_spans().unwrap();
-    daemon.fs.sync().unwrap();
+    daemon.fs.store.appender.close_spans().unwrap();
+    daemon.fs.syncer.sync().unwrap();
     file
 }
 
 pub fn status(daemon: &Daemon) -> Status {
-    daemon.upkeep.status(Path::new("mnt")).unwrap()
+    daemon.pool.status(Path::new("mnt")).unwrap()
 }
 
 /// Orders a job, which the pool may refuse, and does all the work that can be done.
-pub fn work(daemon: &Daemon, kind: Kind) {
-    let _ = daemon.upkeep.order(kind);
-    while daemon.upkeep.step() {}
+pub fn work(daemon: &Daemon, kind: JobName) {
+    let _ = daemon.pool.order(kind);
+    while daemon.pool.jobs.step() {}
 }

@@ -6,26 +6,28 @@ use std::io;
 use flexfs::code::Spec;
 
 use super::pool::{Pool, delete, is_intact, write};
+use crate::disk::Membership;
+use crate::format::Address;
 use crate::fs::Node;
+use crate::jobs::JobName;
 use crate::meta::Access;
 use crate::sim::Rng;
 use crate::sim::daemon::Process;
 use crate::sim::drive::Rot;
-use crate::store::{Address, Membership};
-use crate::upkeep::Kind;
+use crate::store::has_its_head;
 
 #[test]
 fn disks_that_return_are_not_barred_for_the_files_that_died_with_them() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     write(&daemon, "before", 100_000);
-    daemon.fs.store.flush().unwrap();
+    daemon.fs.store.spans.flush().unwrap();
     pool.unplug(0..4);
     pool.restore();
-    daemon.upkeep.watch();
+    daemon.pool.monitor.poll();
     write(&daemon, "after", 100_000);
-    daemon.fs.store.flush().unwrap();
-    daemon.fs.sync().unwrap();
+    daemon.fs.store.spans.flush().unwrap();
+    daemon.fs.syncer.sync().unwrap();
     assert_eq!(daemon.fs.store.disks.writable().len(), 4);
 }
 
@@ -34,8 +36,8 @@ fn a_checkpoint_does_without_a_disk_that_it_is_the_first_to_miss() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     pool.unplug([0]);
-    daemon.fs.checkpoint().unwrap();
-    assert_eq!(daemon.fs.meta.checkpoint_segment().segment.disks.len(), 3);
+    daemon.fs.syncer.checkpoint().unwrap();
+    assert_eq!(daemon.fs.meta.log.durable.checkpoint().disks.len(), 3);
 }
 
 #[test]
@@ -43,9 +45,9 @@ fn a_flush_after_the_store_has_stopped_fails() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     write(&daemon, "file", 10);
-    daemon.fs.store.stop();
-    assert!(daemon.fs.store.close_spans().is_err());
-    assert!(daemon.fs.store.flush().is_err());
+    daemon.fs.store.spans.stop();
+    assert!(daemon.fs.store.appender.close_spans().is_err());
+    assert!(daemon.fs.store.spans.flush().is_err());
 }
 
 #[test]
@@ -54,7 +56,7 @@ fn a_call_that_comes_after_the_unmount_fails_and_commits_nothing() {
     let (process, daemon) = pool.mount();
     let first = write(&daemon, "first", 10);
     daemon.fs.close().unwrap();
-    assert!(daemon.fs.sync().is_err());
+    assert!(daemon.fs.syncer.sync().is_err());
     assert!(daemon.fs.lookup(Node::ROOT, b"first").is_err());
     drop((process, daemon));
     let (_process, daemon) = pool.mount();
@@ -79,12 +81,12 @@ fn bytes_from_the_journal_go_after_every_segment_that_holds_some_of_them() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     let store = &daemon.fs.store;
-    let start = Address { span: store.new_id(), offset: 0 };
+    let start = Address { span: store.allocator.new_id(), offset: 0 };
     for len in [100, 200, 300] {
-        store.adopt(&[(start, vec![7; len])], true).unwrap();
-        store.flush().unwrap();
+        store.appender.adopt(&[(start, vec![7; len])], true).unwrap();
+        store.spans.flush().unwrap();
     }
-    let offsets: Vec<_> = store.catalog.all().iter().map(|it| it.segment.offsets()).collect();
+    let offsets: Vec<_> = store.catalog.all().iter().map(|it| it.offsets()).collect();
     assert_eq!(offsets, [0..100, 100..200, 200..300]);
 }
 
@@ -94,7 +96,7 @@ fn pool_with_a_record_on_its_first_disk_alone() -> Pool {
     let (process, daemon) = pool.mount();
     pool.unplug(1..5);
     write(&daemon, "file", 10);
-    assert!(daemon.fs.sync().is_err());
+    assert!(daemon.fs.syncer.sync().is_err());
     drop((daemon, process));
     pool.restore();
     pool
@@ -139,7 +141,7 @@ fn a_commit_is_tried_again_when_another_thread_has_rebuilt_the_working_copy_sinc
         Err(io::Error::other("the working copy is unusable"))
     };
     meta.retry_after_rebuild(commit).unwrap();
-    assert_eq!((tries.get(), meta.copy_health().failures), (2, 1));
+    assert_eq!((tries.get(), meta.copy.health().failures), (2, 1));
 }
 
 #[test]
@@ -162,13 +164,13 @@ fn a_damaged_shard_head_is_noticed_and_harms_no_read() {
         let pool = Pool::new(2, "mds");
         let (_process, daemon) = pool.mount();
         let (file, store) = (write(&daemon, "file", 1000), &daemon.fs.store);
-        store.close_spans().unwrap();
+        store.appender.close_spans().unwrap();
         let stored = &store.catalog.all()[0];
-        assert_eq!(store.has_its_head(stored, 0), Some(true));
-        let name = stored.segment.shard_name(0);
+        assert_eq!(has_its_head(&store.disks, stored, 0), Some(true));
+        let name = stored.shard_name(0);
         let bay = pool.machine.lock().bays.iter().position(|bay| bay.drive.find(&name).is_ok());
         pool.rot(bay.unwrap(), &name, how);
-        assert_eq!(store.has_its_head(stored, 0), Some(false));
+        assert_eq!(has_its_head(&store.disks, stored, 0), Some(false));
         assert!(is_intact(&daemon, &file, 1000));
     }
 }
@@ -177,15 +179,15 @@ fn a_damaged_shard_head_is_noticed_and_harms_no_read() {
 fn compaction_waits_while_too_few_disks_could_protect_the_copy() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
-    let (fs, upkeep) = (&daemon.fs, &daemon.upkeep);
+    let fs = &daemon.fs;
     write(&daemon, "kept", 10_000);
     write(&daemon, "deleted", 500_000);
-    fs.store.close_spans().unwrap();
+    fs.store.appender.close_spans().unwrap();
     delete(&daemon, "deleted");
     pool.unplug([0, 1]);
-    upkeep.watch();
-    upkeep.order(Kind::Compact).unwrap();
-    while upkeep.step() {}
+    daemon.pool.monitor.poll();
+    daemon.pool.order(JobName::Compact).unwrap();
+    while daemon.pool.jobs.step() {}
     let tolerances = fs.store.catalog.all().iter().map(|it| it.spec().tolerance()).min();
     assert_eq!(tolerances, Some(2));
 }
@@ -194,21 +196,21 @@ fn compaction_waits_while_too_few_disks_could_protect_the_copy() {
 fn a_delete_commits_and_frees_its_space_when_other_programs_have_filled_every_disk() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
-    let (fs, upkeep) = (&daemon.fs, &daemon.upkeep);
+    let fs = &daemon.fs;
     write(&daemon, "large", 10 << 20);
-    fs.store.close_spans().unwrap();
-    fs.checkpoint().unwrap();
+    fs.store.appender.close_spans().unwrap();
+    fs.syncer.checkpoint().unwrap();
     // The second look returns only when the reserves that the first began are written.
-    upkeep.watch();
-    upkeep.watch();
+    daemon.pool.monitor.poll();
+    daemon.pool.monitor.poll();
     pool.machine.lock().bays.iter_mut().for_each(|bay| bay.room_bytes = bay.drive.used_bytes());
-    upkeep.watch();
-    assert_eq!(fs.store.available_bytes(), 0);
+    daemon.pool.monitor.poll();
+    assert_eq!(fs.store.space.available_bytes(), 0);
 
     delete(&daemon, "large");
     let file = write(&daemon, "next", 1 << 20);
-    fs.store.close_spans().unwrap();
-    fs.sync().unwrap();
+    fs.store.appender.close_spans().unwrap();
+    fs.syncer.sync().unwrap();
     assert!(is_intact(&daemon, &file, 1 << 20));
 }
 
@@ -216,15 +218,15 @@ fn a_delete_commits_and_frees_its_space_when_other_programs_have_filled_every_di
 fn a_wiped_disk_gets_one_successor_however_often_the_commit_fails() {
     let pool = Pool::new(2, "mds");
     let (_process, daemon) = pool.mount();
-    let watch = || (0..6).for_each(|_| daemon.upkeep.watch());
+    let watch = || (0..6).for_each(|_| daemon.pool.monitor.poll());
     // The next record needs a new journal file, and so room on the disk.
-    daemon.fs.checkpoint().unwrap();
+    daemon.fs.syncer.checkpoint().unwrap();
     pool.machine.lock().bays[0].drive.delete_all();
     pool.machine.lock().bays[1].room_bytes = 0;
     watch();
-    assert!(daemon.fs.commit().is_err());
+    assert!(daemon.fs.syncer.commit().is_err());
     pool.restore();
     watch();
-    daemon.fs.commit().unwrap();
+    daemon.fs.syncer.commit().unwrap();
     assert_eq!(daemon.fs.meta.roster().voters().count(), 2);
 }

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::pool::{Pool, is_intact, status, store, work, write};
-use crate::meta::Role;
+use crate::format::Role;
+use crate::jobs::JobName;
+use crate::pool::{DiskState, PoolState};
 use crate::sim::faults::Dropout;
-use crate::upkeep::{DiskState, Kind, PoolState};
 
 const LEN: usize = 100_000;
 
@@ -24,7 +25,7 @@ fn a_disk_that_stalls_again_and_again_is_never_out() {
     assert!(status(&daemon).disks.iter().all(|disk| disk.outages == 0));
     assert_eq!(daemon.fs.meta.roster().ids_with(Role::Spare).len(), 1);
     assert!(daemon.await_disks());
-    work(&daemon, Kind::Repair);
+    work(&daemon, JobName::Repair);
     assert_eq!(status(&daemon).state, PoolState::Healthy);
 }
 
@@ -35,7 +36,7 @@ fn fsync_waits_for_a_stalled_disk_that_no_other_can_stand_in_for() {
         let (process, daemon) = pool.mount();
         pool.slow_down(1, 20);
         let file = write(&daemon, "file", len);
-        daemon.fs.fsync(&[file.node]).unwrap();
+        daemon.fs.syncer.fsync(file.node).unwrap();
         pool.cut_power();
         drop((process, daemon));
         pool.restore();
@@ -49,7 +50,7 @@ fn fsync_goes_on_with_one_copy_only_once_the_other_disk_is_declared_out() {
     let pool = Pool::new(2, "mds");
     let (_process, daemon) = pool.mount();
     pool.drop_out([1], Dropout::Hangs);
-    daemon.fs.fsync(&[write(&daemon, "file", 10).node]).unwrap();
+    daemon.fs.syncer.fsync(write(&daemon, "file", 10).node).unwrap();
     let disk = &status(&daemon).disks[1];
     assert_eq!((disk.state, disk.outages), (DiskState::Failed, 1));
 }
@@ -59,13 +60,13 @@ fn the_first_fsync_after_a_hang_has_both_copies_again() {
     let pool = Pool::new(2, "mds");
     let (_process, daemon) = pool.mount();
     pool.drop_out([1], Dropout::Hangs);
-    daemon.fs.fsync(&[write(&daemon, "during", 10).node]).unwrap();
+    daemon.fs.syncer.fsync(write(&daemon, "during", 10).node).unwrap();
     pool.restore();
     while daemon.fs.store.disks.all().iter().any(|disk| disk.has_stalled()) {
         std::thread::yield_now();
     }
     let before = pool.machine.lock().changes;
-    daemon.fs.fsync(&[write(&daemon, "after", 10).node]).unwrap();
+    daemon.fs.syncer.fsync(write(&daemon, "after", 10).node).unwrap();
     assert!(pool.machine.lock().bays.iter().all(|bay| bay.committed_at > before));
 }
 
@@ -74,9 +75,9 @@ fn a_stall_of_all_disks_in_a_scrub_is_no_loss_and_no_full_pool() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     let file = store(&daemon, "file", LEN);
-    daemon.upkeep.order(Kind::Scrub).unwrap();
-    while !status(&daemon).jobs.iter().any(|job| job.kind == Kind::Scrub) {
-        daemon.upkeep.step();
+    daemon.pool.order(JobName::Scrub).unwrap();
+    while !status(&daemon).jobs.iter().any(|job| job.kind == JobName::Scrub) {
+        daemon.pool.jobs.step();
     }
     pool.drop_out(0..4, Dropout::Hangs);
     daemon.run_timers(60);
@@ -92,7 +93,7 @@ fn a_disk_that_is_slow_when_it_returns_is_taken_back() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     pool.unplug([0]);
-    daemon.upkeep.watch();
+    daemon.pool.monitor.poll();
     pool.restore();
     pool.slow_down(0, 1);
     daemon.run_timers(60);

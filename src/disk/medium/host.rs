@@ -1,0 +1,66 @@
+//! The computer that the engine runs on: its disks, its state folder, its clock and its limits.
+//! The simulator stands in for all of it.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use super::folder::Folder;
+use super::{Clock, Medium};
+
+pub type StateFile = Box<dyn FileExt + Send + Sync>;
+
+pub trait Host: Send + Sync {
+    /// Finds the medium at a path, without touching it.
+    fn medium_at(&self, path: &Path) -> Arc<dyn Medium>;
+
+    /// The way to the bytes of a file in the state folder.
+    fn state_file(&self, file: File) -> StateFile;
+
+    fn clock(&self) -> Clock;
+
+    /// How many calls of a kind may wait for a disk before their callers have to.
+    fn max_queued(&self) -> usize;
+
+    /// How many files the process may have open.
+    fn max_descriptors(&self) -> usize;
+}
+
+pub struct RealHost {
+    max_descriptors: usize,
+}
+
+impl RealHost {
+    /// It raises the limit on open files as far as it may.
+    pub fn get() -> Arc<dyn Host> {
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+        let current = getrlimit(Resource::Nofile).current;
+        Arc::new(Self { max_descriptors: current.map_or(usize::MAX, |it| it as usize) })
+    }
+}
+
+impl Host for RealHost {
+    fn medium_at(&self, path: &Path) -> Arc<dyn Medium> {
+        Folder::at(path)
+    }
+
+    fn state_file(&self, file: File) -> StateFile {
+        Box::new(file)
+    }
+
+    fn clock(&self) -> Clock {
+        Clock::default()
+    }
+
+    fn max_queued(&self) -> usize {
+        1024
+    }
+
+    fn max_descriptors(&self) -> usize {
+        self.max_descriptors
+    }
+}

@@ -1,0 +1,100 @@
+//! The pool's disks and its code: what a mount must know before it can read any row.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use flexfs::code::Spec;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::DiskId;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    /// The code of new segments.
+    pub code: String,
+    /// The most lost disks, and bad sectors besides, that any stored code bears.
+    pub tolerance: u32,
+    pub spare_sectors: u32,
+    pub members: Vec<Member>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: DiskId,
+    pub role: Role,
+    path: ByteBuf,
+    /// False once the pool has moved without it: its old path may now be another copy's.
+    pub is_at_path: bool,
+    /// The file system that it was last seen on.
+    pub file_system: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Active,
+    /// It is being emptied, and leaves the pool then.
+    Draining,
+    /// It holds nothing, and has no vote, until another disk is lost.
+    Spare,
+    /// It stayed missing, and the pool went on without its vote. It rejoins when it returns.
+    Away,
+}
+
+impl Member {
+    pub fn new(id: DiskId, role: Role, path: &Path, file_system: u64) -> Self {
+        let path = ByteBuf::from(path.as_os_str().as_bytes());
+        Self { id, role, path, is_at_path: true, file_system }
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    pub fn expect_at(&mut self, path: &Path) {
+        self.path = ByteBuf::from(path.as_os_str().as_bytes());
+        self.is_at_path = true;
+    }
+}
+
+impl Roster {
+    pub fn new(spec: &Spec, members: Vec<Member>) -> Self {
+        let mut roster = Self { code: spec.to_string(), tolerance: 0, spare_sectors: 0, members };
+        roster.protect_like(spec);
+        roster
+    }
+
+    pub fn spec(&self) -> io::Result<Spec> {
+        self.code.parse().map_err(io::Error::other)
+    }
+
+    /// Protects the metadata at least as well as this code does, and as the default code would.
+    pub fn protect_like(&mut self, spec: &Spec) {
+        let default = Spec::parse("mds", self.voters().count()).map_or(0, |it| it.tolerance());
+        self.tolerance = self.tolerance.max(spec.tolerance().max(default) as u32);
+        self.spare_sectors = self.spare_sectors.max(spec.spare_cells() as u32);
+    }
+
+    pub fn member(&self, id: DiskId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    /// A disk's path, quoted, for the log.
+    pub fn name_of(&self, id: DiskId) -> String {
+        self.member(id).map_or_else(|| "a disk".into(), |it| format!("{:?}", it.path()))
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| matches!(member.role, Role::Active | Role::Draining))
+    }
+
+    pub fn ids(&self) -> Vec<DiskId> {
+        self.members.iter().map(|member| member.id).collect()
+    }
+
+    pub fn ids_with(&self, role: Role) -> Vec<DiskId> {
+        self.members.iter().filter(|it| it.role == role).map(|it| it.id).collect()
+    }
+}

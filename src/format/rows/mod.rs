@@ -1,0 +1,14 @@
+//! The rows of the metadata: their fields, their SQL columns, and what they must satisfy.
+
+mod column;
+mod invariants;
+mod schema;
+mod table;
+
+pub use column::{Column, Packed, Sql, Time, encode};
+pub use invariants::weight;
+pub use schema::{
+    Change, Counters, Entry, Extent, INDEXES, INO_BITS, Inode, JobRow, Loss, MAX_GENERATION,
+    MAX_INO, ROOT_INO, RosterRow, SegmentRow, Snapshot, Tail, Xattr, for_each_table,
+};
+pub use table::{Apply, Life, NEVER, Table, View, Visitor};

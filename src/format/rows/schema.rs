@@ -1,0 +1,199 @@
+//! The rows, and the changes to them. Their fields, in this order, are part of the format.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::table::tables;
+use super::{Apply, Column, Life, Packed, Sql, Table, Time, Visitor};
+use crate::format::{Address, Roster, SegmentInfo};
+
+pub const ROOT_INO: u64 = 1;
+/// The kernel knows a file by one number, which holds its inode's and a generation.
+pub const INO_BITS: u32 = 40;
+pub const MAX_INO: u64 = (1 << INO_BITS) - 1;
+pub const MAX_GENERATION: u32 = (1 << (63 - INO_BITS)) - 2;
+
+pub const INDEXES: &str = "
+    CREATE INDEX entries_in_order ON entries (parent, cookie);
+    CREATE INDEX extents_by_address ON extents (span, offset, start);
+    CREATE INDEX orphans ON inodes (ino) WHERE links = 0;";
+
+/// What the journal holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    /// Replaces the row with the same key and the same `died`, if there is one.
+    Write(Life, Row),
+    /// Removes the row with this `died` and this key.
+    Erase(u32, Key),
+}
+
+tables! {
+    Inode in "inodes", versioned: true {
+        key { ino: u64, }
+        /// The type and the permissions, as in `st_mode`.
+        mode: u32,
+        uid: u32,
+        gid: u32,
+        /// Zero for an orphan: a file that is unlinked, but may still be open.
+        links: u32,
+        /// In bytes; for a folder, in entries.
+        size: u64,
+        /// The bytes that its extents cover.
+        allocated: u64,
+        device: u32,
+        /// Of a folder.
+        parent: u64,
+        /// The place in a folder's listing that its next entry gets.
+        next_cookie: u64,
+        /// The bytes in the names and values of its extended attributes.
+        xattr_bytes: u32,
+        /// When it was made. A crash can free its number, and file handles tell by this.
+        epoch: u32,
+        atime: Time,
+        mtime: Time,
+        ctime: Time,
+        btime: Time,
+        /// Of a symbolic link.
+        target: ByteBuf,
+    }
+
+    Entry in "entries", versioned: true {
+        key { parent: u64, name: ByteBuf, }
+        ino: u64,
+        /// The type bits of the inode's mode.
+        kind: u32,
+        /// Its place in the folder's listing, which it keeps while others come and go.
+        cookie: u64,
+    }
+
+    /// The bytes `start..end` of a file lie at an address. What no extent covers is a hole.
+    Extent in "extents", versioned: true {
+        key { ino: u64, end: u64, }
+        start: u64,
+        span: u64,
+        offset: u64,
+    }
+
+    Xattr in "xattrs", versioned: true {
+        key { ino: u64, name: ByteBuf, }
+        value: ByteBuf,
+    }
+
+    /// Committed bytes that no segment holds yet.
+    Tail in "tails", versioned: false {
+        key { span: u64, end: u64, }
+        bytes: ByteBuf,
+    }
+
+    SegmentRow in "segments", versioned: false {
+        key { id: u64, }
+        segment: Packed<SegmentInfo>,
+    }
+
+    /// There is one, with the id zero.
+    RosterRow in "roster", versioned: false {
+        key { id: u32, }
+        roster: Packed<Roster>,
+    }
+
+    /// There is one, with the id zero.
+    Counters in "counters", versioned: false {
+        key { id: u32, }
+        next_ino: u64,
+        /// In which new rows are born.
+        generation: u32,
+    }
+
+    Snapshot in "snapshots", versioned: false {
+        key { name: ByteBuf, }
+        generation: u32,
+        taken: Time,
+    }
+
+    /// The state of a job that outlives a mount.
+    JobRow in "chores", versioned: false {
+        key { name: ByteBuf, }
+        /// How far it has got, in its own terms; zero if it is not under way.
+        cursor: u64,
+        finished: Time,
+    }
+
+    /// Offsets of a span that could not be read when they were last tried.
+    Loss in "losses", versioned: false {
+        key { span: u64, start: u64, }
+        end: u64,
+    }
+}
+
+impl Inode {
+    pub fn new(ino: u64, mode: u32, (uid, gid): (u32, u32), epoch: u32, now: Time) -> Self {
+        Self {
+            ino,
+            mode,
+            uid,
+            gid,
+            links: if mode & libc::S_IFMT == libc::S_IFDIR { 2 } else { 1 },
+            size: 0,
+            allocated: 0,
+            device: 0,
+            parent: 0,
+            next_cookie: 0,
+            xattr_bytes: 0,
+            epoch,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            btime: now,
+            target: ByteBuf::new(),
+        }
+    }
+
+    pub fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.kind() == libc::S_IFDIR
+    }
+}
+
+impl Extent {
+    pub fn new(ino: u64, start: u64, len: u64, address: Address) -> Self {
+        Self { ino, end: start + len, start, span: address.span, offset: address.offset }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.end.saturating_sub(self.start)
+    }
+
+    pub fn address(&self) -> Address {
+        Address { span: self.span, offset: self.offset }
+    }
+
+    /// The part that lies within a range of the file; they must overlap.
+    pub fn within(&self, range: &Range<u64>) -> Self {
+        let (start, end) = (self.start.max(range.start), self.end.min(range.end));
+        Self { start, end, offset: self.offset + (start - self.start), ..*self }
+    }
+
+    /// Whether `next` continues it, in the file and in the store alike.
+    pub fn adjoins(&self, next: &Self) -> bool {
+        self.end == next.start && self.address().plus(self.len()) == next.address()
+    }
+}
+
+impl JobRow {
+    /// Removing the rows that only deleted snapshots saw.
+    pub const PURGE: &[u8] = b"purge";
+    pub const COMPACT: &[u8] = b"compact";
+    pub const REBALANCE: &[u8] = b"rebalance";
+    pub const SCRUB: &[u8] = b"scrub";
+}
+
+impl Tail {
+    pub fn address(&self) -> Address {
+        Address { span: self.span, offset: self.end.saturating_sub(self.bytes.len() as u64) }
+    }
+}

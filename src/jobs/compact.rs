@@ -1,0 +1,132 @@
+//! Rewrites the spans that are worth it for the dead space that this gives back.
+
+use std::io;
+use std::sync::Arc;
+
+use super::JobName;
+use super::ops::Rewriter;
+use super::scheduler::{Job, Task};
+use crate::format::JobRow;
+use crate::fs::{Census, JobCursors, SpanUsage, Syncer};
+use crate::store::Allocator;
+
+/// Less dead space than this is not worth waking the disks for, unless the pool is short of room.
+const MIN_GAIN_BYTES: u64 = 16 << 20;
+/// A span below this part of a full one is small, and so many small ones are merged.
+const SMALL_SHARE: u64 = 32;
+const MERGED_AT: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    Usual,
+    /// A writer waits for room.
+    PoolFull,
+    /// The user asked: everything that is older than this id.
+    AllBefore(u64),
+}
+
+/// The dead part of a span from which on it is rewritten. Rewriting one that is a third dead writes
+/// two bytes for each that it frees, so the bar falls only as the need rises.
+fn least_dead_percent(urgency: Urgency, used: u64, dead: u64, available: u64) -> u64 {
+    let total = used + dead + available;
+    match urgency {
+        Urgency::AllBefore(_) => 1,
+        Urgency::PoolFull => 2,
+        Urgency::Usual if available < total / 12 => 15,
+        Urgency::Usual if dead > used / 2 => 35,
+        Urgency::Usual => 65,
+    }
+}
+
+pub struct Compact {
+    pub allocator: Arc<Allocator>,
+    pub syncer: Arc<Syncer>,
+    pub cursors: JobCursors,
+    pub rewriter: Arc<Rewriter>,
+}
+
+impl Job for Compact {
+    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
+        let cursor @ 1.. = self.cursors.get(JobRow::COMPACT)? else {
+            return Ok(self.plan_for(census, Urgency::Usual));
+        };
+        let mut tasks = self.plan_for(census, Urgency::AllBefore(cursor));
+        tasks.push(Task::routine(JobName::Compact, "finish compact", |_| {
+            // It replaces the journal, so no old byte of the metadata is left either.
+            self.syncer.checkpoint()?;
+            self.cursors.finish(JobRow::COMPACT)
+        }));
+        Ok(tasks)
+    }
+}
+
+impl Compact {
+    /// The best gain for the cost first.
+    pub fn plan_for(&self, census: &Census, urgency: Urgency) -> Vec<Task<'_>> {
+        let (used, dead, available) =
+            (census.used(), census.dead(), self.allocator.space.available_bytes());
+        let percent = least_dead_percent(urgency, used, dead, available);
+        let full_bytes = self.allocator.max_span_bytes();
+        let least_gain = match urgency {
+            Urgency::Usual => MIN_GAIN_BYTES.min(full_bytes / 4),
+            // The padding of the new segment must not eat the gain.
+            Urgency::PoolFull => full_bytes / 64,
+            Urgency::AllBefore(_) => 1,
+        };
+        let is_in_reach = |span: &&SpanUsage| {
+            !span.has_losses
+                && span.is_needed()
+                && !matches!(urgency, Urgency::AllBefore(id) if span.id > id)
+        };
+        let is_worth_it = |span: &&SpanUsage| span.dead() * 100 >= span.length * percent;
+        let spans = || census.spans.iter().filter(is_in_reach);
+
+        let mut victims: Vec<&SpanUsage> = spans().filter(is_worth_it).collect();
+        victims.sort_by_key(|span| span.used * 1024 / span.length.max(1));
+        let (open, mut closed): (Vec<&SpanUsage>, Vec<&SpanUsage>) =
+            victims.iter().partition(|it| it.is_open);
+        let small: Vec<&SpanUsage> = spans()
+            .filter(|span| !span.is_open && !is_worth_it(span))
+            .filter(|span| span.length < full_bytes / SMALL_SHARE)
+            .collect();
+        let merges = match urgency {
+            Urgency::Usual => small.len() + closed.len() >= MERGED_AT,
+            Urgency::PoolFull => false,
+            Urgency::AllBefore(_) => small.len() + closed.len() >= 2,
+        };
+        if merges {
+            closed.extend(small);
+        }
+
+        // Without a task's worth of room to write to, the dead space comes back in smaller steps.
+        let batch_bytes = if urgency == Urgency::PoolFull { full_bytes / 2 } else { full_bytes };
+        let is_worth_a_task = |batch: &Vec<&SpanUsage>| {
+            batch.iter().map(|span| span.dead()).sum::<u64>() >= least_gain
+                || (merges && batch.len() > 1)
+        };
+        let rewrite = |batch: Vec<&SpanUsage>| self.rewriter.task(JobName::Compact, &batch);
+        let close = |&SpanUsage { id, .. }| {
+            Task::new(JobName::Compact, ("close", id), 0, move |_| self.syncer.close_span(id))
+        };
+        let closings = open.into_iter().filter(|span| span.dead() >= least_gain).map(close);
+        let rewrites =
+            batches(closed, batch_bytes).into_iter().filter(is_worth_a_task).map(rewrite);
+        closings.chain(rewrites).collect()
+    }
+}
+
+/// Groups spans, in their order, so that what is alive in each group fills one new span at most.
+fn batches(spans: Vec<&SpanUsage>, max_bytes: u64) -> Vec<Vec<&SpanUsage>> {
+    let (mut batches, mut bytes) = (Vec::<Vec<&SpanUsage>>::new(), 0);
+    for span in spans {
+        match batches.last_mut() {
+            Some(batch) if bytes + span.used <= max_bytes => batch.push(span),
+            _ => {
+                batches.push(vec![span]);
+                bytes = 0;
+            }
+        }
+        bytes += span.used;
+    }
+    batches
+}

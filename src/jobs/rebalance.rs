@@ -1,0 +1,79 @@
+//! Moves shards, on order, until all disks are about equally full.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use super::JobName;
+use super::ops::Rebuilder;
+use super::scheduler::{Job, Task, Throttle};
+use crate::format::{DiskId, JobRow};
+use crate::fs::{Census, JobCursors};
+use crate::store::{Purpose, Segment};
+
+/// The pool's bytes on a disk, and what the disk could hold of them.
+#[derive(Clone, Copy)]
+struct Load {
+    bytes: u64,
+    capacity: u64,
+}
+
+impl Load {
+    fn fullness(self, change: i64) -> f64 {
+        (self.bytes as f64 + change as f64) / self.capacity.max(1) as f64
+    }
+}
+
+pub struct Rebalance {
+    pub cursors: JobCursors,
+    pub rebuilder: Arc<Rebuilder>,
+}
+
+impl Job for Rebalance {
+    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
+        if self.cursors.get(JobRow::REBALANCE)? == 0 {
+            return Ok(Vec::new());
+        }
+        let task = |(segment, column, to): (&Segment, usize, DiskId)| {
+            let start = segment.start;
+            let run = move |it: &Throttle| self.rebuilder.move_column(start, column, to, it);
+            Task::new(JobName::Rebalance, (start, column, to), segment.length, run)
+        };
+        let finish = |_: &Throttle| self.cursors.finish(JobRow::REBALANCE);
+        let finish = Task::routine(JobName::Rebalance, "finish rebalance", finish);
+        Ok(moves(census).into_iter().map(task).chain([finish]).collect())
+    }
+}
+
+/// Each move leaves its source at least as full as its target, so none is ever undone.
+fn moves(census: &Census) -> Vec<(&Segment, usize, DiskId)> {
+    let mut loads: HashMap<DiskId, Load> = HashMap::new();
+    for disk in &census.candidates {
+        let bytes = census.share(disk.id);
+        loads
+            .insert(disk.id, Load { bytes, capacity: bytes + disk.room_bytes(Purpose::UserWrite) });
+    }
+    let mut moves = Vec::new();
+    for segment in census.spans.iter().filter(|it| !it.has_losses).flat_map(|it| &it.segments) {
+        let (mut disks, bytes) = (segment.disks.clone(), segment.shard_bytes());
+        loop {
+            let ranked = |is_used: bool, disks: &[DiskId]| {
+                let some = loads.iter().filter(|(id, _)| disks.contains(id) == is_used);
+                let mut some: Vec<_> = some.map(|(id, load)| (load.fullness(0), *id)).collect();
+                some.sort_by(|a, b| a.partial_cmp(b).expect("no capacity is zero"));
+                some
+            };
+            let (used, unused) = (ranked(true, &disks), ranked(false, &disks));
+            let Some((&(_, from), &(_, to))) = used.last().zip(unused.first()) else { break };
+            if loads[&from].fullness(-(bytes as i64)) < loads[&to].fullness(bytes as i64) {
+                break;
+            }
+            let column = disks.iter().position(|id| *id == from).expect("it is one of them");
+            disks[column] = to;
+            loads.entry(from).and_modify(|load| load.bytes -= bytes);
+            loads.entry(to).and_modify(|load| load.bytes += bytes);
+            moves.push((&**segment, column, to));
+        }
+    }
+    moves
+}

@@ -1,0 +1,121 @@
+//! The thread that frees space for writers who wait: when the pool is full, and when they outrun
+//! the background.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use crossbeam::channel::Receiver;
+
+use super::Scheduler;
+use super::compact::{Compact, Urgency};
+use super::drop_spans::DropSpans;
+use super::purge::Purge;
+use super::scheduler::{Failures, Job, Task};
+use crate::format::JobRow;
+use crate::fs::{LOOK_AFTER_BYTES, Need, SpaceRequest};
+
+/// The kernel lets go of a deleted file a moment after `unlink` returns.
+const FORGETTING_TAKES: Duration = Duration::from_millis(20);
+/// Writers are never held back for less dead space than this.
+const HARMLESS_BYTES: u64 = 256 << 20;
+
+pub struct Reclaimer {
+    pub scheduler: Arc<Scheduler>,
+    pub drops: Arc<DropSpans>,
+    pub purge: Arc<Purge>,
+    pub compact: Arc<Compact>,
+}
+
+impl Reclaimer {
+    /// The thread ends with the file system that sends the requests.
+    pub fn start(self, requests: Receiver<SpaceRequest>) -> io::Result<()> {
+        let serve = move || {
+            for (need, answer) in requests {
+                let met = match need {
+                    Need::Room(bytes) => {
+                        self.ahead_of_the_background(|it| self.make_room(bytes, it))
+                    }
+                    Need::CatchUp => self.catch_up().map(|()| true),
+                };
+                let met = met.inspect_err(|error| log::debug!("cannot reclaim space: {error}"));
+                let _ = answer.send(met.unwrap_or(false));
+            }
+        };
+        std::thread::Builder::new().name("reclaimer".into()).spawn(serve).map(drop)
+    }
+
+    fn ahead_of_the_background<T>(&self, work: impl FnOnce(&mut Failures) -> T) -> T {
+        self.scheduler.control.is_urgent.store(true, SeqCst);
+        let outcome = work(&mut self.scheduler.failures.lock());
+        self.scheduler.control.is_urgent.store(false, SeqCst);
+        outcome
+    }
+
+    /// If far too much is dead, frees twice what the writers have replaced since the last look.
+    fn catch_up(&self) -> io::Result<()> {
+        let Scheduler { control, syncer, usage, .. } = &*self.scheduler;
+        let is_too_much = |dead: u64, used: u64| dead > (used / 100 * 55).max(HARMLESS_BYTES);
+        // What unpublished bytes have replaced still counts as used.
+        let (census, unpublished) = (usage.census()?, usage.unpublished_bytes());
+        if !is_too_much(census.dead() + unpublished, census.used().saturating_sub(unpublished)) {
+            return Ok(());
+        }
+        drop(census);
+        syncer.sync()?;
+        self.ahead_of_the_background(|failures| {
+            let (mut goal, mut tried) = (None, HashSet::new());
+            loop {
+                control.require_writable()?;
+                let census = usage.measured_census()?;
+                let goal = *goal.get_or_insert(census.dead().saturating_sub(2 * LOOK_AFTER_BYTES));
+                let mut tasks = self.drops.plan(&census)?;
+                tasks.extend(self.compact.plan_for(&census, Urgency::Usual));
+                let is_behind = census.dead() > goal && is_too_much(census.dead(), census.used());
+                match tasks.into_iter().find(|task| tried.insert(task.key)) {
+                    Some(task) if is_behind => self.scheduler.run(task, census, failures)?,
+                    _ => return Ok(()),
+                }
+            }
+        })
+    }
+
+    /// Reclaims space until so many bytes can be written. Returns whether they can.
+    fn make_room(&self, bytes: u64, failures: &mut Failures) -> io::Result<bool> {
+        let Scheduler { control, store, syncer, usage, .. } = &*self.scheduler;
+        let has_room = || store.space.available_bytes() >= bytes;
+        if has_room() {
+            return Ok(true);
+        }
+        control.require_writable()?;
+        if usage.has_orphans() {
+            std::thread::sleep(FORGETTING_TAKES);
+        }
+        // Overwritten bytes die only when their successors are published.
+        syncer.sync().or_else(|_| syncer.commit())?;
+        store.probe(true);
+        let (mut tried, mut has_measured) = (HashSet::new(), false);
+        while !has_room() {
+            control.require_writable()?;
+            let census = usage.measured_census()?;
+            let mut tasks = self.drops.plan(&census)?;
+            tasks.extend(self.purge.plan(&census)?);
+            tasks.extend(self.compact.plan_for(&census, Urgency::PoolFull));
+            match tasks.into_iter().find(|task| !tried.contains(&task.key)) {
+                Some(task @ Task { key, .. }) => {
+                    // A purge takes the same task again and again.
+                    let has_failed = self.scheduler.run(task, census, failures).is_err();
+                    tried.extend((has_failed || key != Task::key(JobRow::PURGE)).then_some(key));
+                }
+                None if has_measured => return Ok(false),
+                None => {
+                    usage.measure_shared_spans()?;
+                    has_measured = true;
+                }
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,60 @@
+//! The tasks that have failed, and when each gets another try. Pure.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::{JobName, Task};
+use crate::backoff::Backoff;
+
+/// A task is tried so often in a row before it has to wait, for longer each time.
+const PROMPT_TRIES: u32 = 3;
+const WAITS: Range<Duration> = Duration::from_millis(500)..Duration::from_secs(600);
+
+struct Failure {
+    job: JobName,
+    backoff: Backoff,
+    why: String,
+}
+
+/// By the tasks' keys.
+#[derive(Default)]
+pub struct Failures(HashMap<u64, Failure>);
+
+impl Failures {
+    /// Returns whether this is the first of the job's tasks that has to wait.
+    pub fn note(&mut self, job: JobName, key: u64, why: String, now: Instant) -> bool {
+        let is_first = self.lasting(job).is_none();
+        let mut backoff = self.0.get(&key).map(|it| it.backoff).unwrap_or_default();
+        backoff.note_failure(now);
+        self.0.insert(key, Failure { job, backoff, why });
+        is_first && backoff.count == PROMPT_TRIES
+    }
+
+    pub fn forget(&mut self, key: u64) {
+        self.0.remove(&key);
+    }
+
+    /// A scrub passes over a segment that it cannot read, and must still report that.
+    pub fn keep_planned(&mut self, tasks: &[Task]) {
+        if !self.0.is_empty() {
+            let planned: HashSet<u64> = tasks.iter().map(|task| task.key).collect();
+            self.0.retain(|key, it| it.job == JobName::Scrub || planned.contains(key));
+        }
+    }
+
+    pub fn why(&self, task: &Task) -> Option<String> {
+        self.0.get(&task.key).map(|it| it.why.clone())
+    }
+
+    pub fn has_to_wait(&self, task: &Task, now: Instant) -> bool {
+        let backoff = self.0.get(&task.key).map(|it| it.backoff);
+        backoff.is_some_and(|it| it.count >= PROMPT_TRIES && !it.is_over(WAITS, now))
+    }
+
+    /// Why some task of a job keeps failing.
+    pub fn lasting(&self, job: JobName) -> Option<&str> {
+        let lasts = |it: &&Failure| it.job == job && it.backoff.count >= PROMPT_TRIES;
+        self.0.values().find(lasts).map(|it| &*it.why)
+    }
+}

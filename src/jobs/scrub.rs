@@ -1,0 +1,66 @@
+//! Reads everything back, on order or when it is due. What is wrong is mended before the next
+//! segment is read, since repairs come first.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use itertools::Itertools;
+use uuid::Uuid;
+
+use super::JobName;
+use super::ops::Verifier;
+use super::scheduler::{Job, Task};
+use crate::disk::label;
+use crate::format::{JobRow, SegmentInfo, Time};
+use crate::fs::{Census, JobCursors, Syncer};
+use crate::meta::Durable;
+use crate::store::{Segment, Store};
+
+pub struct Scrub {
+    pub pool: Uuid,
+    pub every: Option<Duration>,
+    pub syncer: Arc<Syncer>,
+    pub durable: Arc<Durable>,
+    pub cursors: JobCursors,
+    pub verifier: Arc<Verifier>,
+}
+
+impl Job for Scrub {
+    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
+        let finish = Task::routine(JobName::Scrub, "finish scrub", |_| self.finish());
+        // A new pool counts as scrubbed.
+        let Some(JobRow { cursor, finished, .. }) = self.cursors.row(JobRow::SCRUB)? else {
+            return Ok(vec![finish]);
+        };
+        if cursor == 0 {
+            let begin =
+                Task::new(JobName::Scrub, "begin", 0, |_| self.cursors.set(JobRow::SCRUB, 1));
+            let is_due = self.every.is_some_and(|every| Time::now().since(finished) > every);
+            return Ok(Vec::from_iter(is_due.then_some(begin)));
+        }
+        let verify = |segment: &Arc<Segment>| {
+            let SegmentInfo { id, start, length, .. } = segment.info;
+            Task::new(JobName::Scrub, ("verify", start), length, move |throttle| {
+                self.verifier.run(start, throttle)?;
+                self.cursors.set(JobRow::SCRUB, id)
+            })
+        };
+        let left = census.segments().filter(|segment| segment.id > cursor);
+        Ok(left.sorted_by_key(|segment| segment.id).map(verify).chain([finish]).collect())
+    }
+}
+
+impl Scrub {
+    fn finish(&self) -> io::Result<()> {
+        if self.cursors.get(JobRow::SCRUB)? > 0 {
+            let Store { disks, damage, .. } = &*self.verifier.store;
+            let labels = label::scrub(disks, self.pool, &self.durable.roster());
+            damage.mended_count.fetch_add(labels, Relaxed);
+            // It replaces the journal, and is read back: no old byte of the metadata is left.
+            self.syncer.checkpoint()?;
+        }
+        self.cursors.finish(JobRow::SCRUB)
+    }
+}

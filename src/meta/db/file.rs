@@ -1,0 +1,216 @@
+//! The working copy's file: who may use it, whether it can be trusted, and how pages get into it.
+//!
+//! A clean stop leaves the digest of all pages in a seal beside it. A copy that does not match its
+//! seal, for whatever reason, is rebuilt and not examined. The pool does not depend on the file:
+//! while the state folder fails, the pages are kept elsewhere.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, OpenFlags};
+use rustix::fs::FlockOperation;
+
+use super::Tables;
+use super::pages::{PAGE_BYTES, PageFile, Pages};
+use super::stamp::Stamp;
+use super::tables::APPLICATION_ID;
+use crate::disk::Host;
+use crate::meta::Refusal;
+
+const APPLICATION_ID_AT: u64 = 68;
+const SEAL_SUFFIX: &str = ".seal";
+const DRAFT_SUFFIX: &str = ".new";
+
+pub struct DbFile {
+    path: PathBuf,
+    host: Arc<dyn Host>,
+    /// Locked while it is here. None if the state folder has failed so far.
+    seal: Mutex<Option<Arc<File>>>,
+}
+
+/// What was found at the path.
+pub struct Inspection {
+    pub stamp: Stamp,
+    /// Its pages, if they are as a clean stop left them.
+    pub sealed: Option<PageFile>,
+}
+
+impl DbFile {
+    /// Refuses a path that is wrong, but not a state folder that is full or fails.
+    pub fn lock(path: &Path, host: Arc<dyn Host>) -> Result<Self, Refusal> {
+        use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+        let copy = Self { path: path.into(), host, seal: Mutex::new(None) };
+        match copy.locked_seal() {
+            Err(error)
+                if !matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
+                    && !matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN)) =>
+            {
+                Err(Refusal::WorkingCopy { path: path.into(), why: error.to_string() })
+            }
+            _ => Ok(copy),
+        }
+    }
+
+    /// It is made and locked anew if it has vanished.
+    fn locked_seal(&self) -> io::Result<Arc<File>> {
+        let (mut held, path) = (self.seal.lock(), self.beside(SEAL_SUFFIX));
+        if let Some(seal) = held.as_ref()
+            && identity_at(&path).is_ok_and(|at| identity(seal).is_ok_and(|it| it == at))
+        {
+            return Ok(seal.clone());
+        } else if !path.exists() && is_someone_elses(&self.path)? {
+            return Err(io::Error::other("it exists, and is not a working copy of flexfs"));
+        }
+        let folder = self.path.parent().unwrap_or(&self.path);
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        let seal = private_file(&path)?;
+        rustix::fs::flock(&seal, FlockOperation::NonBlockingLockExclusive).map_err(|_| {
+            io::Error::other("another mount uses it, perhaps of a copy of this pool")
+        })?;
+        Ok(held.insert(seal.into()).clone())
+    }
+
+    pub fn unlock(&self) {
+        if let Some(seal) = self.seal.lock().take() {
+            let _ = rustix::fs::flock(&*seal, FlockOperation::Unlock);
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// None if the copy says nothing of itself.
+    pub fn inspect(&self, writable: bool) -> Option<Inspection> {
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let db = Connection::open_with_flags(&self.path, flags).ok()?;
+        // After a crash the file may be shorter than its header says, which this lets pass.
+        db.execute_batch("PRAGMA writable_schema = ON").ok()?;
+        Some(Inspection { stamp: Stamp::read(&db)?, sealed: self.sealed_pages(writable) })
+    }
+
+    fn sealed_pages(&self, writable: bool) -> Option<PageFile> {
+        let mut digest = [0; 8];
+        self.seal.lock().as_ref()?.read_exact_at(&mut digest, 0).ok()?;
+        let file = File::options().read(true).write(writable).open(&self.path).ok()?;
+        let (identity, bytes) = (identity(&file).ok()?, file.metadata().ok()?.len());
+        let pages = PageFile::scan(self.host.state_file(file), identity, bytes).ok()?;
+        (pages.digest() == u64::from_le_bytes(digest)).then_some(pages)
+    }
+
+    /// Saves the next mount the trouble of finding out that the copy has changed.
+    pub fn break_seal(&self) -> io::Result<()> {
+        self.locked_seal()?.set_len(0)
+    }
+
+    /// An empty file beside the copy, which [`Self::take_in`] puts in its place.
+    pub fn draft(&self) -> io::Result<PageFile> {
+        self.locked_seal()?;
+        let path = self.beside(DRAFT_SUFFIX);
+        remove(&path)?;
+        let file = private_file(&path)?;
+        let identity = identity(&file)?;
+        Ok(PageFile::empty(self.host.state_file(file), identity))
+    }
+
+    /// Succeeds if these are the pages at the path, and their file system is up.
+    pub fn confirm(&self, pages: &Pages) -> io::Result<()> {
+        let found = identity_at(&self.path)?;
+        if pages.file().identity() != Some(found) {
+            return Err(io::Error::other("another file took its place"));
+        }
+        Ok(())
+    }
+
+    /// Makes these pages the copy. If that fails, they stay of use where they are.
+    pub fn take_in(&self, pages: &Pages) -> io::Result<()> {
+        let (draft, mut file) = (self.beside(DRAFT_SUFFIX), pages.file());
+        let is_drafted =
+            |file: &PageFile| identity_at(&draft).is_ok_and(|it| file.identity() == Some(it));
+        let mut take_in = || {
+            if !is_drafted(&file) {
+                self.require_room((file.len() * PAGE_BYTES) as u64)?;
+                file.move_to(self.draft()?)?;
+            }
+            if !is_drafted(&file) {
+                return Err(io::Error::other(file.failure.take().unwrap_or_default()));
+            }
+            self.break_seal()?;
+            // Other programs may have left these.
+            ["-wal", "-shm", "-journal"].iter().try_for_each(|it| remove(&self.beside(it)))?;
+            fs::rename(&draft, &self.path)
+        };
+        let taken = take_in();
+        if taken.is_err() && self.locked_seal().is_ok() {
+            let _ = remove(&draft);
+        }
+        taken
+    }
+
+    /// The copy must not take the last room of a system disk that has only just got some.
+    fn require_room(&self, bytes: u64) -> io::Result<()> {
+        let stats = rustix::fs::fstatvfs(&*self.locked_seal()?)?;
+        // Some file systems tell no size.
+        if stats.f_blocks > 0 && stats.f_bavail.saturating_mul(stats.f_frsize) < 2 * bytes {
+            return Err(io::Error::new(ErrorKind::StorageFull, "its file system is full"));
+        }
+        Ok(())
+    }
+
+    /// Closes tables that have been saved, and vouches for the file.
+    pub fn seal(&self, tables: Tables) -> io::Result<()> {
+        let pages = tables.pages.clone();
+        drop(tables);
+        self.confirm(&pages).or_else(|_| self.take_in(&pages))?;
+        let digest = pages.file().digest();
+        self.locked_seal()?.write_all_at(&digest.to_le_bytes(), 0)
+    }
+
+    fn beside(&self, suffix: &str) -> PathBuf {
+        let mut name = self.path.as_os_str().to_owned();
+        name.push(suffix);
+        name.into()
+    }
+}
+
+/// Empty tables in a file that has no name, and goes when they do.
+pub fn scratch_tables() -> io::Result<Tables> {
+    Tables::create(PageFile::temporary()?)
+}
+
+/// The copy holds every name in the pool, and the newest bytes of its files.
+fn private_file(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+fn identity(file: &File) -> io::Result<(u64, u64)> {
+    file.metadata().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
+/// It opens the file, since a file system that has shut down still answers `stat`.
+fn identity_at(path: &Path) -> io::Result<(u64, u64)> {
+    identity(&File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?)
+}
+
+fn remove(path: &Path) -> io::Result<()> {
+    fs::remove_file(path)
+        .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+/// A slip in `--meta` must not cost the user a file.
+fn is_someone_elses(path: &Path) -> io::Result<bool> {
+    let mut id = [0; 4];
+    Ok(match fs::metadata(path) {
+        Err(_) => false,
+        Ok(file) if !file.is_file() => true,
+        Ok(file) if file.len() < APPLICATION_ID_AT + 4 => file.len() > 0,
+        Ok(_) => {
+            File::open(path)?.read_exact_at(&mut id, APPLICATION_ID_AT)?;
+            u32::from_be_bytes(id) != APPLICATION_ID
+        }
+    })
+}

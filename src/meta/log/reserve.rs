@@ -1,0 +1,45 @@
+//! Has each disk set aside what a commit needs when other programs have filled it.
+
+use super::checkpoint_segment;
+use crate::disk::{Lane, Replies};
+use crate::store::{Segment, Store};
+
+pub struct CommitReserve<'a> {
+    store: &'a Store,
+    /// On each disk.
+    bytes: u64,
+}
+
+impl<'a> CommitReserve<'a> {
+    /// Room for the next checkpoint; and, with what the present one then frees, for the one after.
+    pub fn new(store: &'a Store, next_bytes: u64, present: &Segment) -> Self {
+        let next = checkpoint_segment::least_shard_bytes(store, next_bytes);
+        Self { store, bytes: next + next.saturating_sub(present.shard_bytes()) }
+    }
+
+    /// Has the disks make up what they lack, and does not wait for them.
+    pub fn top_up(self) {
+        for (_, disk) in self.store.disks.writable() {
+            if disk.wants_reserves(self.bytes) && !disk.is_late() && !disk.is_stalled(Lane::Admin) {
+                disk.submit(Lane::Admin, move |io| drop(io.keep_reserves(self.bytes)));
+            }
+        }
+    }
+
+    /// A crash may have left it spent, and its room must not go to the next records.
+    pub fn restore(self) {
+        for (id, disk) in self.store.disks.writable() {
+            if disk.is_nearly_full(self.bytes) && !disk.is_late() {
+                let _ = checkpoint_segment::drop_leftovers(self.store, id, &disk);
+                let _ = Replies::call(&disk, Lane::Admin, move |io| io.keep_reserves(self.bytes));
+            }
+        }
+    }
+
+    /// Whether a record would have to go to a disk that is nearly full.
+    pub fn is_short_of_room(self) -> bool {
+        let disks = self.store.disks.writable();
+        let roomy = disks.iter().filter(|(_, disk)| !disk.is_nearly_full(self.bytes)).count();
+        roomy < self.store.disks.quorum().copies().min(disks.len())
+    }
+}

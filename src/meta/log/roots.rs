@@ -1,0 +1,131 @@
+//! Reads a disk's roots, and writes new ones.
+//!
+//! There are two slots, and a write goes to the older, so a power cut always leaves one.
+
+use std::io;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use crate::disk::{Answer, Disks, Io, Lane, Quorum, Replies};
+use crate::format::{DiskId, ROOT_MAGIC, Root, SECTOR_BYTES, sector};
+
+const SLOTS: [&str; 2] = ["root.0", "root.1"];
+/// Room for 256 disks with the longest paths.
+const MAX_ROOT_BYTES: usize = 2 << 20;
+
+fn read_slot(io: &Io, pool: Uuid, slot: &str) -> io::Result<Option<Root>> {
+    let read = || {
+        let mut frame = io.read_whole(slot, 0, SECTOR_BYTES)?;
+        let claimed = sector::claimed_frame_bytes(ROOT_MAGIC, &frame);
+        if let Some(len) = claimed.filter(|&len| len > SECTOR_BYTES && len <= MAX_ROOT_BYTES) {
+            frame = io.read_whole(slot, 0, len)?;
+        }
+        Ok(Root::decode(&frame).filter(|root| root.pool == pool))
+    };
+    match read() {
+        Err(error) if Io::is_about_the_file(&error) => Ok(None),
+        result => result,
+    }
+}
+
+/// What each slot holds. A slot that the drive cannot read is empty, unless both are.
+fn read_slots(io: &Io, pool: Uuid) -> io::Result<[Option<Root>; 2]> {
+    let present = io.list("")?;
+    let read = |slot: &str| {
+        if present.iter().any(|name| name == slot) { read_slot(io, pool, slot) } else { Ok(None) }
+    };
+    match SLOTS.map(read) {
+        [Err(error), Err(_)] => Err(error),
+        slots => Ok(slots.map(|slot| slot.ok().flatten())),
+    }
+}
+
+/// The disk's newest root.
+pub fn read(io: &Io, pool: Uuid) -> io::Result<Option<Root>> {
+    Ok(read_slots(io, pool)?.into_iter().flatten().max_by_key(Root::recency))
+}
+
+fn write(io: &Io, root: &Root) -> io::Result<()> {
+    // A drive mends a sector that it cannot read when that is written.
+    let slots = read_slots(io, root.pool).unwrap_or_default();
+    let held = slots.map(|slot| slot.map(|root| root.recency()));
+    if held.iter().flatten().any(|recency| *recency > root.recency()) {
+        return Err(io::Error::other("a later mount has used it"));
+    }
+    let file = io.open_or_create(SLOTS[usize::from(held[1] < held[0])])?;
+    io.write(&*file, 0, &root.encode())?;
+    io.sync(&*file)
+}
+
+/// Writes it to every voter of these quorums that takes writes. Once `enough` hold it, disks
+/// that are far later are left behind.
+pub fn spread(
+    root: &Root,
+    disks: &Disks,
+    quorums: &[&Quorum],
+    enough: usize,
+) -> Vec<(DiskId, Answer)> {
+    let (voters, root) = (disks.writable_in(quorums), Arc::new(root.clone()));
+    let mut replies = Replies::new();
+    for (id, disk) in &voters {
+        let (id, root) = (*id, root.clone());
+        replies.ask(disk, Lane::Commit, move |io| {
+            io.expect(id).and_then(|()| write(io, &root)).and_then(|()| io.expect(id))
+        });
+    }
+    let replies = replies.wait_for(enough).into_iter();
+    replies.map(|it| (voters[it.index].0, Answer::of(&it.disk, &it.result))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::disk::RealHost;
+    use crate::format::{Address, Checkpoint, Lineage, Position, Roster, SegmentInfo, encode};
+    use crate::store::{Store, Tuning, read_segment};
+    use crate::testing::{damage, seeded};
+
+    fn example() -> Root {
+        let code = "mds:n=4,k=3/2";
+        let disks = (1..=4).map(DiskId).collect();
+        let start = Address { span: 1, offset: 0 };
+        let segment =
+            SegmentInfo { id: 2, salt: 3, start, length: 4, code: code.into(), slices: 1, disks };
+        let position = Position { epoch: 1, number: 9, hash: u64::MAX };
+        Root {
+            pool: Uuid::from_u128(7),
+            lineage: Lineage { recoveries: 0, id: 8 },
+            epoch: 1,
+            serial: 2,
+            mark: position,
+            roster: Roster::new(&code.parse().unwrap(), Vec::new()),
+            checkpoint: Checkpoint { position, sum: 5, segment, journal_from: 6 },
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_damaged_root_is_never_believed(damage in damage()) {
+            let frame = sector::frame(ROOT_MAGIC, &encode(&example()));
+            prop_assert_eq!(Root::decode(&frame), Some(example()));
+            let damaged = damage.of(&frame);
+            prop_assert_eq!(Root::decode(&damaged).is_some(), damaged[..] == frame[..]);
+            // Damage under a good checksum reaches the parsers, which may say anything but must return.
+            if let Some(root) = Root::decode(&sector::frame(ROOT_MAGIC, &damage.of(&encode(&example())))) {
+                drop((root.roster.spec(), Quorum::of(&root.roster).to_start_writing()));
+                let disks = Disks::new(RealHost::get(), &[]);
+                let store = Store::new(disks, example().roster.spec().unwrap(), Tuning::default());
+                if let Ok(segment) = store.catalog.load(root.checkpoint.segment) {
+                    prop_assert!(read_segment(&store.stripes, &segment).read_exact(&mut [0]).is_err());
+                }
+            }
+        }
+    }
+}

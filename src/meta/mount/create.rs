@@ -1,0 +1,103 @@
+//! Makes a new pool, and new members of one.
+
+use std::io;
+use std::sync::Arc;
+
+use flexfs::code::Spec;
+use uuid::Uuid;
+
+use super::Refusal;
+use crate::disk::{Answer, Disk, Disks, Io, Lane, Membership, Quorum, Replies, label, random_id};
+use crate::format::{
+    Checkpoint, Counters, DiskId, Inode, Label, Lineage, Member, Position, ROOT_INO, Role, Root,
+    Roster, Time,
+};
+use crate::meta::Tables;
+use crate::meta::db::scratch_tables;
+use crate::meta::log::{checkpoint_segment, roots};
+use crate::store::{Store, Tuning};
+
+/// Claims a path, making its folder if need be, and gives it a new identity in a pool.
+pub fn add_member(disk: &Arc<Disk>, pool: Uuid, role: Role) -> io::Result<Member> {
+    let label = Label { pool, disk: DiskId(random_id()) };
+    let id = label.disk;
+    Replies::call(disk, Lane::Admin, move |io| {
+        io.claim(true)?;
+        label::write(io, &label)?;
+        io.statfs()
+    })?;
+    disk.attach(id);
+    Ok(disk.member(id, role))
+}
+
+/// Makes a new pool on disks that were found empty. If it fails, it leaves nothing behind.
+pub fn create(
+    disks: &Arc<Disks>,
+    spec: &Spec,
+    owner: (u32, u32),
+    tuning: &Tuning,
+) -> Result<(), Refusal> {
+    let store = Store::new(disks.clone(), spec.clone(), tuning.clone());
+    let created = create_on(&store, owner);
+    if created.is_err() {
+        // Backwards, since the first disk may have made a folder that holds the others.
+        for disk in disks.all().iter().rev() {
+            let _ = Replies::call(disk, Lane::Admin, |io: &Io| io.abandon());
+        }
+    }
+    disks.all().iter().for_each(|disk| disk.detach());
+    created
+}
+
+fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
+    let (pool, spec, mut members) = (Uuid::new_v4(), store.spec(), Vec::new());
+    for disk in store.disks.all() {
+        let unusable = |error| Refusal::Unusable { path: disk.path().into(), error };
+        members.push(add_member(&disk, pool, Role::Active).map_err(unusable)?);
+    }
+    let lay_out = || {
+        let mut tables = scratch_tables()?;
+        let top = Inode::new(ROOT_INO, libc::S_IFDIR | 0o755, owner, 0, Time::now());
+        tables.put(Inode { parent: ROOT_INO, ..top })?;
+        tables.put(Counters { id: 0, next_ino: ROOT_INO + 1, generation: 0 })?;
+        tables.set_roster(Roster::new(&spec, members))?;
+        let position = Position { epoch: 1, number: 0, hash: random_id() };
+        start_history(store, &tables, pool, 0, position)
+    };
+    lay_out().map_err(Refusal::Unwritable)
+}
+
+/// Writes a checkpoint of these rows, and a root that points to it.
+pub fn start_history(
+    store: &Arc<Store>,
+    tables: &Tables,
+    pool: Uuid,
+    recoveries: u32,
+    position: Position,
+) -> io::Result<()> {
+    let roster = tables.roster()?;
+    let quorum = Quorum::of(&roster);
+    store.disks.set_quorum(quorum.clone());
+    store.configure(roster.spec()?, Membership { draining: Vec::new(), ..Membership::of(&roster) });
+    store.allocator.begin_epoch(position.epoch);
+    let segment = checkpoint_segment::write(store, &tables.db, tables.totals)?;
+    let (segment, journal_from) = (segment.info.clone(), store.allocator.new_id());
+    let root = Root {
+        pool,
+        lineage: Lineage { recoveries, id: random_id() },
+        epoch: position.epoch,
+        serial: 0,
+        mark: position,
+        roster,
+        checkpoint: Checkpoint { position, sum: tables.totals.sum, segment, journal_from },
+    };
+    let holders =
+        Answer::holders(&roots::spread(&root, &store.disks, &[&quorum], usize::MAX)).len();
+    if holders < quorum.voters.len() {
+        return Err(io::Error::other(format!(
+            "only {holders} of {} disks took the root",
+            quorum.voters.len()
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,233 @@
+//! The first step of a mount: locks the disks, and finds out which pool they hold and whose root
+//! is the newest. It writes nothing.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use itertools::Itertools;
+use uuid::Uuid;
+
+use super::Refusal;
+use crate::disk::{Disk, Disks, Io, Lane, Quorum, Replies, label};
+use crate::format::{Checkpoint, DiskId, Label, LabelState, Role, Root, Roster};
+use crate::meta::log::roots;
+
+pub struct Discovery {
+    pub disks: Arc<Disks>,
+    /// The newest root, with the highest epoch of all.
+    pub root: Root,
+    /// The disks of this history, whether or not they are still members.
+    pub seen: Vec<Seen>,
+    named: Vec<PathBuf>,
+    /// Paths that hold no label.
+    vacant: Vec<PathBuf>,
+    /// Paths whose drives had not answered when enough others had.
+    silent: Vec<PathBuf>,
+}
+
+pub struct Seen {
+    pub disk: Arc<Disk>,
+    pub label: Label,
+    /// A disk whose slots cannot be read is still a member, and writing them mends it.
+    pub root: io::Result<Option<Root>>,
+}
+
+impl Seen {
+    pub fn root(&self) -> Option<&Root> {
+        self.root.as_ref().ok()?.as_ref()
+    }
+}
+
+/// Claims a disk, and reads its label and its newest root.
+pub fn read_label_and_root(io: &Io) -> io::Result<(LabelState, io::Result<Option<Root>>)> {
+    io.statfs()?;
+    let found = label::claim(io)?;
+    let LabelState::Labelled(label) = &found else { return Ok((found, Ok(None))) };
+    let root = roots::read(io, label.pool);
+    Ok((found, root))
+}
+
+/// What some disks have shown.
+#[derive(Default)]
+struct Scan {
+    seen: Vec<Seen>,
+    vacant: Vec<PathBuf>,
+    remains: Option<PathBuf>,
+    unusable: Vec<(PathBuf, io::Error)>,
+}
+
+impl Scan {
+    fn of(disks: &[Arc<Disk>], patient: bool) -> Result<Self, Refusal> {
+        let replies = Replies::from_all(disks, Lane::Admin, read_label_and_root);
+        let mut scan = Self::default();
+        for reply in if patient { replies.wait_for_all() } else { replies.wait_for_most() } {
+            let path = reply.disk.path().to_owned();
+            match reply.result {
+                Ok((LabelState::Labelled(label), root)) => {
+                    scan.seen.push(Seen { disk: reply.disk, label, root });
+                }
+                Ok((LabelState::Unsupported(what), _)) => {
+                    return Err(Refusal::Unsupported { path, what });
+                }
+                Ok((found, _)) => {
+                    scan.remains =
+                        scan.remains.or((found == LabelState::Unlabelled).then(|| path.clone()));
+                    scan.vacant.push(path);
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return Err(Refusal::InUse(path));
+                }
+                Err(error) => scan.unusable.push((path, error)),
+            }
+        }
+        Ok(scan)
+    }
+}
+
+impl Discovery {
+    /// None if no disk holds anything of flexfs.
+    pub fn run(disks: &Arc<Disks>) -> Result<Option<Self>, Refusal> {
+        let quick = Self::run_with(disks, false);
+        let is_short = |discovery: &Self| {
+            let quorum = Quorum::of(&discovery.root.roster);
+            quorum.count(discovery.seen.iter().map(|it| it.label.disk)) < quorum.to_start_early()
+        };
+        let is_enough = matches!(&quick, Ok(Some(discovery)) if !is_short(discovery));
+        // Drives that are spinning up are waited for unless the pool can well do without them.
+        if is_enough || disks.all().iter().all(|disk| disk.stalled_for(Lane::Admin).is_zero()) {
+            return quick;
+        }
+        Self::run_with(disks, true)
+    }
+
+    fn run_with(disks: &Arc<Disks>, patient: bool) -> Result<Option<Self>, Refusal> {
+        let named = disks.all();
+        let Scan { mut seen, mut vacant, remains, mut unusable } = Scan::of(&named, patient)?;
+        let path = |seen: &Seen| seen.disk.path().to_owned();
+        if let Some((a, b)) =
+            seen.iter().tuple_windows().find(|(a, b)| a.label.pool != b.label.pool)
+        {
+            return Err(Refusal::TwoPools(path(a), path(b)));
+        }
+        let Some(mut root) = newest_root(&seen)? else {
+            return match (seen.first().map(path).or(remains), unusable.pop()) {
+                (_, Some((path, error))) => Err(Refusal::Unusable { path, error }),
+                (Some(path), None) => Err(Refusal::Remains(path)),
+                (None, None) => Ok(None),
+            };
+        };
+
+        let named: Vec<PathBuf> = named.iter().map(|disk| disk.path().into()).collect();
+        // A copy of a pool must never reach for the original's folders.
+        while has_not_moved(&root.roster, &seen) {
+            let watched = disks.all();
+            let is_new = |path: &&Path| watched.iter().all(|disk| disk.path() != *path);
+            let remembered =
+                root.roster.members.iter().filter(|it| it.is_at_path).map(|it| it.path());
+            let more: Vec<_> = remembered.filter(is_new).map(|path| disks.at(path)).collect();
+            if more.is_empty() {
+                break;
+            }
+            // Whatever else is there now is not this pool's business.
+            for disk in more.chunks(1).filter_map(|disk| Scan::of(disk, true).ok()) {
+                seen.extend(disk.seen.into_iter().filter(|it| it.label.pool == root.pool));
+                vacant.extend(disk.vacant);
+            }
+            root = newest_root(&seen)?.expect("there was one before");
+        }
+        if let Some([a, b]) = seen.iter().array_combinations().find(|[a, b]| a.label == b.label) {
+            return Err(Refusal::SameDisk(path(a), path(b)));
+        }
+        let is_silent = |it: &mut (_, io::Error)| !patient && it.1.kind() == ErrorKind::TimedOut;
+        let silent = unusable.extract_if(.., is_silent).map(|(path, _)| path).collect();
+        for (path, error) in unusable {
+            log::warn!("cannot use {path:?}: {error}");
+        }
+        let is_shut_out = |it: &mut Seen| {
+            it.root().is_some_and(|its| its.lineage != root.lineage)
+                && root.roster.member(it.label.disk).is_none()
+        };
+        for shut_out in seen.extract_if(.., is_shut_out) {
+            log::warn!(
+                "{} was left out when the pool was recovered; wipe it to use it again",
+                shut_out.disk
+            );
+        }
+        Ok(Some(Self { disks: disks.clone(), root, seen, named, vacant, silent }))
+    }
+
+    pub fn pool(&self) -> Uuid {
+        self.root.pool
+    }
+
+    /// As of the newest mark.
+    pub fn roster(&self) -> &Roster {
+        &self.root.roster
+    }
+
+    /// Puts the disks to use, and has those expected that may still be spinning up.
+    pub fn attach(&self) {
+        self.seen.iter().for_each(|seen| seen.disk.attach(seen.label.disk));
+        for member in self.root.roster.members.iter().filter(|it| self.disks.get(it.id).is_none()) {
+            if member.is_at_path && self.silent.iter().any(|path| path == member.path()) {
+                self.disks.at(member.path()).await_member(Some(member.id));
+            }
+        }
+    }
+
+    /// Those that the roots of this history name, the newest root's first.
+    pub fn checkpoints(&self) -> Vec<Checkpoint> {
+        let roots = self.seen.iter().filter_map(Seen::root);
+        let roots = roots.filter(|root| root.lineage == self.root.lineage);
+        let newest_first = roots.sorted_by_key(|root| root.progress()).rev();
+        newest_first.map(|root| root.checkpoint.clone()).unique_by(|it| it.segment.id).collect()
+    }
+
+    /// A roster with the paths that its disks have now.
+    pub fn relocated(&self, mut roster: Roster) -> Roster {
+        let has_moved = !has_not_moved(&roster, &self.seen);
+        let disk_of =
+            |id: DiskId| self.seen.iter().find(|it| it.label.disk == id).map(|it| &it.disk);
+        let is_taken = |path: &Path| self.seen.iter().any(|it| it.disk.path() == path);
+        let is_claimed = |path: &&PathBuf| {
+            roster.members.iter().any(|it| it.path() == *path && disk_of(it.id).is_none())
+        };
+        let unclaimed: Vec<&PathBuf> =
+            self.vacant.iter().filter(|path| !is_claimed(path)).collect();
+        let mut unclaimed = unclaimed.into_iter();
+        for member in &mut roster.members {
+            let is_named = self.named.iter().any(|path| path == member.path());
+            match disk_of(member.id) {
+                Some(disk) => *member = disk.member(member.id, member.role),
+                None if !has_moved || (is_named && !is_taken(member.path())) => {}
+                None => match unclaimed.next().filter(|_| member.role != Role::Spare) {
+                    Some(path) => member.expect_at(path),
+                    None => member.is_at_path = false,
+                },
+            }
+        }
+        roster
+    }
+}
+
+fn has_not_moved(roster: &Roster, seen: &[Seen]) -> bool {
+    seen.iter()
+        .all(|it| roster.member(it.label.disk).is_none_or(|member| member.path() == it.disk.path()))
+}
+
+/// The newest root of the latest history, with the highest epoch of all.
+fn newest_root(seen: &[Seen]) -> Result<Option<Root>, Refusal> {
+    let roots = || seen.iter().filter_map(|it| Some((it.root()?, it.disk.path())));
+    let Some((newest, path)) = roots().max_by_key(|(root, _)| root.progress()) else {
+        return Ok(None);
+    };
+    let mut merged = newest.clone();
+    for (root, other_path) in roots() {
+        if root.lineage.recoveries == newest.lineage.recoveries && root.lineage != newest.lineage {
+            return Err(Refusal::TwoHistories(path.into(), other_path.into()));
+        }
+        merged.epoch = merged.epoch.max(root.epoch);
+    }
+    Ok(Some(merged))
+}

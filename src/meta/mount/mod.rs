@@ -1,0 +1,18 @@
+//! From paths to an open pool: finds the disks, loads the newest state or refuses, and begins an
+//! epoch. Also makes and recovers pools.
+
+mod create;
+mod discover;
+mod load;
+mod open;
+mod path_state;
+mod recover;
+mod refusal;
+
+pub use create::{add_member, create};
+pub use discover::Discovery;
+pub use load::{Access, OpenOptions};
+pub use open::open;
+pub use path_state::{PathState, path_probe};
+pub use recover::Recovery;
+pub use refusal::Refusal;

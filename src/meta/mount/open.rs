@@ -1,0 +1,112 @@
+//! Opens a pool whose state is loaded, and begins a new epoch if the mount may write.
+
+use std::io;
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::load::{Loaded, State};
+use super::{Discovery, OpenOptions, Refusal};
+use crate::disk::{Answer, Quorum};
+use crate::format::{Roster, Tail, pool_seed};
+use crate::lock::{Rank, Ranked};
+use crate::meta::db::WorkingCopy;
+use crate::meta::log::{History, Journal, Link, Log, LogWriter, found_room, roots};
+use crate::meta::{Durable, Meta, Tables};
+
+/// What each journal file counts for, so that many short mounts bring on a checkpoint too.
+const FILE_WEIGHT_BYTES: u64 = 32 << 10;
+
+pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Refusal> {
+    let Loaded { discovery, db_file, state } = Loaded::new(discovery, options)?;
+    let State { store, history, head, tables, mended, checkpoint, may_write, .. } = state;
+    let roster = tables.roster().map_err(Refusal::MetadataLost)?;
+    let relocated = discovery.relocated(roster.clone());
+    let tails = tables.all::<Tail>().map_err(Refusal::MetadataLost)?;
+
+    let mut root = discovery.root.clone();
+    root.epoch = root.epoch.max(history.newest.epoch).saturating_add(1);
+    root.serial = 0;
+    let journal_bytes = history.files as u64 * FILE_WEIGHT_BYTES;
+    let roster = if may_write { roster } else { relocated.clone() };
+    let durable = Arc::new(Durable::new(store.clone(), roster, checkpoint, journal_bytes));
+    for link in history.chain.iter().filter(|it| !may_write || it.head.position <= root.mark) {
+        durable.note_record(link.head.position.number, link.holders(), link.bytes());
+    }
+    let (pool, newest_epoch) = (root.pool, root.epoch - u32::from(!may_write));
+    let epoch = if may_write { root.epoch } else { 0 };
+    let copy = Arc::new(WorkingCopy::new(tables, db_file, may_write, store.disks.clock.clone()));
+    let writer = LogWriter {
+        store: store.clone(),
+        durable: durable.clone(),
+        seed: pool_seed(pool),
+        journal: Journal::default(),
+        head,
+        unwritten: None,
+        root,
+        root_holders: Vec::new(),
+        superseded: Vec::new(),
+    };
+    let (writer, checkpointing) =
+        (Ranked::new(Rank::Log, writer), Ranked::new(Rank::Checkpoint, ()));
+    let log = Log {
+        pool,
+        epoch,
+        durable,
+        store: store.clone(),
+        copy: copy.clone(),
+        writer,
+        checkpointing,
+    };
+    let meta = Arc::new(Meta { pool, store, copy, log, mended, newest_epoch });
+    if may_write {
+        begin_epoch(&meta.log, &history, relocated).map_err(Refusal::Unwritable)?;
+    }
+    for (_, tails) in &tails.into_iter().chunk_by(|tail| tail.span) {
+        let pieces: Vec<_> = tails.map(|tail| (tail.address(), tail.bytes.into_vec())).collect();
+        meta.store.appender.adopt(&pieces, may_write).map_err(Refusal::Unwritable)?;
+    }
+    Ok(meta)
+}
+
+fn begin_epoch(log: &Log, history: &History, relocated: Roster) -> io::Result<()> {
+    let (disks, mut writer) = (&log.store.disks, log.writer.lock());
+    let (marked, newest) = (Quorum::of(&writer.root.roster), Quorum::of(&log.durable.roster()));
+
+    // Nothing else may be written until no other mount can choose this epoch.
+    let enough = newest.to_start_writing().max(marked.to_start_writing());
+    let holders = Answer::holders(&roots::spread(&writer.root, disks, &[&newest, &marked], enough));
+    let has_majority = |it: &Quorum| it.count(holders.iter().copied()) > it.voters.len() / 2;
+    if !has_majority(&marked) || !has_majority(&newest) {
+        let fault =
+            disks.attached().iter().find_map(|disk| Some(format!("{disk} {}", disk.fault()?)));
+        let fault = fault.unwrap_or_default();
+        return Err(io::Error::other(format!("only {} disks take writes; {fault}", holders.len())));
+    }
+    log.store.allocator.begin_epoch(log.epoch);
+    writer.root_holders = holders;
+
+    let relocate = |tables: &mut Tables| {
+        if tables.roster()? == relocated { Ok(()) } else { tables.set_roster(relocated.clone()) }
+    };
+    // Records above the mark may be on one disk alone, or only in its page cache.
+    let unmarked = history.chain.iter().filter(|link| link.head.position > writer.root.mark);
+    let unmarked: Vec<&Link> = unmarked.collect();
+    // On full disks, more copies of them could take the last room for a checkpoint.
+    let is_committed = !unmarked.is_empty()
+        && marked == newest
+        && log.reserve().is_short_of_room()
+        && found_room(log.commit_by_checkpoint(&mut writer, &relocate))?;
+    if !is_committed {
+        let other = (marked != newest).then_some(&marked);
+        if found_room(writer.write_again(&unmarked, other))? {
+            log.commit_in(&mut writer, &relocate, |_| Ok(()))?;
+        } else {
+            log.commit_by_checkpoint(&mut writer, &relocate)?;
+        }
+    }
+    writer.spread_root(None)?;
+    writer.drop_old_journals();
+    log.reserve().restore();
+    Ok(())
+}

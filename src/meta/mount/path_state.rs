@@ -1,0 +1,55 @@
+//! Tells a running daemon what has turned up at a path, and keeps only members claimed.
+
+use std::io;
+
+use uuid::Uuid;
+
+use super::discover::read_label_and_root;
+use crate::disk::Io;
+use crate::format::{DiskId, LabelState, Roster};
+use crate::meta::Meta;
+
+/// What a running daemon finds at a path where no disk is attached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PathState {
+    /// A member of the pool, which is claimed and ready to be attached.
+    Member(DiskId),
+    /// Nothing, or only the label of a disk that never joined.
+    Vacant,
+    /// Files without a label: a disk that is being wiped, or has lost its label.
+    Remains,
+    /// Something that must not be touched, and why.
+    Foreign(String),
+}
+
+/// A request for a disk's own threads that looks at a path where no disk is attached.
+pub fn path_probe(
+    meta: &Meta,
+) -> impl Fn(&Io) -> io::Result<PathState> + Clone + Send + 'static + use<> {
+    let (pool, epoch, roster) = (meta.pool, meta.newest_epoch, meta.roster());
+    move |io: &Io| {
+        let state = examine(io, pool, epoch, &roster);
+        if !matches!(state, Ok(PathState::Member(_))) {
+            io.release();
+        }
+        state
+    }
+}
+
+fn examine(io: &Io, pool: Uuid, epoch: u32, roster: &Roster) -> io::Result<PathState> {
+    let (found, root) = read_label_and_root(io)?;
+    let root = root?;
+    let foreign = |why: &str| PathState::Foreign(why.into());
+    Ok(match found {
+        LabelState::Nothing => PathState::Vacant,
+        LabelState::Unlabelled => PathState::Remains,
+        LabelState::Unsupported(what) => PathState::Foreign(format!("it has {what}")),
+        LabelState::Labelled(label) if label.pool != pool => foreign("it belongs to another pool"),
+        LabelState::Labelled(label) => match (roster.member(label.disk), root) {
+            (Some(_), Some(root)) if root.epoch > epoch => foreign("a later mount has used it"),
+            (Some(_), _) => PathState::Member(label.disk),
+            (None, None) => PathState::Vacant,
+            (None, Some(_)) => foreign("it is no longer part of the pool"),
+        },
+    })
+}

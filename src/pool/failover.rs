@@ -1,0 +1,130 @@
+//! Gives up on a disk that is out, and chooses what takes its place.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::path_probes::ProbeResults;
+use super::roster::RosterEditor;
+use crate::disk::{Disk, Io, Lane};
+use crate::format::{DiskId, Member, Role};
+use crate::fs::SpaceUsage;
+use crate::meta::{Meta, PathState, add_member};
+
+/// How the pool goes on without a disk.
+pub enum Replacement {
+    /// A new disk in its folder.
+    InPlace(Arc<Disk>),
+    Spare(DiskId),
+    /// The other disks are enough for the code.
+    Others,
+    Narrower,
+}
+
+pub struct Failover {
+    pub meta: Arc<Meta>,
+    pub usage: Arc<SpaceUsage>,
+    pub roster: Arc<RosterEditor>,
+    pub results: Arc<Mutex<ProbeResults>>,
+}
+
+impl Failover {
+    /// The member's path, if nothing is there and it leads to the file system that the disk was on.
+    fn empty_place(&self, member: &Member) -> Option<(Arc<Disk>, PathState, bool)> {
+        let (state, is_steady) = self.results.lock().paths.get(member.path())?.clone();
+        let disk = self.meta.store.disks.at(member.path());
+        let is_its_place = member.is_at_path
+            && self.meta.store.disks.get(member.id).is_none()
+            && disk.id().is_none()
+            && disk.fs_info().is(member.file_system);
+        (is_its_place && matches!(state, PathState::Vacant | PathState::Remains))
+            .then_some((disk, state, is_steady))
+    }
+
+    /// Whether the disk will never be back: its folder was emptied, or deleted under this mount.
+    pub fn is_wiped(&self, member: &Member) -> bool {
+        self.empty_place(member).is_some_and(|(disk, state, is_steady)| {
+            is_steady
+                && (disk.was_wiped() || (state == PathState::Vacant && disk.fs_info().has_folder))
+        })
+    }
+
+    pub fn replacement(&self, member: &Member) -> io::Result<Option<Replacement>> {
+        if let Some((disk, ..)) = self.empty_place(member) {
+            return Ok(Some(Replacement::InPlace(disk)));
+        }
+        let (roster, disks) = (self.meta.roster(), &self.meta.store.disks);
+        let is_ready = |id: &DiskId| disks.get(*id).is_some_and(|disk| disk.takes_writes());
+        let width = self.meta.store.spec().nodes();
+        let is_needed = member.role != Role::Away || roster.voters().count() < width;
+        if let Some(spare) =
+            roster.ids_with(Role::Spare).into_iter().find(is_ready).filter(|_| is_needed)
+        {
+            return Ok(Some(Replacement::Spare(spare)));
+        }
+        let ready = || roster.ids_with(Role::Active).into_iter().filter(is_ready).count();
+        Ok(match member.role {
+            Role::Away => None,
+            _ if ready() >= width => Some(Replacement::Others),
+            _ => self.usage.census()?.fits_narrower().then_some(Replacement::Narrower),
+        })
+    }
+
+    pub fn go_on_without(&self, member: &Member, is_ordered: bool) -> io::Result<()> {
+        if member.role == Role::Draining {
+            return Ok(());
+        }
+        let (name, id) = (self.meta.roster().name_of(member.id), member.id);
+        let (mut added, mut promoted) = (None, None);
+        match self.replacement(member)? {
+            None => return Ok(()),
+            // This moves everything, so it waits until the pool is close to loss.
+            Some(Replacement::Narrower)
+                if !is_ordered && self.meta.log.durable.can_lose() > 1 && !self.is_narrowing() =>
+            {
+                return Ok(());
+            }
+            Some(Replacement::Narrower) => {
+                log::info!("rewriting the data without {name}, under a narrower code")
+            }
+            Some(Replacement::Others) => log::info!("rebuilding {name} on the other disks"),
+            Some(Replacement::Spare(spare)) => {
+                log::info!("rebuilding {name} on the spare {}", self.meta.roster().name_of(spare));
+                promoted = Some(spare);
+            }
+            Some(Replacement::InPlace(disk)) => {
+                self.results.lock().paths.remove(disk.path());
+                match add_member(&disk, self.meta.pool, Role::Active) {
+                    Ok(member) => added = Some(member),
+                    Err(error) => {
+                        disk.submit(Lane::Admin, |io: &Io| io.release());
+                        log::debug!("cannot rebuild {name} in place: {error}");
+                        // With its place forgotten, the next best replacement is found.
+                        return self.go_on_without(member, is_ordered);
+                    }
+                }
+                log::info!("rebuilding {name} in place");
+            }
+        }
+        self.results.lock().replacements.extend(promoted.or(added.as_ref().map(|it| it.id)));
+        self.roster.edit(|roster| {
+            for member in &mut roster.members {
+                if member.id == id {
+                    member.role = Role::Away;
+                    member.is_at_path &= added.is_none();
+                } else if Some(member.id) == promoted {
+                    member.role = Role::Active;
+                }
+            }
+            roster.members.extend(added.clone());
+        })
+    }
+
+    /// Whether the pool has given up on a disk that no other has replaced.
+    fn is_narrowing(&self) -> bool {
+        let roster = self.meta.roster();
+        roster.voters().count() < self.meta.store.spec().nodes()
+            && roster.members.iter().any(|member| member.role == Role::Away && member.is_at_path)
+    }
+}

@@ -1,0 +1,250 @@
+//! The changes of the pool's disks and code that users order: checks each, and edits the roster.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use flexfs::code::Spec;
+use parking_lot::Mutex;
+
+use super::path_probes::ProbeResults;
+use super::roster::RosterEditor;
+use crate::disk::{DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label};
+use crate::format::{DiskId, Member, Role};
+use crate::fs::SpaceUsage;
+use crate::jobs::JobName;
+use crate::meta::{Meta, PathState, add_member, path_probe};
+use crate::store::{Store, check_code, shares};
+use crate::text::Bytes;
+
+fn refusal<T>(message: String) -> io::Result<T> {
+    Err(io::Error::other(message))
+}
+
+pub struct Members {
+    pub(super) meta: Arc<Meta>,
+    pub(super) store: Arc<Store>,
+    pub(super) usage: Arc<SpaceUsage>,
+    pub(super) roster: Arc<RosterEditor>,
+    pub(super) results: Arc<Mutex<ProbeResults>>,
+}
+
+impl Members {
+    fn member_at(&self, path: &Path) -> io::Result<Member> {
+        let roster = self.meta.roster();
+        let here = roster.members.iter().filter(|member| member.path() == path);
+        match here.max_by_key(|member| member.is_at_path) {
+            Some(member) => Ok(member.clone()),
+            None => refusal(format!(
+                "{path:?} is not a disk of this pool\n  `flexfs status` lists them."
+            )),
+        }
+    }
+
+    /// A path that can become a new disk. Nothing has been written there yet.
+    fn vacancy(&self, path: &Path, instead_of: Option<DiskId>) -> io::Result<Arc<Disk>> {
+        let roster = self.meta.roster();
+        let is_in_the_way =
+            |it: &&Member| it.is_at_path && Some(it.id) != instead_of && it.path() == path;
+        let disk = self.store.disks.at(path);
+        if disk.id().is_some() {
+            return refusal(format!("{path:?} is a disk of this pool already"));
+        } else if roster.members.iter().any(|it| is_in_the_way(&it)) {
+            return refusal(format!(
+                "{path:?} is where the pool expects a missing disk\n  \
+                 To put a new disk in its place: flexfs disk replace MNT {path:?} {path:?}"
+            ));
+        } else if roster.members.len() >= MAX_DISKS {
+            return refusal(format!("a pool has at most {MAX_DISKS} disks"));
+        }
+        let limit = self.store.disks.host.max_descriptors();
+        DescriptorBudget::require(limit, roster.members.len() + usize::from(instead_of.is_none()))?;
+        let why = match Replies::call(&disk, Lane::Admin, path_probe(&self.meta)) {
+            Ok(PathState::Vacant) => return Ok(disk),
+            Ok(PathState::Member(_)) => {
+                return refusal(format!("{path:?} is a disk of this pool already"));
+            }
+            Ok(PathState::Remains) => "it holds files of flexfs".into(),
+            Ok(PathState::Foreign(why)) => why,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                return refusal(format!("{path:?} is in use by another mount"));
+            }
+            Err(error) => return refusal(format!("cannot use {path:?} as a disk: {error}")),
+        };
+        refusal(format!(
+            "cannot use {path:?} as a disk: {why}\n  \
+             If nothing in it is needed, delete its `flexfs` folder."
+        ))
+    }
+
+    fn label_as(&self, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
+        add_member(disk, self.meta.pool, role).or_else(|error| {
+            let _ = Replies::call(disk, Lane::Admin, |io: &Io| io.abandon());
+            refusal(format!(
+                "cannot use {disk} as a disk: {error}\n  \
+                 It must be a folder that the daemon can write to."
+            ))
+        })
+    }
+
+    /// Fails, with the figures, unless everything fits under a code on the disks that take new
+    /// shards now, less one and with one more.
+    fn require_fit(
+        &self,
+        spec: &Spec,
+        less: Option<DiskId>,
+        more: Option<&Arc<Disk>>,
+    ) -> io::Result<()> {
+        self.roster.syncer.sync()?;
+        self.store.probe(self.meta.is_writer());
+        let census = self.usage.census()?;
+        let staying = census
+            .candidates
+            .iter()
+            .filter(|it| Some(it.id) != less)
+            .map(|it| (it.id, it.disk.clone()));
+        let disks = shares(staying.chain(more.map(|disk| (DiskId(0), disk.clone()))).collect());
+        if disks.len() <= spec.tolerance() {
+            return refusal(format!(
+                "{} disks would be left at hand, and the code {spec} needs {} to survive the \
+                 loss of {}\n  \
+                 Add a disk first, or choose another code with `flexfs convert`.",
+                disks.len(),
+                spec.tolerance() + 1,
+                spec.tolerance()
+            ));
+        }
+        let (used, capacity) =
+            (census.used() + *self.store.space.backlog_bytes.lock(), census.capacity(spec, &disks));
+        if used > capacity {
+            return refusal(format!(
+                "the pool holds {}, and {} disks under {} would have room for {}\n  \
+                 Add a disk, or delete files or snapshots.",
+                Bytes(used),
+                disks.len(),
+                spec.narrowed(disks.len()),
+                Bytes(capacity)
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn add(&self, path: &Path, as_spare: bool) -> io::Result<()> {
+        let _roster = self.roster.lock.lock();
+        self.roster.control.require_writable()?;
+        let role = if as_spare { Role::Spare } else { Role::Active };
+        let member = self.label_as(&self.vacancy(path, None)?, role)?;
+        self.roster.edit(|roster| roster.members.push(member))
+    }
+
+    /// Has a disk leave the pool, for a new one at `successor` if that is given. Returns the job
+    /// that moves its share.
+    pub fn retire(&self, path: &Path, successor: Option<&Path>) -> io::Result<JobName> {
+        let _roster = self.roster.lock.lock();
+        self.roster.control.require_writable()?;
+        let old = self.member_at(path)?;
+        let new = successor.map(|path| self.vacancy(path, Some(old.id))).transpose()?;
+        let is_bare = |new: &&Arc<Disk>| {
+            new.path() == old.path()
+                && new.fs_info().is_system
+                && !new.fs_info().is(old.file_system)
+        };
+        if let Some(new) = new.as_ref().filter(is_bare) {
+            return refusal(format!(
+                "{new} leads to the system's own file system, and the old disk was on another\n  \
+                 Mount the new disk there first. To use the system disk all the same, \
+                 name another folder."
+            ));
+        }
+        if old.role != Role::Spare {
+            self.require_fit(&self.store.spec(), Some(old.id), new.as_ref())?;
+        }
+        let role = if old.role == Role::Spare { Role::Spare } else { Role::Active };
+        let new = new.map(|disk| self.label_as(&disk, role)).transpose()?;
+        self.results.lock().replacements.extend(new.as_ref().map(|member| member.id));
+        let is_there = self.store.disks.get(old.id).is_some();
+        self.roster.edit(|roster| {
+            for member in roster.members.iter_mut().filter(|member| member.id == old.id) {
+                member.role = if is_there { Role::Draining } else { Role::Away };
+                member.is_at_path = is_there;
+            }
+            roster.members.extend(new);
+        })?;
+        Ok(if is_there { JobName::Drain } else { JobName::Repair })
+    }
+
+    /// Whether the disk at a path is still on its way out.
+    pub fn is_retiring(&self, path: &Path) -> bool {
+        let is_leaving =
+            |it: &Member| it.role == Role::Draining || (it.role == Role::Away && !it.is_at_path);
+        self.meta.roster().members.iter().any(|member| member.path() == path && is_leaving(member))
+    }
+
+    /// Lets a disk go that holds nothing any more.
+    pub fn dismiss(&self, id: DiskId) -> io::Result<()> {
+        // A segment that was begun on it may not be in the catalog yet.
+        self.store.spans.flush()?;
+        self.roster.syncer.sync()?;
+        if self.store.catalog.all().iter().any(|segment| segment.disks.contains(&id)) {
+            return Ok(());
+        } else if self.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
+            self.roster.syncer.checkpoint()?;
+        }
+        let _roster = self.roster.lock.lock();
+        let Some(member) =
+            self.meta.roster().member(id).cloned().filter(|it| it.role != Role::Active)
+        else {
+            return Ok(());
+        };
+        self.roster.edit(|roster| roster.members.retain(|member| member.id != id))?;
+        if let Some(disk) = self.store.disks.get(id) {
+            // The records since the checkpoint may have had one of their copies on it.
+            if self.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
+                self.roster.syncer.checkpoint()?;
+            }
+            let wipe = move |io: &Io| {
+                let wiped = io.expect(id).and_then(|()| label::wipe(io));
+                io.release();
+                wiped
+            };
+            if let Err(error) = Replies::call(&disk, Lane::Admin, wipe) {
+                log::warn!("files of flexfs are left on {disk}: {error}");
+            }
+        }
+        if member.role == Role::Draining {
+            log::info!("{:?} has left the pool", member.path());
+        }
+        Ok(())
+    }
+
+    /// Makes a code the pool's.
+    pub fn convert(&self, code: &str) -> io::Result<()> {
+        let _roster = self.roster.lock.lock();
+        self.roster.control.require_writable()?;
+        let disks = self.meta.roster().ids_with(Role::Active).len();
+        let spec = Spec::parse(code, disks).map_err(io::Error::other)?;
+        check_code(&spec)?;
+        if self.store.space.candidates().len() < disks {
+            return refusal(
+                "some disks are out\n  Reconnect them or run `flexfs repair`, and then convert."
+                    .into(),
+            );
+        }
+        self.require_fit(&spec, None, None)?;
+        self.roster.edit(|roster| roster.code = spec.to_string())?;
+        // Segments that are being written have the old code.
+        self.store.appender.close_spans()?;
+        Ok(self.roster.syncer.sync()?)
+    }
+
+    /// How much is stored under another code than the best that the disks allow.
+    pub fn unconverted_bytes(&self) -> u64 {
+        let best = self.store.spec().narrowed(self.meta.roster().ids_with(Role::Active).len());
+        let segments = self.store.catalog.all();
+        segments
+            .iter()
+            .filter(|it| !self.store.allocator.is_coded_as(it, &best))
+            .map(|it| it.length)
+            .sum()
+    }
+}

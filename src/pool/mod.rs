@@ -1,0 +1,94 @@
+//! A mounted pool: the one handle that the daemon and FUSE hold.
+
+mod advice;
+mod check;
+mod failover;
+mod members;
+mod monitor;
+mod path_probes;
+mod report;
+mod roster;
+mod status;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use check::{Findings, check};
+pub use status::{DiskState, DiskStatus, PoolState, Status};
+
+use crate::fs::{Backpressure, Fs};
+use crate::jobs::{self, JobControl, JobName, Scheduler, Settings};
+use crate::lock::{Rank, Ranked};
+use crate::meta::Meta;
+use failover::Failover;
+use members::Members;
+use monitor::DiskMonitor;
+use path_probes::ProbeResults;
+use roster::RosterEditor;
+
+pub struct Pool {
+    pub fs: Arc<Fs>,
+    pub jobs: Arc<Scheduler>,
+    pub members: Arc<Members>,
+    pub monitor: DiskMonitor,
+    roster: Arc<RosterEditor>,
+}
+
+impl Pool {
+    pub fn new(meta: Arc<Meta>, keeps_atime: bool, settings: &Settings) -> io::Result<Arc<Self>> {
+        let (backpressure, requests) = Backpressure::new();
+        let fs = Fs::new(meta, keeps_atime, backpressure)?;
+        let (meta, store, usage) = (|| fs.meta.clone(), || fs.store.clone(), || fs.usage.clone());
+        let control = Arc::new(JobControl::new(fs.syncer.clone(), fs.meta.roster().ids()));
+        let (syncer, lock) = (fs.syncer.clone(), Ranked::new(Rank::Roster, ()));
+        let editor = Arc::new(RosterEditor { meta: meta(), syncer, control, lock });
+        let results = Arc::<Mutex<ProbeResults>>::default();
+        let (roster, results) = (|| editor.clone(), || results.clone());
+        let members = Arc::new(Members {
+            meta: meta(),
+            store: store(),
+            usage: usage(),
+            roster: roster(),
+            results: results(),
+        });
+        let monitor = DiskMonitor {
+            meta: meta(),
+            store: store(),
+            roster: roster(),
+            results: results(),
+            failover: Failover {
+                meta: meta(),
+                usage: usage(),
+                roster: roster(),
+                results: results(),
+            },
+            repair_after: settings.repair_after,
+            seen: Ranked::new(Rank::Monitor, Mutex::default()),
+        };
+        let leaving = members.clone();
+        let dismiss = Box::new(move |id| leaving.dismiss(id));
+        let jobs = jobs::start(&fs, settings, &editor.control, dismiss, requests)?;
+        Ok(Arc::new(Self { fs, jobs, members, monitor, roster: editor }))
+    }
+
+    /// Starts a job that is not under way already. [`Scheduler::finish`] waits for it.
+    pub fn order(&self, job: JobName) -> io::Result<()> {
+        self.roster.control.require_writable()?;
+        self.roster.control.note_change();
+        if job == JobName::Repair { self.monitor.repair_now() } else { self.jobs.order(job) }
+    }
+
+    /// Never waits for a disk. The advice names the pool by `point`.
+    pub fn status(&self, point: &Path) -> io::Result<Status> {
+        report::status(self, point)
+    }
+
+    /// Ends the jobs and the changes of the roster, and waits for those that are under way.
+    pub fn stop(&self) {
+        self.jobs.stop();
+        drop(self.roster.lock.lock());
+    }
+}

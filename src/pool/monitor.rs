@@ -1,0 +1,186 @@
+//! Watches the disks: notices those that go and return, and those that have been out for too long.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::failover::Failover;
+use super::path_probes::{PathProbes, ProbeResults};
+use super::roster::RosterEditor;
+use crate::disk::{Disk, Lane};
+use crate::format::{DiskId, Member, Role, Roster};
+use crate::lock::RankedMutex;
+use crate::meta::{Meta, PathState};
+use crate::store::Store;
+
+#[derive(Default)]
+pub(super) struct State {
+    /// The members that were attached.
+    presence: Vec<Presence>,
+    path_probes: PathProbes,
+    /// Since when each voter has been missing, or has taken no writes.
+    out_since: HashMap<DiskId, Instant>,
+}
+
+#[derive(PartialEq)]
+struct Presence {
+    id: DiskId,
+    /// The disk's attachment, while it takes writes.
+    usable_since: Option<u64>,
+    is_late: bool,
+}
+
+pub struct DiskMonitor {
+    pub(super) meta: Arc<Meta>,
+    pub(super) store: Arc<Store>,
+    pub(super) roster: Arc<RosterEditor>,
+    pub(super) results: Arc<Mutex<ProbeResults>>,
+    pub(super) failover: Failover,
+    pub(super) repair_after: Option<Duration>,
+    pub(super) seen: RankedMutex<State>,
+}
+
+impl DiskMonitor {
+    /// Looks at every disk once, and acts on what it sees. It is meant to be called each second.
+    pub fn poll(&self) {
+        if let Err(error) = self.poll_with(false) {
+            log::warn!("cannot change the pool's disks: {error}");
+        }
+    }
+
+    /// Replaces every disk that is out, without waiting for it any longer.
+    pub fn repair_now(&self) -> io::Result<()> {
+        self.roster.control.unswept.lock().extend(self.meta.roster().ids());
+        self.poll_with(true)
+    }
+
+    fn poll_with(&self, is_ordered: bool) -> io::Result<()> {
+        let (mut seen, lock) = (self.seen.lock(), self.roster.lock.lock());
+        if self.roster.control.require_running().is_err() {
+            return Ok(());
+        }
+        self.store.probe(self.meta.is_writer());
+        let roster = self.meta.roster();
+        // An edit whose commit has failed stays in the rows, and the next commit makes it count.
+        let edited = self.meta.with(|rows| rows.roster()).ok().filter(|it| *it != roster);
+        self.attach_returned(&mut seen, &roster, edited.as_ref());
+        self.note_presence(&mut seen, &roster);
+        if !self.roster.syncer.is_writable() {
+            // Time in which nothing could be done must not count against a disk that returns late.
+            seen.out_since.clear();
+            return Ok(());
+        } else if edited.is_some() {
+            self.roster.syncer.commit()?;
+            drop((seen, lock));
+            return self.poll_with(is_ordered);
+        }
+
+        self.meta.log.keep_reserve();
+        self.note_returns(&roster)?;
+        let has_replacements = !self.results.lock().replacements.is_empty();
+        if has_replacements && !self.failover.usage.census()?.has_columns_to_move() {
+            self.results.lock().replacements.clear();
+        }
+        let is_out = |id: DiskId| !self.store.disks.is_present(id);
+        let out: Vec<&Member> =
+            roster.members.iter().filter(|it| it.role != Role::Spare && is_out(it.id)).collect();
+        seen.out_since.retain(|id, _| out.iter().any(|member| member.id == *id));
+        for member in out {
+            let now = self.store.disks.clock.now();
+            let since = *seen.out_since.entry(member.id).or_insert(now);
+            let is_overdue = self.repair_after.is_some_and(|after| now - since >= after);
+            let is_wiped = self.repair_after.is_some() && self.failover.is_wiped(member);
+            if is_ordered || is_overdue || is_wiped {
+                self.failover.go_on_without(member, is_ordered)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells all who depend on it that disks have gone, come back, stalled or caught up.
+    fn note_presence(&self, seen: &mut State, roster: &Roster) {
+        let disks = &self.store.disks;
+        let presence = |id: DiskId| {
+            let disk = disks.get(id)?;
+            let usable_since = disk.takes_writes().then(|| disk.attachment());
+            Some(Presence { id, usable_since, is_late: disk.is_late() })
+        };
+        let presence: Vec<_> = roster.ids().into_iter().filter_map(presence).collect();
+        if presence != seen.presence {
+            let is_back = |it: &&Presence| {
+                let is_same =
+                    |was: &Presence| (was.id, was.usable_since) == (it.id, it.usable_since);
+                it.usable_since.is_some() && !seen.presence.iter().any(is_same)
+            };
+            self.roster
+                .control
+                .unswept
+                .lock()
+                .extend(presence.iter().filter(is_back).map(|it| it.id));
+            self.store.space.refresh();
+            self.store.spans.wake_flushers();
+            self.roster.control.note_change();
+        }
+        seen.presence = presence;
+        let (readable, members) = (disks.readable(), roster.ids());
+        let is_short = readable.len() < members.len();
+        let awaits = is_short && self.store.catalog.awaiting_disks(&readable, &members).is_some();
+        self.roster.syncer.awaits_disks.store(awaits, Relaxed);
+    }
+
+    /// Attaches the members that have come back, and lets go of disks that are none.
+    fn attach_returned(&self, seen: &mut State, roster: &Roster, edited: Option<&Roster>) {
+        let disks = &self.store.disks;
+        let is_known = |id| edited.into_iter().chain([roster]).any(|it| it.member(id).is_some());
+        let is_stranger = |disk: &Arc<Disk>| disk.id().is_some_and(|id| !is_known(id));
+        for stranger in disks.all().into_iter().filter(is_stranger) {
+            stranger.detach();
+            stranger.submit(Lane::Admin, |io| io.release());
+        }
+        let mut vacant = disks.all();
+        let is_complete = roster.members.iter().all(|member| disks.get(member.id).is_some());
+        vacant.retain(|disk| !is_complete && disk.id().is_none());
+        let (before, mut paths) = (self.results.lock().paths.clone(), HashMap::new());
+        for reply in seen.path_probes.run(vacant, &self.meta) {
+            let state = match reply.result {
+                Ok(PathState::Member(id)) if disks.get(id).is_none() => {
+                    log::info!("{} is back", reply.disk);
+                    reply.disk.attach(id);
+                    continue;
+                }
+                Ok(PathState::Member(_)) => {
+                    PathState::Foreign("it is a copy of another disk".into())
+                }
+                Ok(state) => state,
+                Err(error) => PathState::Foreign(error.to_string()),
+            };
+            reply.disk.await_member(None);
+            let was_so = before.get(reply.disk.path()).is_some_and(|(it, _)| *it == state);
+            paths.insert(reply.disk.path().to_owned(), (state, was_so));
+        }
+        self.results.lock().paths = paths;
+    }
+
+    /// Gives disks that are back their vote again, and records where each disk is.
+    fn note_returns(&self, roster: &Roster) -> io::Result<()> {
+        let update = |roster: &mut Roster| {
+            for member in &mut roster.members {
+                let Some(disk) = self.store.disks.get(member.id) else { continue };
+                if member.role == Role::Away && !disk.takes_writes() {
+                    continue;
+                } else if member.role == Role::Away {
+                    // One that was replaced or removed meanwhile only hands over what it holds.
+                    member.role = if member.is_at_path { Role::Active } else { Role::Draining };
+                }
+                *member = disk.member(member.id, member.role);
+            }
+        };
+        let mut updated = roster.clone();
+        update(&mut updated);
+        if updated == *roster { Ok(()) } else { self.roster.edit(update) }
+    }
+}

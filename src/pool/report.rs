@@ -1,0 +1,123 @@
+//! Works out the pool's status.
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use itertools::Itertools;
+
+use super::advice::advice;
+use super::{DiskState, DiskStatus, Pool, PoolState, Status};
+use crate::disk::IoCounters;
+use crate::format::{JobRow, Loss, Member, Role, Time};
+use crate::fs::{Census, Fs, damaged_files};
+use crate::meta::PathState;
+use crate::text::{natural_order, quoted};
+
+pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
+    let Fs { meta, store, .. } = &*pool.fs;
+    let census = pool.fs.usage.census()?;
+    let (losses, jobs) = (meta.with(|rows| rows.all::<Loss>())?, pool.jobs.progress.all());
+    let is_repairing = census.has_columns_to_move();
+    let members = &census.roster.members;
+    // One that has a successor in its place is no longer of interest.
+    let is_listed = |member: &&Member| {
+        member.is_at_path
+            || members.iter().all(|it| it.id == member.id || it.path() != member.path())
+    };
+    let listed = members.iter().filter(is_listed).sorted_by_key(|it| natural_order(it.path()));
+    let disks = listed.map(|member| disk_status(pool, member, &census, is_repairing)).collect();
+
+    let damaged_files = damaged_files(&meta, &losses)?;
+    let can_lose = if losses.is_empty() { meta.log.durable.can_lose().max(0) as usize } else { 0 };
+    let out: Vec<&Member> =
+        census.roster.voters().filter(|it| !store.disks.is_present(it.id)).collect();
+    let mut in_use = census.spans.iter().filter(|it| it.used > 0).flat_map(|it| &it.segments);
+    let state = if !damaged_files.is_empty()
+        || in_use.any(|it| !it.is_readable_on(&store.disks.attached_ids()))
+    {
+        PoolState::Failed
+    } else if !pool.fs.syncer.is_writable() {
+        PoolState::ReadOnly
+    } else if !out.is_empty() || can_lose < census.spec.tolerance() {
+        PoolState::Degraded
+    } else {
+        PoolState::Healthy
+    };
+
+    let mut space = pool.fs.usage.totals();
+    let payload: u64 = census.spans.iter().map(|span| span.length).sum();
+    space.parity_bytes = census.shares.values().sum::<u64>() - payload;
+    let (copy, scrubbed) = (
+        meta.copy.health(),
+        pool.jobs.cursors.row(JobRow::SCRUB)?.map_or(Time(0), |it| it.finished),
+    );
+    let mut status = Status {
+        pool: meta.pool,
+        state,
+        code: census.spec.to_string(),
+        can_lose,
+        disks,
+        jobs,
+        damaged_files,
+        space,
+        mended: store.damage.mended_count.load(Relaxed),
+        decoded: store.stripes.decoded.load(Relaxed),
+        scrubbed_at: (scrubbed.printable().0 / 1_000_000_000) as u64,
+        meta_error: copy.error,
+        meta_failures: copy.failures,
+        advice: Vec::new(),
+    };
+    status.advice = advice(pool, &status, &out, &quoted(point))?;
+    Ok(status)
+}
+
+fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool) -> DiskStatus {
+    let store = &pool.fs.store;
+    let (attached, results) = (store.disks.get(member.id), pool.monitor.results.lock().clone());
+    let fault = attached.as_ref().and_then(|disk| disk.fault());
+    let mut note = fault.as_ref().map(|fault| format!("it {fault}"));
+    let state = match (&attached, member.role) {
+        (None, _) if store.disks.is_present(member.id) => {
+            note = Some("it has not answered since the mount".into());
+            DiskState::Slow
+        }
+        (None, _) => {
+            note = results.paths.get(member.path()).map(|(state, _)| match state {
+                PathState::Foreign(why) => why.clone(),
+                _ if !store.disks.at(member.path()).fs_info().is(member.file_system) => {
+                    "its file system is not mounted".into()
+                }
+                _ => "the pool's files are gone from it".into(),
+            });
+            DiskState::Missing
+        }
+        _ if fault.is_some_and(|it| it.is_out()) => DiskState::Failed,
+        (_, Role::Draining) => DiskState::Draining,
+        (_, Role::Spare) => DiskState::Spare,
+        (Some(disk), _) if disk.is_late() || disk.has_stalled() => DiskState::Slow,
+        _ if is_repairing && results.replacements.contains(&member.id) => DiskState::Rebuilding,
+        (Some(disk), _) if store.disks.is_slow(disk) => DiskState::Slow,
+        _ => DiskState::Online,
+    };
+    let watched = || store.disks.all().into_iter().find(|it| it.path() == member.path());
+    let disk = attached.clone().or_else(watched);
+    let count = |pick: fn(&IoCounters) -> &AtomicU64| {
+        disk.as_ref().map_or(0, |disk| pick(&disk.counters).load(Relaxed))
+    };
+    DiskStatus {
+        path: member.path().to_string_lossy().into(),
+        state,
+        note,
+        stored_bytes: census.share(member.id),
+        free_bytes: attached.as_ref().map_or(0, |disk| disk.fs_info().free_bytes),
+        read_bytes: count(|it| &it.read_bytes),
+        written_bytes: count(|it| &it.written_bytes),
+        io_errors: count(|it| &it.io_errors),
+        checksum_errors: count(|it| &it.checksum_errors),
+        outages: disk.as_ref().map_or(0, |disk| disk.outages()),
+        latency_us: disk.as_ref().map(|disk| disk.latency_report()).unwrap_or_default(),
+        queue_depth: disk.as_ref().map_or(0, |disk| disk.queue_depth()),
+        stalled_ms: disk.as_ref().map_or(0, |disk| disk.longest_stall().as_millis() as u64),
+    }
+}

@@ -1,0 +1,96 @@
+//! Commits and jobs: work that changes nothing that a user sees, done between calls or beside them.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result};
+
+use super::life::Life;
+use super::run::Run;
+use super::skewed;
+use super::workload::any_of_kind;
+use crate::format::ROOT_INO;
+use crate::fs::{self, Node};
+use crate::jobs::JobName;
+use crate::pool::Pool;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Fsync(u64),
+    Sync,
+    Commit,
+    Checkpoint,
+    Mark,
+    Flush,
+    CloseSpans,
+    Watch,
+    Order(JobName),
+    /// At most so many of the tasks that there are.
+    Work(usize),
+}
+
+impl Action {
+    /// Returns how many tasks it has done.
+    fn perform(self, pool: &Pool) -> fs::Result<usize> {
+        let fs = &pool.fs;
+        match self {
+            Self::Fsync(ino) => fs.syncer.fsync(Node(ino))?,
+            Self::Sync => fs.syncer.sync()?,
+            Self::Commit => fs.syncer.commit()?,
+            Self::Checkpoint => fs.syncer.checkpoint()?,
+            Self::Mark => fs.meta.log.mark()?,
+            Self::Flush => fs.store.spans.flush()?,
+            Self::CloseSpans => fs.store.appender.close_spans()?,
+            Self::Watch => pool.monitor.poll(),
+            Self::Order(kind) => pool.order(kind)?,
+            Self::Work(most) => return Ok((0..most).take_while(|_| pool.jobs.step()).count()),
+        }
+        Ok(0)
+    }
+}
+
+impl Life<'_, '_> {
+    pub fn action(&mut self) -> Result<()> {
+        use Action::{
+            Checkpoint, CloseSpans, Commit, Flush, Fsync, Mark, Order, Sync, Watch, Work,
+        };
+        let Run { rng, history, shape, .. } = &mut self.run;
+        let file = Fsync(any_of_kind(rng, &history.now().live, libc::S_IFREG).unwrap_or(ROOT_INO));
+        let kinds = [
+            JobName::Repair,
+            JobName::Compact,
+            JobName::Compact,
+            JobName::Rebalance,
+            JobName::Scrub,
+        ];
+        let (order, work) = (Order(kinds[rng.usize(..kinds.len())]), Work(1 + skewed(rng, 60)));
+        let commits = [file, file, file, Sync, Commit, Checkpoint, Mark, Flush, CloseSpans];
+        let action = rng.choice([&commits[..], &[Watch, order, work, work]].concat());
+        let action = action.expect("there are some");
+        // The count of lost disks must be up to date when a repair takes their votes.
+        if shape.is_concurrent && rng.bool() && action != Order(JobName::Repair) {
+            self.run.note(format!("{action:?}, in the background"));
+            let pool = self.daemon.pool.clone();
+            self.daemon.in_background(move || drop(action.perform(&pool)));
+            return Ok(());
+        }
+        self.perform(action).map(drop)
+    }
+
+    /// Returns whether it was acknowledged.
+    pub fn perform(&mut self, action: Action) -> Result<bool> {
+        self.run.note(format!("{action:?}"));
+        if action == Action::Order(JobName::Repair) {
+            self.run.faults.behind = self.run.faults.lost();
+        }
+        let count = |tasks: usize| _ = self.run.tally.tasks.fetch_add(tasks as u64, Relaxed);
+        let outcome = action.perform(&self.daemon.pool).map(count);
+        let is_done = self.is_acknowledged(outcome).with_context(|| format!("{action:?}"))?;
+        match action {
+            Action::Fsync(ino) if is_done => self.run.history.acknowledge([ino]),
+            Action::Sync if is_done => self.acknowledge_all(),
+            Action::Commit | Action::Checkpoint if is_done => self.run.history.acknowledge([]),
+            _ => {}
+        }
+        Ok(is_done)
+    }
+}

@@ -1,0 +1,184 @@
+//! Gives a new segment its id, its disks, its code and the size of its stripes.
+
+use std::cmp::Reverse;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use flexfs::code::{Code, Spec};
+
+use super::capacity::efficiency;
+use super::space::min_width;
+use super::{Candidate, FreeSpace, Purpose};
+use crate::format::{CHECKPOINT_ID_BIT, Layout, sector};
+use crate::store::Segment;
+use crate::store::catalog::Catalog;
+
+const SPANS_PER_POOL: u64 = 12;
+const SMALL_POOLS_SPAN_BYTES: u64 = 128 << 20;
+/// A code whose shortest stripe is longer than this is not used for the last bytes of a span.
+const MAX_PADDING_BYTES: u64 = 1 << 20;
+
+pub struct Placement {
+    pub layout: Layout,
+    /// By column.
+    pub disks: Vec<Candidate>,
+}
+
+pub struct Allocator {
+    pub space: Arc<FreeSpace>,
+    pub catalog: Arc<Catalog>,
+    /// How many segments are being written.
+    pub writers: AtomicUsize,
+    next_id: AtomicU64,
+    stripe_sectors: usize,
+}
+
+impl Allocator {
+    pub fn new(space: Arc<FreeSpace>, catalog: Arc<Catalog>, stripe_sectors: usize) -> Self {
+        Self { space, catalog, writers: 0.into(), next_id: 0.into(), stripe_sectors }
+    }
+
+    /// Lets the store write. No other mount may ever have used this epoch.
+    pub fn begin_epoch(&self, epoch: u32) {
+        self.next_id.store(u64::from(epoch) << 32 | 1, Relaxed);
+    }
+
+    /// A name for a span, segment or journal file that was never used before.
+    pub fn new_id(&self) -> u64 {
+        let id = self.next_id.fetch_add(1, Relaxed);
+        assert!(id >> 32 != 0 && id & CHECKPOINT_ID_BIT == 0, "ids are handed out within an epoch");
+        id
+    }
+
+    /// How long a span may get: one segment's worth, and a small part of all that is stored, since
+    /// a span and its copy exist side by side while it is compacted.
+    pub fn max_span_bytes(&self) -> u64 {
+        let spec = self.space.spec_at_hand();
+        let shards_bytes = self.space.max_shard_bytes() * spec.nodes() as u64;
+        let share = (self.catalog.payload_bytes() / SPANS_PER_POOL).max(SMALL_POOLS_SPAN_BYTES);
+        share.min((shards_bytes as f64 * efficiency(&spec)) as u64)
+    }
+
+    /// The usual stripes of a code.
+    pub fn layout(&self, spec: &Spec) -> io::Result<Layout> {
+        // The journal holds open stripes whole, and must fit in a small disk's reserve.
+        let most = self.space.shard_bytes_by_disks() as usize / 2 / sector::SECTOR_BYTES;
+        Layout::near(self.catalog.code(spec)?, self.stripe_sectors.min(most))
+    }
+
+    /// Stripes for `bytes` and no more, which pad little.
+    fn fitted_layout(&self, spec: &Spec, bytes: u64) -> io::Result<Layout> {
+        let fitted = self.layout(spec)?.fitted_to(bytes);
+        let padding = fitted.stripes(bytes) * fitted.payload_bytes() - bytes;
+        if padding <= MAX_PADDING_BYTES.max(bytes / 8) {
+            return Ok(fitted);
+        }
+        let tolerance = (spec.tolerance() + spec.spare_cells()).min(spec.nodes() - 1);
+        let plain = Spec::mds(spec.nodes(), tolerance).map_err(io::Error::other)?;
+        Ok(self.layout(&plain)?.fitted_to(bytes))
+    }
+
+    /// Whether a segment has the code that it would get under `spec`, if the disks had the room.
+    pub fn is_coded_as(&self, segment: &Segment, spec: &Spec) -> bool {
+        let fitted = || self.fitted_layout(spec, segment.length);
+        segment.spec() == spec || fitted().is_ok_and(|it| it.code.spec() == segment.spec())
+    }
+
+    /// The widest form of `spec` that the disks have room for: for `bytes` if that is known, and
+    /// else for one stripe.
+    pub fn place(
+        &self,
+        spec: &Spec,
+        bytes: Option<u64>,
+        purpose: Purpose,
+    ) -> io::Result<Placement> {
+        let candidates = self.space.with_a_quorum(match purpose {
+            // It may have been given the reserves since the disks were found full.
+            Purpose::Checkpoint => FreeSpace::candidates_even_if_full,
+            _ => FreeSpace::candidates,
+        });
+        let Some(mut candidates) = candidates else {
+            return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "too many disks are away"));
+        };
+        if purpose == Purpose::Job {
+            // The room that accepted writes were promised is not to be had.
+            let spec = self.space.spec().narrowed(candidates.len().max(1));
+            let promised =
+                *self.space.backlog_bytes.lock() as f64 / efficiency(&spec) / spec.nodes() as f64;
+            for it in &mut candidates {
+                it.fs_info.free_bytes = it.fs_info.free_bytes.saturating_sub(promised as u64);
+            }
+        }
+        let (turn, step) = (self.new_id(), self.space.max_shard_bytes());
+        // Disks that are about equally empty take turns.
+        candidates.sort_by_key(|it| {
+            (Reverse(it.room_bytes(purpose) / step), sector::seed(&[it.id.0, turn]))
+        });
+        // Nobody waits for a late disk while the others protect as well. More than the code can lose
+        // are no stragglers, though: they are spinning up, or share a busy controller.
+        let prompt: Vec<_> = candidates.iter().filter(|it| !it.disk.is_late()).cloned().collect();
+        let late = candidates.len() - prompt.len();
+        if late > 0
+            && (late <= spec.tolerance() || prompt.len() >= spec.nodes())
+            && prompt.len() > spec.tolerance() + spec.spare_cells()
+            && (purpose == Purpose::Checkpoint
+                || self.space.available_bytes() > self.max_span_bytes())
+            && let Ok(placement) = self.place_among(&prompt, spec, bytes, purpose, turn)
+        {
+            return Ok(placement);
+        }
+        // Users do not wait for a far slower disk; background work gives it its share later.
+        let mut quick = candidates.clone();
+        let slow_writers = if purpose == Purpose::UserWrite {
+            self.space.disks.slow_writers()
+        } else {
+            Vec::new()
+        };
+        quick.retain(|it| !slow_writers.contains(&it.id));
+        if quick.len() < candidates.len()
+            && slow_writers.len() <= spec.tolerance()
+            && quick.len() > spec.tolerance() + spec.spare_cells() + 1
+            && self.space.available_bytes() > 8 * self.max_span_bytes()
+            && let Ok(placement) = self.place_among(&quick, spec, bytes, purpose, turn)
+        {
+            return Ok(placement);
+        }
+        self.place_among(&candidates, spec, bytes, purpose, turn)
+    }
+
+    fn place_among(
+        &self,
+        candidates: &[Candidate],
+        spec: &Spec,
+        bytes: Option<u64>,
+        purpose: Purpose,
+        turn: u64,
+    ) -> io::Result<Placement> {
+        let widest = candidates.len().min(spec.nodes());
+        for width in (min_width(spec, candidates.len())..=widest).rev() {
+            let narrowed = spec.narrowed(width);
+            let layout = match bytes {
+                Some(bytes) => self.fitted_layout(&narrowed, bytes)?,
+                None => self.layout(&narrowed)?,
+            };
+            let stripes = bytes.map_or(1, |bytes| layout.stripes(bytes));
+            let shard_bytes = layout.shard_sector(stripes, 0) * sector::SECTOR_BYTES as u64;
+            let roomy = candidates.iter().filter(|it| it.room_bytes(purpose) >= shard_bytes);
+            let mut disks: Vec<_> = roomy.take(layout.columns()).cloned().collect();
+            if disks.len() == layout.columns() {
+                // The data columns move from segment to segment, so that all disks serve reads.
+                disks.sort_by_key(|it| sector::seed(&[it.id.0, turn]));
+                return Ok(Placement { layout, disks });
+            }
+        }
+        Err(io::Error::new(ErrorKind::StorageFull, "too few disks have room for a segment"))
+    }
+}
+
+/// Fails, with the reason, for a code that a pool cannot use.
+pub fn check_code(spec: &Spec) -> io::Result<()> {
+    let code = Arc::new(Code::new(spec).map_err(io::Error::other)?);
+    Layout::new(code.clone(), 1)?;
+    code.prove().map_err(io::Error::other)
+}

@@ -1,0 +1,169 @@
+//! The disks that take new shards, the room that they have, and who has been promised some of it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use flexfs::code::Spec;
+use parking_lot::{Mutex, RwLock};
+
+use super::capacity::payload_capacity;
+use crate::disk::{Disk, Disks, Fault, FsInfo};
+use crate::format::DiskId;
+
+/// A shard is at most this part of its disk, so that reclaiming one segment needs little room.
+const SHARDS_PER_DISK: u64 = 128;
+const MIN_RESERVE_BYTES: u64 = 3 << 20;
+const MAX_RESERVE_BYTES: u64 = 2 << 30;
+
+/// What a segment is for, which decides how much of a disk's reserve it may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Writes that were accepted, and so have been promised room.
+    UserWrite,
+    /// Rewrites, which give space back or restore protection.
+    Job,
+    Checkpoint,
+}
+
+/// A disk that can take a shard.
+#[derive(Clone)]
+pub struct Candidate {
+    pub id: DiskId,
+    pub disk: Arc<Disk>,
+    /// Its share of its file system, which other disks of the pool may lie on too.
+    pub fs_info: FsInfo,
+}
+
+impl Candidate {
+    /// What users' writes leave free, for commits, checkpoints and compaction.
+    fn reserve_bytes(&self) -> u64 {
+        (self.fs_info.total_bytes / 25).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES)
+    }
+
+    pub fn room_bytes(&self, purpose: Purpose) -> u64 {
+        let kept = match purpose {
+            Purpose::UserWrite => self.reserve_bytes() / 2,
+            Purpose::Job => self.reserve_bytes() / 8,
+            Purpose::Checkpoint => 0,
+        };
+        self.fs_info.free_bytes.saturating_sub(kept)
+    }
+}
+
+pub struct FreeSpace {
+    pub disks: Arc<Disks>,
+    /// The code of new segments.
+    pub spec: RwLock<Spec>,
+    /// Accepted writes that are not durable yet.
+    pub backlog_bytes: Mutex<u64>,
+    /// What the rewrites and checkpoints under way will take.
+    pub claimed_bytes: AtomicU64,
+    /// What the disks can take, as of the last look at their free space.
+    capacity_bytes: AtomicU64,
+    smallest_disk_bytes: AtomicU64,
+    max_shard_bytes: u64,
+}
+
+impl FreeSpace {
+    pub fn new(disks: Arc<Disks>, spec: Spec, max_shard_bytes: u64) -> Self {
+        Self {
+            disks,
+            spec: spec.into(),
+            backlog_bytes: 0.into(),
+            claimed_bytes: 0.into(),
+            capacity_bytes: 0.into(),
+            smallest_disk_bytes: 0.into(),
+            max_shard_bytes,
+        }
+    }
+
+    pub fn spec(&self) -> Spec {
+        self.spec.read().clone()
+    }
+
+    /// The pool's code, as wide as the candidates allow.
+    pub fn spec_at_hand(&self) -> Spec {
+        self.spec().narrowed(self.candidates().len().max(1))
+    }
+
+    /// The disks that new shards may go to, if they have the room.
+    pub fn candidates(&self) -> Vec<Candidate> {
+        let mut candidates = self.candidates_even_if_full();
+        for full in candidates.iter_mut().filter(|it| it.disk.fault() == Some(Fault::Full)) {
+            full.fs_info.free_bytes = 0;
+        }
+        candidates
+    }
+
+    pub fn candidates_even_if_full(&self) -> Vec<Candidate> {
+        let mut disks = self.disks.writable();
+        disks.retain(|(id, _)| !self.disks.is_draining(*id));
+        shares(disks)
+    }
+
+    /// None if too many disks are away. They may go or return while the list is made.
+    pub fn with_a_quorum(&self, list: fn(&Self) -> Vec<Candidate>) -> Option<Vec<Candidate>> {
+        self.disks.can_commit().then(|| list(self)).filter(|_| self.disks.can_commit())
+    }
+
+    /// How many of the candidates are not late.
+    pub fn prompt_disks(&self) -> usize {
+        let is_prompt =
+            |(id, disk): &&(DiskId, Arc<Disk>)| !self.disks.is_draining(*id) && !disk.is_late();
+        self.disks.writable().iter().filter(is_prompt).count()
+    }
+
+    /// Takes in what the disks last said of their free space.
+    pub fn refresh(&self) {
+        // A pool that has to wait for its disks has not become any fuller.
+        let Some(candidates) = self.with_a_quorum(Self::candidates) else { return };
+        let bytes = capacity_of(&self.spec(), &candidates, |it| it.fs_info.free_bytes);
+        self.capacity_bytes.store(bytes, Relaxed);
+        if let Some(smallest) = candidates.iter().map(|it| it.fs_info.total_bytes).min() {
+            self.smallest_disk_bytes.store(smallest, Relaxed);
+        }
+    }
+
+    /// How many more bytes users can write.
+    pub fn available_bytes(&self) -> u64 {
+        self.unclaimed_bytes().saturating_sub(*self.backlog_bytes.lock())
+    }
+
+    /// The room that the rewrites under way leave to the backlog.
+    pub fn unclaimed_bytes(&self) -> u64 {
+        self.capacity_bytes.load(Relaxed).saturating_sub(self.claimed_bytes.load(Relaxed))
+    }
+
+    pub fn max_shard_bytes(&self) -> u64 {
+        self.shard_bytes_by_disks().min(self.max_shard_bytes)
+    }
+
+    pub fn shard_bytes_by_disks(&self) -> u64 {
+        (self.smallest_disk_bytes.load(Relaxed) / SHARDS_PER_DISK).max(1 << 20)
+    }
+}
+
+/// Disks with their shares of their file systems.
+pub fn shares(disks: Vec<(DiskId, Arc<Disk>)>) -> Vec<Candidate> {
+    let infos: Vec<FsInfo> = disks.iter().map(|(_, disk)| disk.fs_info()).collect();
+    let share = |((id, disk), fs_info): ((DiskId, Arc<Disk>), &FsInfo)| {
+        let sharers = || infos.iter().filter(|other| other.file_system == fs_info.file_system);
+        let count = sharers().count() as u64;
+        // They all looked at one file system, at slightly different times.
+        let free_bytes = sharers().map(|other| other.free_bytes).min().unwrap_or(0) / count;
+        let fs_info = FsInfo { total_bytes: fs_info.total_bytes / count, free_bytes, ..*fs_info };
+        Candidate { id, disk, fs_info }
+    };
+    disks.into_iter().zip(&infos).map(share).collect()
+}
+
+/// Missing disks may lower a segment's protection, since they count as lost. Full ones never do.
+pub fn min_width(spec: &Spec, candidates: usize) -> usize {
+    (spec.tolerance() + 1).min(candidates).max(1)
+}
+
+/// What users could store under a code, on some disks with so many bytes each.
+pub fn capacity_of(spec: &Spec, disks: &[Candidate], bytes: impl Fn(&Candidate) -> u64) -> u64 {
+    let usable = disks.iter().map(|disk| bytes(disk).saturating_sub(disk.reserve_bytes()));
+    payload_capacity(usable.collect(), spec, min_width(spec, disks.len()))
+}

@@ -1,0 +1,199 @@
+//! Reads some sectors of one stripe from the disks in parallel, and decodes those that are missing,
+//! damaged or late. Every sector that it returns has been verified.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use super::fetch::{Fetch, Fetched};
+use super::pipeline::pipeline;
+use super::{DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, State};
+use crate::disk::{Disk, Disks, Lane, Replies};
+use crate::store::{Damage, DamageLog, Segment};
+
+/// A read that waits looks at its disks this often.
+const REROUTE_EVERY: Duration = Duration::from_millis(50);
+/// How much background work has under way.
+const PIPELINE_BYTES: u64 = 12 << 20;
+
+/// What all reads of stripes share.
+pub struct StripeReader {
+    pub disks: Arc<Disks>,
+    pub damage: Arc<DamageLog>,
+    /// How many reads have had to decode.
+    pub decoded: AtomicU64,
+    hedges: HedgeBudget,
+}
+
+impl StripeReader {
+    pub fn new(disks: Arc<Disks>, damage: Arc<DamageLog>) -> Self {
+        Self { disks, damage, decoded: 0.into(), hedges: HedgeBudget::default() }
+    }
+
+    /// Reads runs of sectors for background work, with no help from those that are marked bad.
+    pub fn read(&self, sectors: Sectors, wanted: Vec<Range<usize>>) -> Sectors {
+        StripeRead::start(self, sectors, wanted, ReadPolicy::Direct).finish(self, || ())
+    }
+
+    /// The same for many stripes in turn, with the disks reading ahead.
+    pub fn read_all(
+        &self,
+        stripes: impl Iterator<Item = (Sectors, Vec<Range<usize>>)>,
+    ) -> impl Iterator<Item = Sectors> {
+        let start = |(sectors, wanted): (Sectors, _)| {
+            let bytes = sectors.segment.stripe_bytes();
+            (bytes, StripeRead::start(self, sectors, wanted, ReadPolicy::Direct))
+        };
+        pipeline(stripes.map(start), PIPELINE_BYTES).map(|read| read.finish(self, || ()))
+    }
+
+    /// The same runs of each of a segment's stripes.
+    pub fn read_whole(
+        &self,
+        segment: &Arc<Segment>,
+        wanted: &[Range<usize>],
+    ) -> impl Iterator<Item = Sectors> {
+        self.read_all((0..segment.stripes()).map(|at| (Sectors::new(segment, at), wanted.to_vec())))
+    }
+}
+
+pub struct StripeRead {
+    planner: ReadPlanner,
+    /// By column.
+    disks: Vec<Option<Arc<Disk>>>,
+    replies: Replies<Fetched>,
+    asked: Vec<Range<usize>>,
+    began: Instant,
+}
+
+impl StripeRead {
+    /// Starts reading runs of sectors.
+    pub fn start(
+        reader: &StripeReader,
+        sectors: Sectors,
+        wanted: Vec<Range<usize>>,
+        policy: ReadPolicy,
+    ) -> Self {
+        let disks = reader.disks.get_all(&sectors.segment.disks);
+        let (planner, requests) =
+            ReadPlanner::begin(sectors, wanted, policy, &loads(&disks), &reader.hedges);
+        let (replies, began) = (Replies::new(), reader.disks.clock.now());
+        let mut read = Self { planner, disks, replies, asked: Vec::new(), began };
+        read.ask(requests);
+        // A disk that is avoided still gets a read now and then, so that it can show it is well.
+        for run in read.planner.avoided_runs() {
+            let (disk, fetch) = read.fetch(&ReadRequest { run, one_by_one: false });
+            if disk.take_probe_turn() {
+                disk.submit(Lane::Read, move |io| drop(fetch.run(io)));
+            }
+        }
+        read
+    }
+
+    /// Waits for the disks, and decodes what it must. Sectors beyond the code's reach stay absent.
+    /// `rerouted` is called when it has turned away from a stuck disk.
+    pub fn finish(mut self, reader: &StripeReader, rerouted: impl Fn()) -> Sectors {
+        let clock = &reader.disks.clock;
+        while !self.planner.has_enough() && self.replies.waiting() > 0 {
+            let deadline = self.began + self.planner.deadline();
+            if self.take_next(reader, deadline.min(clock.now() + REROUTE_EVERY)) {
+                continue;
+            } else if self.reroute(reader) {
+                rerouted();
+            } else if deadline <= clock.now() {
+                let requests = self.planner.overdue(clock.since(self.began), &reader.hedges);
+                self.ask(requests);
+            }
+        }
+        let (sectors, has_decoded) = self.planner.conclude();
+        reader.decoded.fetch_add(has_decoded.into(), Relaxed);
+        sectors
+    }
+
+    /// Does without the disks that have turned out slow or stuck since they were asked. Returns
+    /// whether that made it ask others.
+    pub fn reroute(&mut self, reader: &StripeReader) -> bool {
+        while self.take_next(reader, self.began) {}
+        let requests = self.planner.reroute(&loads(&self.disks));
+        let has_turned = !requests.is_empty();
+        self.ask(requests);
+        has_turned
+    }
+
+    /// Returns whether an answer came in time.
+    fn take_next(&mut self, reader: &StripeReader, deadline: Instant) -> bool {
+        let Some(reply) = self.replies.next_before(Some(deadline)) else { return false };
+        if !self.take(reader, self.asked[reply.index].clone(), reply.result) {
+            let requests = self.planner.choose();
+            self.ask(requests);
+        }
+        true
+    }
+
+    fn fetch(&self, ReadRequest { run, one_by_one }: &ReadRequest) -> (Arc<Disk>, Fetch) {
+        let Sectors { segment, stripe, .. } = &self.planner.sectors;
+        let column = segment.layout.column_of(run.start);
+        let fetch = Fetch {
+            disk: segment.disks[column],
+            name: segment.shard_name(column),
+            seed: segment.column_seed(column),
+            first: segment.layout.shard_sector(*stripe, run.start),
+            count: run.len(),
+            one_by_one: *one_by_one,
+        };
+        (self.disks[column].clone().expect("only usable sectors are asked for"), fetch)
+    }
+
+    fn ask(&mut self, requests: Vec<ReadRequest>) {
+        for ask in requests {
+            let (disk, fetch) = self.fetch(&ask);
+            self.replies.ask(&disk, Lane::Read, move |io| fetch.run(io));
+            self.asked.push(ask.run);
+        }
+    }
+
+    /// Takes in a disk's answer. Returns whether all of it was good.
+    fn take(
+        &mut self,
+        reader: &StripeReader,
+        run: Range<usize>,
+        answer: io::Result<Fetched>,
+    ) -> bool {
+        let sectors = &mut self.planner.sectors;
+        let column = sectors.segment.layout.column_of(run.start);
+        let (bad, state, whole_shard): (Vec<usize>, _, _) = match answer {
+            Ok(Fetched::Sectors { bytes, bad, is_cut }) => {
+                sectors.add(run.start, bytes);
+                (bad.iter().map(|at| run.start + at).collect(), State::Bad, is_cut)
+            }
+            Ok(Fetched::NoShard) => (run.collect(), State::Bad, true),
+            Ok(Fetched::Failed) => (run.collect(), State::Suspect, false),
+            Err(_) => {
+                self.planner.give_up_on(run);
+                return false;
+            }
+        };
+        bad.iter().for_each(|&sector| sectors.states[sector] = state);
+        if whole_shard {
+            reader.damage.report(&sectors.segment, Damage::Shard { column });
+        } else {
+            for run in sectors.segment.layout.runs(bad.iter().copied()) {
+                let damage =
+                    Damage::Sectors { stripe: sectors.stripe, first: run.start, end: run.end };
+                reader.damage.report(&sectors.segment, damage);
+            }
+        }
+        bad.is_empty()
+    }
+}
+
+fn loads(disks: &[Option<Arc<Disk>>]) -> Vec<Option<DiskLoad>> {
+    let load = |disk: &Arc<Disk>| DiskLoad {
+        estimate: disk.read_estimate(),
+        queued: disk.queued(Lane::Read),
+        silent_for: disk.stalled_for(Lane::Read),
+    };
+    disks.iter().map(|disk| disk.as_ref().map(load)).collect()
+}

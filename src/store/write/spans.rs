@@ -1,0 +1,162 @@
+//! The spans that are open, and the bound on the memory that their backlogs take together.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::{Condvar, MutexGuard, RwLock};
+
+use super::backlog::OpenSpan;
+use crate::format::Address;
+use crate::store::Allocator;
+
+const RECHECK_EVERY: Duration = Duration::from_millis(100);
+
+/// Where some appended bytes went. While it lives, they are not reclaimed.
+#[derive(Clone)]
+pub struct Placed {
+    pub address: Address,
+    pub len: u64,
+    pub(super) span: Arc<OpenSpan>,
+}
+
+impl Placed {
+    /// The part that lies `skip` bytes in and is `len` long.
+    pub fn part(&self, skip: u64, len: u64) -> Self {
+        Self { address: self.address.plus(skip), len, span: self.span.clone() }
+    }
+
+    /// How many of the bytes, at the end, are in memory alone.
+    pub fn unstored_len(&self) -> u64 {
+        (self.address.offset + self.len)
+            .saturating_sub(self.span.backlog.lock().durable)
+            .min(self.len)
+    }
+
+    /// The bytes that are in memory alone, and where they start.
+    pub fn unstored(&self) -> Option<(Address, Vec<u8>)> {
+        let (backlog, end) = (self.span.backlog.lock(), self.address.offset + self.len);
+        let offset = self.address.offset.max(backlog.durable);
+        let mut bytes = vec![0; end.checked_sub(offset).filter(|&len| len > 0)? as usize];
+        backlog.copy(offset, &mut bytes);
+        Some((Address { offset, ..self.address }, bytes))
+    }
+}
+
+pub struct OpenSpans {
+    pub(super) allocator: Arc<Allocator>,
+    open: RwLock<HashMap<u64, Weak<OpenSpan>>>,
+    max_backlog_bytes: u64,
+    released: Condvar,
+    /// The payload of a stripe of the pool's code, as of the last span that was opened.
+    pub(super) stripe_bytes: AtomicU64,
+    pub(super) stopped: AtomicBool,
+}
+
+impl OpenSpans {
+    pub fn new(allocator: Arc<Allocator>, max_backlog_bytes: u64) -> Self {
+        let (open, released, stripe_bytes, stopped) = Default::default();
+        Self { allocator, open, max_backlog_bytes, released, stripe_bytes, stopped }
+    }
+
+    pub fn release(&self, bytes: u64) {
+        *self.allocator.space.backlog_bytes.lock() -= bytes;
+        self.released.notify_all();
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<OpenSpan>> {
+        self.open.read().get(&id)?.upgrade()
+    }
+
+    fn all(&self) -> Vec<Arc<OpenSpan>> {
+        self.open.read().values().filter_map(Weak::upgrade).collect()
+    }
+
+    pub fn register(&self, span: &Arc<OpenSpan>) {
+        let mut open = self.open.write();
+        open.retain(|_, span| span.strong_count() > 0);
+        open.insert(span.id, Arc::downgrade(span));
+    }
+
+    /// Reserves memory and space on the disks.
+    pub fn admit(&self, bytes: u64) -> io::Result<()> {
+        let mut backlog_bytes = self.allocator.space.backlog_bytes.lock();
+        // The open stripes can never be flushed, so the limit leaves room for all of them.
+        let limit = self.max_backlog_bytes.max(3 * self.stripe_bytes.load(SeqCst));
+        while *backlog_bytes >= limit {
+            let can_shrink = MutexGuard::unlocked(&mut backlog_bytes, || {
+                let spans = self.all();
+                spans.iter().for_each(|span| _ = span.request_flush());
+                self.failure().map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))
+            })?;
+            // Stripes grow when disks return or the code changes, and only more bytes fill them.
+            if !can_shrink {
+                break;
+            } else if *backlog_bytes >= limit {
+                self.released.wait_for(&mut backlog_bytes, RECHECK_EVERY);
+            }
+        }
+        if *backlog_bytes + bytes > self.allocator.space.unclaimed_bytes() {
+            return Err(io::Error::new(ErrorKind::StorageFull, "the pool is full"));
+        }
+        *backlog_bytes += bytes;
+        Ok(())
+    }
+
+    pub fn usual_stripe_bytes(&self) -> u64 {
+        match self.stripe_bytes.load(SeqCst) {
+            0 => self
+                .allocator
+                .layout(&self.allocator.space.spec())
+                .map_or(1, |layout| layout.payload_bytes()),
+            bytes => bytes,
+        }
+    }
+
+    /// How much a flusher writes between syncs, unless a flush is asked for.
+    pub fn batch_bytes(&self) -> u64 {
+        self.max_backlog_bytes / 2
+    }
+
+    /// Fails if accepted bytes cannot be brought to the disks at present.
+    pub fn failure(&self) -> io::Result<()> {
+        let failure = self.all().iter().find_map(|span| span.backlog.lock().failure.clone());
+        failure.map_or(Ok(()), |(kind, why)| Err(io::Error::new(kind, why)))
+    }
+
+    /// Waits until all that was appended so far is durable, but for each span's open stripe.
+    pub fn flush(&self) -> io::Result<()> {
+        flush(self.all())
+    }
+
+    /// Like [`Self::flush`], for these spans alone.
+    pub fn flush_spans(&self, ids: impl IntoIterator<Item = u64>) -> io::Result<()> {
+        flush(ids.into_iter().filter_map(|id| self.get(id)).collect())
+    }
+
+    /// Whether the span may still grow, or holds bytes that the metadata does not know of yet.
+    pub fn is_open(&self, span: u64) -> bool {
+        self.get(span).is_some()
+    }
+
+    /// Has the flushers look at their disks again.
+    pub fn wake_flushers(&self) {
+        for span in self.all() {
+            let _held = span.backlog.lock();
+            span.work.notify_one();
+        }
+    }
+
+    /// Ends the flushers. What they have not made durable is lost.
+    pub fn stop(&self) {
+        self.stopped.store(true, SeqCst);
+        self.wake_flushers();
+    }
+}
+
+fn flush(spans: Vec<Arc<OpenSpan>>) -> io::Result<()> {
+    let tickets: Vec<_> = spans.iter().map(|span| span.request_flush()).collect();
+    spans.iter().zip(tickets).try_for_each(|(span, ticket)| span.wait(ticket))
+}
