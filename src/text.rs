@@ -1,6 +1,8 @@
 //! How sizes, durations and paths are written for people, and read from them.
 
+use std::ffi::OsString;
 use std::fmt;
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
@@ -103,6 +105,18 @@ pub fn natural_order(path: &Path) -> Vec<(usize, Vec<u8>)> {
     let runs = path.as_os_str().as_encoded_bytes().iter().copied().chunk_by(u8::is_ascii_digit);
     let key = |(is_number, run): (bool, Vec<u8>)| (if is_number { run.len() } else { 0 }, run);
     runs.into_iter().map(|(is_number, run)| key((is_number, run.collect()))).collect()
+}
+
+/// In fstab and the mount table, a backslash and three octal digits stand for a byte.
+pub fn unescape(mut field: &[u8]) -> OsString {
+    let mut bytes = Vec::new();
+    while let [first, rest @ ..] = field {
+        let digits = rest.get(..3).filter(|_| *first == b'\\');
+        let escaped = digits.and_then(|it| u8::from_str_radix(str::from_utf8(it).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(*first));
+        field = if escaped.is_some() { &rest[3..] } else { rest };
+    }
+    OsString::from_vec(bytes)
 }
 
 #[cfg(test)]

@@ -92,13 +92,13 @@ impl fmt::Display for Outcome {
 }
 
 impl JobArgs {
-    pub fn run(self, kind: JobName) -> Result<()> {
+    pub fn run(self, name: JobName) -> Result<()> {
         let client = Client::at(&self.point)?;
         let before = client.status()?.status;
-        client.ask::<()>(&Request::Order(kind))?;
-        let Some(report) = self.wait(&client, kind)? else { return Ok(()) };
+        client.ask::<()>(&Request::Order(name))?;
+        let Some(report) = self.wait(&client, name)? else { return Ok(()) };
         let after = report.status.clone();
-        let summary = match kind {
+        let summary = match name {
             JobName::Scrub => {
                 format!("scrubbed, and mended {} damaged places", after.mended - before.mended)
             }
@@ -106,11 +106,11 @@ impl JobArgs {
                 let freed = stored_bytes(&before).saturating_sub(stored_bytes(&after));
                 format!("compacted, and gave the disks {} back", Bytes(freed))
             }
-            _ => format!("the {kind} has ended"),
+            _ => format!("the {name} has ended"),
         };
         print(&Outcome { summary, report }, self.json)?;
         let advice = after.advice.join("\n").replace('\n', "\n  ");
-        match (kind, after.state) {
+        match (name, after.state) {
             (JobName::Scrub | JobName::Repair, PoolState::Failed) => {
                 bail!("{} files have lost data\n  {advice}", after.damaged_files.len())
             }
@@ -122,21 +122,21 @@ impl JobArgs {
     }
 
     /// Waits for a job with a progress bar. None if it is left to the background.
-    fn wait(&self, client: &Client, kind: JobName) -> Result<Option<Report>> {
+    fn wait(&self, client: &Client, name: JobName) -> Result<Option<Report>> {
         if self.background {
-            let summary = format!("the {kind} goes on in the background");
+            let summary = format!("the {name} goes on in the background");
             return print(&Outcome { summary, report: client.status()? }, self.json).map(|()| None);
         }
         let (sender, finished) = crossbeam::channel::bounded(1);
         let waiter = client.clone();
-        std::thread::spawn(move || sender.send(waiter.ask::<()>(&Request::Finish(kind))));
-        let bar = progress_bar(&kind.to_string());
+        std::thread::spawn(move || sender.send(waiter.ask::<()>(&Request::Finish(name))));
+        let bar = progress_bar(&name.to_string());
         loop {
             match finished.recv_timeout(Duration::from_millis(500)) {
                 Err(RecvTimeoutError::Timeout) if bar.is_hidden() => {}
                 Err(RecvTimeoutError::Timeout) => {
                     let jobs = client.status().map(|report| report.status.jobs).unwrap_or_default();
-                    if let Some(job) = jobs.iter().find(|job| job.kind == kind) {
+                    if let Some(job) = jobs.iter().find(|job| job.kind == name) {
                         bar.set_length(job.total_bytes);
                         bar.set_position(job.done_bytes);
                     }
@@ -213,8 +213,8 @@ fn one_disk(path: &Path) -> Result<PathBuf> {
 fn retire(job: &JobArgs, old: &Path, new: Option<&Path>) -> Result<()> {
     let (client, path) = (Client::at(&job.point)?, paths::resolve(old)?.into_os_string());
     let successor = new.map(one_disk).transpose()?.map(PathBuf::into_os_string);
-    let kind = client.ask(&Request::RetireDisk { path: path.clone(), successor })?;
-    let Some(report) = job.wait(&client, kind)? else { return Ok(()) };
+    let name = client.ask(&Request::RetireDisk { path: path.clone(), successor })?;
+    let Some(report) = job.wait(&client, name)? else { return Ok(()) };
     ensure!(
         !client.ask::<bool>(&Request::IsRetiring(path))?,
         "{old:?} still has a share of the data\n  \

@@ -142,7 +142,7 @@ impl Code {
 
     /// The repair of `node` in two steps, if this is an MSR code and has such a node.
     pub fn regeneration(&self, node: usize) -> Option<Regeneration> {
-        let msr = self.frame.msr.as_ref().filter(|_| node < self.nodes())?;
+        let msr = self.frame.msr.as_deref().filter(|_| node < self.nodes())?;
         Some(Regeneration::new(msr, &self.frame, node))
     }
 }

@@ -6,9 +6,8 @@
 
 use std::sync::Arc;
 
-use super::family::Msr;
 use super::program::{Program, Value};
-use super::{Layer, Spec};
+use super::{Layer, Plan, Spec};
 
 /// Pairs of a symbol and a coefficient, whose products sum to zero in every codeword.
 pub type Check = Vec<(usize, u8)>;
@@ -33,6 +32,22 @@ pub trait RowCode: Send + Sync {
     fn is_underdetermined(&self, loose: &[usize]) -> bool;
 }
 
+/// The repair of the `lost` node from a message of each other one.
+pub trait NodeRepair: Send + Sync {
+    /// The helper's step, on a buffer of its column and then the message.
+    fn sender(&self, lost: usize) -> Plan;
+
+    /// The rebuilding step, on a buffer of the helpers' messages and then the lost column.
+    fn rebuilder(&self, frame: &Frame, lost: usize) -> Plan;
+
+    /// Both steps in place in a stripe, where helpers send sub-cells as they are. Only then does
+    /// a repair read less than ordinary decoding.
+    fn repair_in_place(&self, frame: &Frame, lost: usize) -> Option<Plan>;
+
+    /// Checks the conditions that the repair and the layers' promises rest on.
+    fn prove(&self, spec: &Spec, frame: &Frame) -> Result<(), String>;
+}
+
 pub struct Row {
     /// The row's own cell on each node, and then its extra parities.
     pub cells: Vec<usize>,
@@ -47,7 +62,7 @@ pub struct Frame {
     pub outer_checks: Vec<Check>,
     pub data_cells: Vec<usize>,
     /// What repairs a node from parts of all the others, if the family can.
-    pub msr: Option<Msr>,
+    pub msr: Option<Box<dyn NodeRepair>>,
 }
 
 impl Frame {

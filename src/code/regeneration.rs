@@ -1,8 +1,7 @@
 //! The repair of an MSR code's node as two steps that may run on different machines.
 
 use super::Plan;
-use super::family::Msr;
-use super::frame::Frame;
+use super::frame::{Frame, NodeRepair};
 
 /// Rebuilds one node from a message of each other node, 1/(n−k) of its column in size.
 #[derive(Debug)]
@@ -13,7 +12,7 @@ pub struct Regeneration {
 }
 
 impl Regeneration {
-    pub(super) fn new(msr: &Msr, frame: &Frame, lost: usize) -> Regeneration {
+    pub(super) fn new(msr: &dyn NodeRepair, frame: &Frame, lost: usize) -> Regeneration {
         Regeneration {
             sender: msr.sender(lost),
             rebuilder: msr.rebuilder(frame, lost),

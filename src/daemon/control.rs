@@ -139,8 +139,8 @@ impl Daemon {
                 to_value(fs.syncer.sync()?)?
             }
             Request::Unmount { force } => to_value(self.unmount(force)?)?,
-            Request::Order(kind) => to_value(pool.order(kind)?)?,
-            Request::Finish(kind) => to_value(pool.jobs.finish(kind)?)?,
+            Request::Order(job) => to_value(pool.order(job)?)?,
+            Request::Finish(job) => to_value(pool.jobs.finish(job)?)?,
             Request::AddDisk { path, spare } => {
                 paths::require_apart(&self.point, path.as_ref())?;
                 to_value(pool.members.add(path.as_ref(), spare)?)?

@@ -157,7 +157,7 @@ impl Disk {
         self.health.lock().outages
     }
 
-    /// Takes note of a write that has failed, or was left behind. The trouble lasts until a probe
+    /// Takes note of a write that has failed, or was left behind. The fault lasts until a probe
     /// has found the disk well.
     pub fn note_write_error(&self, error: &io::Error) {
         Fault::of_write(error).into_iter().for_each(|fault| self.worsen(fault));

@@ -76,7 +76,7 @@ impl Health {
         self.fault.as_ref().map(|(fault, _)| fault)
     }
 
-    /// Keeps the worse of this trouble and the one that it has. Returns whether this is news.
+    /// Keeps the worse of this fault and the one that it has. Returns whether this is news.
     pub fn worsen(&mut self, fault: Fault, now: Instant) -> bool {
         self.fault().is_none_or(|known| *known <= fault) && self.set(fault, now)
     }

@@ -1,10 +1,11 @@
 //! Reads, writes and mends a disk's label.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Disks, Io, Lane, Replies};
+use super::{Disk, Io, Lane, Replies};
 use crate::format::{LABEL_COPIES, LABEL_FILE, Label, LabelState, Roster, SECTOR_BYTES};
 
 /// Labels a disk that is claimed.
@@ -72,8 +73,7 @@ pub fn claim(io: &Io) -> io::Result<LabelState> {
 }
 
 /// Mends the label of each member that needs it. Returns how many did.
-pub fn scrub(disks: &Disks, pool: Uuid, roster: &Roster) -> u64 {
-    let mut disks = disks.attached();
+pub fn scrub(mut disks: Vec<Arc<Disk>>, pool: Uuid, roster: &Roster) -> u64 {
     disks.retain(|it| it.takes_writes() && it.id().is_some_and(|id| roster.member(id).is_some()));
     let scrub = move |io: &Io| match io.disk().id().map(|disk| Label { pool, disk }) {
         Some(label) if !is_intact(io, &label) => {
@@ -83,7 +83,5 @@ pub fn scrub(disks: &Disks, pool: Uuid, roster: &Roster) -> u64 {
         _ => Ok(0),
     };
     let replies = Replies::from_all(&disks, Lane::Admin, scrub).wait_for_most().into_iter();
-    replies
-        .filter_map(|it| it.result.inspect_err(|error| it.disk.note_write_error(error)).ok())
-        .sum()
+    replies.filter_map(|it| it.result.map_err(|error| it.disk.note_write_error(&error)).ok()).sum()
 }

@@ -95,12 +95,12 @@ pub fn is_far_slower(time: Duration, typical: Duration, sectors: usize) -> bool 
 
 /// The calls of one kind.
 #[derive(Clone, Copy, Default)]
-pub struct Pace {
+pub struct CallTimes {
     pub estimate: Estimate,
     pub last_end: Option<Instant>,
 }
 
-impl Pace {
+impl CallTimes {
     fn record(&mut self, bytes: usize, began: Instant, now: Instant) {
         // Time in which the disk worked on an earlier call is that call's.
         let from = self.last_end.replace(now).map_or(began, |last| last.max(began));
@@ -118,9 +118,9 @@ pub struct LatencyReport {
 }
 
 pub(super) struct Latency {
-    pub reads: Pace,
+    pub reads: CallTimes,
     /// Of shards.
-    pub writes: Pace,
+    pub writes: CallTimes,
     /// The present window, and the one before.
     read_micros: [Histogram<u32>; 2],
     /// A moving mean of the time that a journal record takes to become durable.

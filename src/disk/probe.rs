@@ -1,4 +1,4 @@
-//! One look at an attached disk: whether it is still there, and whether its trouble is over.
+//! One look at an attached disk: whether it is still there, and whether its fault is over.
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +19,7 @@ pub(super) struct Probe {
 }
 
 impl Probe {
-    /// A disk without trouble is not woken.
+    /// A disk without a fault is not woken.
     pub fn run(self, io: &Io) {
         let disk = io.disk();
         match io.confirm().and_then(|()| io.statfs()) {

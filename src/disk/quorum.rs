@@ -20,7 +20,7 @@ impl Answer {
         answers.iter().filter(|it| it.1 == Self::Holds).map(|it| it.0).collect()
     }
 
-    /// Takes in a disk's reply, and bars the disk if that is an error.
+    /// Takes in a disk's reply, and notes a fault if that is an error.
     pub fn of(disk: &Disk, result: &io::Result<()>) -> Self {
         let Err(error) = result else { return Self::Holds };
         disk.note_write_error(error);

@@ -183,7 +183,7 @@ impl Disks {
     }
 
     /// Looks at each attached disk: its space, whether it is still there, and whether it hangs.
-    /// Disks that were barred get a chance to come back.
+    /// Disks with a fault get a chance to come back.
     pub fn probe(&self, may_write: bool) {
         let mut disks = self.attached();
         disks.iter().for_each(|disk| disk.check_for_hang());

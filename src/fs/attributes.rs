@@ -13,7 +13,7 @@ const FOLDER_BYTES: u64 = 4096;
 const ATIME_GRAIN: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What `stat` shows.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Attr {
     pub node: Node,
     /// With `node`, it names one file for ever.

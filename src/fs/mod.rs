@@ -34,10 +34,7 @@ pub use attributes::{Attr, SetAttr};
 pub use backpressure::{Backpressure, LOOK_AFTER_BYTES, Need, SpaceRequest};
 pub use error::{Error, Result};
 pub use handle::Handle;
-pub use maintenance::{
-    Census, JobCursors, Losses, Move, Moves, Relocator, SnapshotPurge, Space, SpaceUsage,
-    SpanUsage, damaged_files,
-};
+pub use maintenance::{Census, Maintenance, Move, Moves, Space, SpanUsage, damaged_files};
 pub use names::{MAX_NAME_BYTES, NewNode};
 pub use node::Node;
 pub use read::Seek;
@@ -55,7 +52,7 @@ pub struct Fs {
     pub meta: Arc<Meta>,
     pub store: Arc<Store>,
     pub syncer: Arc<Syncer>,
-    pub usage: Arc<SpaceUsage>,
+    pub maintenance: Arc<Maintenance>,
     txs: Arc<Transactions>,
     backpressure: Backpressure,
     keeps_atime: bool,
@@ -68,10 +65,11 @@ impl Fs {
         backpressure: Backpressure,
     ) -> Result<Arc<Self>> {
         let txs = Arc::new(Transactions::new(meta.clone()));
+        let syncer = Arc::new(Syncer::new(meta.clone(), txs.clone()));
         let fs = Arc::new(Self {
             store: meta.store.clone(),
-            syncer: Arc::new(Syncer::new(meta.clone(), txs.clone())),
-            usage: Arc::new(SpaceUsage::new(meta.clone(), txs.clone())),
+            maintenance: Arc::new(Maintenance::new(&meta, txs.clone(), &syncer)),
+            syncer,
             keeps_atime: keeps_atime && meta.is_writer(),
             meta,
             txs,
@@ -91,9 +89,7 @@ impl Fs {
         let flushed = self.store.appender.close_spans();
         self.syncer.sync()?;
         if flushed.is_ok() && self.meta.log.durable.is_checkpoint_welcome() {
-            self.syncer
-                .checkpoint()
-                .unwrap_or_else(|error| log::warn!("no last checkpoint: {error}"));
+            _ = self.syncer.checkpoint().map_err(|error| log::warn!("no last checkpoint: {error}"));
         }
         Ok(self.meta.close()?)
     }
@@ -119,11 +115,8 @@ impl Fs {
     fn require_room(&self, bytes: u64) -> Result<()> {
         while self.store.space.available_bytes() < bytes {
             if !self.backpressure.wait(Need::Room(bytes)) {
-                return Err(if self.syncer.is_writable() {
-                    Error::NoSpace
-                } else {
-                    Error::ReadOnly
-                });
+                let is_writable = self.syncer.is_writable();
+                return Err(if is_writable { Error::NoSpace } else { Error::ReadOnly });
             }
         }
         Ok(())

@@ -4,7 +4,7 @@ use super::{Error, Result};
 use crate::format::{INO_BITS, MAX_INO, ROOT_INO, View};
 
 /// For a live file this is its inode number, which never changes and is never used again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Node(pub u64);
 
 impl Node {

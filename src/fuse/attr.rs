@@ -1,11 +1,8 @@
-//! Attributes and directory entries in the kernel's form, and how long it may keep them.
+//! Attributes in the kernel's form, and how long it may keep them.
 
 use std::time::Duration;
 
-use fuser::{
-    Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr,
-    TimeOrNow,
-};
+use fuser::{FileAttr, FileType, Generation, INodeNo, TimeOrNow};
 
 use crate::format::Time;
 use crate::fs::{Attr, Node};
@@ -61,62 +58,5 @@ pub fn time(time: TimeOrNow) -> Time {
     match time {
         TimeOrNow::SpecificTime(time) => time.into(),
         TimeOrNow::Now => Time::now(),
-    }
-}
-
-pub fn reply_entry(reply: ReplyEntry, folder: Node, found: Result<Attr, Errno>) {
-    match found {
-        Ok(attr) => {
-            let ttl = ttl(folder).min(ttl(attr.node));
-            reply.entry(&ttl, &file_attr(&attr), generation(&attr));
-        }
-        Err(errno) => reply.error(errno),
-    }
-}
-
-/// An entry with the inode number zero lets the kernel remember that a name is absent.
-pub fn reply_absent(reply: ReplyEntry, folder: Node) {
-    let never = std::time::UNIX_EPOCH;
-    let nothing = FileAttr {
-        ino: INodeNo(0),
-        size: 0,
-        blocks: 0,
-        atime: never,
-        mtime: never,
-        ctime: never,
-        crtime: never,
-        kind: FileType::RegularFile,
-        perm: 0,
-        nlink: 0,
-        uid: 0,
-        gid: 0,
-        rdev: 0,
-        blksize: 0,
-        flags: 0,
-    };
-    reply.entry(&ttl(folder), &nothing, Generation(0));
-}
-
-pub fn reply_attr(reply: ReplyAttr, found: Result<Attr, Errno>) {
-    match found {
-        Ok(attr) => reply.attr(&ttl(attr.node), &file_attr(&attr)),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-pub fn reply_done(reply: ReplyEmpty, done: Result<(), Errno>) {
-    match done {
-        Ok(()) => reply.ok(),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-/// With no `room`, the caller asks for the length alone.
-pub fn reply_xattr(reply: ReplyXattr, room: u32, found: Result<Vec<u8>, Errno>) {
-    match found {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        Ok(bytes) => reply.data(&bytes),
-        Err(errno) => reply.error(errno),
     }
 }

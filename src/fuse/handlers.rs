@@ -8,12 +8,13 @@ use std::time::SystemTime;
 
 use fuser::*;
 
-use super::attr::{self, file_attr, reply_attr, reply_done, reply_entry, reply_xattr, ttl};
+use super::attr::{self, file_attr, ttl};
 use super::caller::is_in_group;
-use super::threads::Call;
+use super::reply::{answer, entry_in, reply_absent, reply_attr, reply_done, xattr_in};
+use super::threads::Call::{Quick, Slow};
 use super::{Frontend, errno};
 use crate::fs::{
-    self, Allocate, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
+    self, Allocate, Fs, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
 };
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -42,41 +43,34 @@ fn new_node(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'static
 }
 
 impl Frontend {
-    /// A call that changes these entries of folders.
-    fn change<T>(
-        &self,
-        entries: &[(INodeNo, &OsStr)],
-        work: impl FnOnce(&fs::Fs) -> fs::Result<T>,
-    ) -> Result<T, Errno> {
-        self.call(|fs| {
-            let changed = work(fs)?;
-            if self.syncs_folders {
-                // The kernel takes an error to mean that nothing has changed.
-                fs.syncer.commit().inspect_err(|_| self.outdate_entries(entries))?;
-            }
-            Ok(changed)
-        })
+    /// Finishes a change to these entries of folders.
+    fn changed<T>(&self, entries: &[(INodeNo, &OsStr)], changed: fs::Result<T>) -> fs::Result<T> {
+        if self.syncs_folders && changed.is_ok() {
+            // The kernel takes an error to mean that nothing has changed.
+            self.fs.syncer.commit().inspect_err(|_| self.link.outdate_entries(entries))?;
+        }
+        changed
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewNode) -> Result<fs::Attr, Errno> {
-        self.change(&[(parent, name)], |fs| fs.make(node(parent), Some(name.as_bytes()), new))
+    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewNode) -> fs::Result<fs::Attr> {
+        self.changed(&[(parent, name)], self.fs.make(node(parent), Some(name.as_bytes()), new))
     }
 
     fn forget_all(&self, counts: impl IntoIterator<Item = (INodeNo, u64)>) {
-        let _call = self.link.threads.begin(Call::Quick);
+        let _call = self.link.threads.begin(Quick);
         // An orphan that stays behind goes at the next mount.
         counts.into_iter().for_each(|(ino, count)| _ = self.call(|fs| fs.forget(node(ino), count)));
     }
 
     /// Of concurrent calls, only the one that leads their commit keeps its thread.
     fn sync_file(&self, node: Node, reply: ReplyEmpty) {
-        let (threads, syncer) = (&self.link.threads, &self.fs.syncer);
+        let syncer = &self.fs.syncer;
         if self.call(|_| syncer.has_much_to_flush(node)) != Ok(false) {
-            let _call = threads.begin(Call::Slow);
-            return reply_done(reply, self.call(|_| syncer.fsync(node)));
+            return self.serve(Slow, reply, |_| syncer.fsync(node), reply_done);
         }
-        let leads = syncer.join(Some(node), |done| reply_done(reply, done.map_err(errno::of)));
-        let _call = threads.begin(if leads { Call::Slow } else { Call::Quick });
+        let leads =
+            syncer.join(Some(node), |done| answer(reply, done.map_err(errno::of), reply_done));
+        let _call = self.link.threads.begin(if leads { Slow } else { Quick });
         if leads {
             let _not_cut_meanwhile = self.link.is_cut.read();
             syncer.lead();
@@ -95,10 +89,10 @@ impl Filesystem for Frontend {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _call = self.link.threads.begin(Call::Quick);
+        let _call = self.link.threads.begin(Quick);
         match self.call(|fs| fs.lookup(node(parent), name.as_bytes())) {
-            Err(Errno::ENOENT) => attr::reply_absent(reply, node(parent)),
-            found => reply_entry(reply, node(parent), found),
+            Err(Errno::ENOENT) => reply_absent(reply, node(parent)),
+            found => answer(reply, found, entry_in(node(parent))),
         }
     }
 
@@ -111,22 +105,19 @@ impl Filesystem for Frontend {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _call = self.link.threads.begin(Call::Quick);
-        reply_attr(reply, self.call(|fs| fs.attr(node(ino))));
+        self.serve(Quick, reply, |fs| fs.attr(node(ino)), reply_attr);
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
              reply: ReplyStatx) {
-        let _call = self.link.threads.begin(Call::Quick);
-        match self.call(|fs| fs.attr(node(ino))) {
-            Ok(attr) => reply.statx(&ttl(attr.node), &StatxAttr {
+        self.serve(Quick, reply, |fs| fs.attr(node(ino)), |reply, attr| {
+            reply.statx(&ttl(attr.node), &StatxAttr {
                 attr: file_attr(&attr),
                 btime: Some(attr.btime.into()),
                 attributes: StatxAttributes::empty(),
                 attributes_mask: StatxAttributes::empty(),
-            }),
-            Err(errno) => reply.error(errno),
-        }
+            });
+        });
     }
 
     fn setattr(&self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
@@ -134,7 +125,6 @@ impl Filesystem for Frontend {
                mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
                _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
                _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr) {
-        let _call = self.link.threads.begin(Call::Quick);
         let (atime, mtime) = (atime.map(attr::time), mtime.map(attr::time));
         // The kernel sends an empty change for `chown(-1, -1)`, and before a write, `fallocate` or
         // `copy_file_range` that must take the set-id bits away.
@@ -142,76 +132,63 @@ impl Filesystem for Frontend {
             mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
         let drop_set_id = kill_set_id || is_empty;
         let set = SetAttr { mode, uid, gid, size, atime, mtime, drop_set_id };
-        reply_attr(reply, self.call(|fs| fs.set_attr(node(ino), &set)));
+        self.serve(Quick, reply, |fs| fs.set_attr(node(ino), &set), reply_attr);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let _call = self.link.threads.begin(Call::Quick);
-        match self.call(|fs| fs.read_link(node(ino))) {
-            Ok(target) => reply.data(&target),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(Quick, reply, |fs| fs.read_link(node(ino)), |reply, it| reply.data(&it));
     }
 
     fn mknod(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
              owner: Owner, reply: ReplyEntry) {
-        let _call = self.link.threads.begin(Call::Quick);
         let new = NewNode { device, ..new_node(mode, umask, owner) };
-        reply_entry(reply, node(parent), self.make(parent, name, &new));
+        self.serve(Quick, reply, |_| self.make(parent, name, &new), entry_in(node(parent)));
     }
 
     fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
              reply: ReplyEntry) {
-        let _call = self.link.threads.begin(Call::Quick);
         let new = new_node(libc::S_IFDIR | mode, umask, owner);
-        reply_entry(reply, node(parent), self.make(parent, name, &new));
+        self.serve(Quick, reply, |_| self.make(parent, name, &new), entry_in(node(parent)));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
                reply: ReplyEntry) {
-        let _call = self.link.threads.begin(Call::Quick);
         let target = target.as_os_str().as_bytes();
         let new = NewNode { target, ..new_node(libc::S_IFLNK | 0o777, 0, owner) };
-        reply_entry(reply, node(parent), self.make(parent, name, &new));
+        self.serve(Quick, reply, |_| self.make(parent, name, &new), entry_in(node(parent)));
     }
 
     fn create(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
               _: bool, owner: Owner, reply: ReplyCreate) {
-        let _call = self.link.threads.begin(Call::Quick);
         let new = new_node(libc::S_IFREG | mode, umask, owner);
-        self.reply_created(reply, flags, self.make(parent, name, &new));
+        self.serve(Quick, reply, |_| self.make(parent, name, &new), self.link.files.created(flags));
     }
 
     fn tmpfile(&self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
                owner: Owner, reply: ReplyCreate) {
-        let _call = self.link.threads.begin(Call::Quick);
         let new = new_node(libc::S_IFREG | mode, umask, owner);
-        let made = self.call(|fs| fs.make(node(parent), None, &new));
         // The kernel takes one link off itself.
-        self.reply_created(reply, flags, made.map(|attr| fs::Attr { links: 1, ..attr }));
+        let make = |fs: &Fs| Ok(fs::Attr { links: 1, ..fs.make(node(parent), None, &new)? });
+        self.serve(Quick, reply, make, self.link.files.created(flags));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _call = self.link.threads.begin(Call::Quick);
-        let link = |fs: &fs::Fs| fs.link(node(ino), node(parent), name.as_bytes());
-        reply_entry(reply, node(parent), self.change(&[(parent, name)], link));
+        let link = || self.fs.link(node(ino), node(parent), name.as_bytes());
+        self.serve(Quick, reply, |_| self.changed(&[(parent, name)], link()), entry_in(node(parent)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
-        let remove = |fs: &fs::Fs| fs.remove(node(parent), name.as_bytes(), false);
-        reply_done(reply, self.change(&[(parent, name)], remove));
+        let remove = || self.fs.remove(node(parent), name.as_bytes(), false);
+        self.serve(Quick, reply, |_| self.changed(&[(parent, name)], remove()), reply_done);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
-        let remove = |fs: &fs::Fs| fs.remove(node(parent), name.as_bytes(), true);
-        reply_done(reply, self.change(&[(parent, name)], remove));
+        let remove = || self.fs.remove(node(parent), name.as_bytes(), true);
+        self.serve(Quick, reply, |_| self.changed(&[(parent, name)], remove()), reply_done);
     }
 
     fn rename(&self, _: &Request, from: INodeNo, from_name: &OsStr, to: INodeNo, to_name: &OsStr,
               flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
         let mode = match flags.difference(RenameFlags::RENAME_WHITEOUT) {
             RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
             RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
@@ -221,11 +198,12 @@ impl Filesystem for Frontend {
             .then(|| new_node(libc::S_IFCHR, 0, owner.unwrap_or(Owner { uid: 0, gid: 0 })));
         let entries = [(from, from_name), (to, to_name)];
         let (from, to) = ((node(from), from_name.as_bytes()), (node(to), to_name.as_bytes()));
-        reply_done(reply, self.change(&entries, |fs| fs.rename(from, to, mode, whiteout.as_ref())));
+        let rename = |fs: &Fs| self.changed(&entries, fs.rename(from, to, mode, whiteout.as_ref()));
+        self.serve(Quick, reply, rename, reply_done);
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _call = self.link.threads.begin(Call::Quick);
+        let _call = self.link.threads.begin(Quick);
         if flags.acc_mode() != OpenAccMode::O_RDONLY && !node(ino).is_live() {
             return reply.error(Errno::EROFS);
         }
@@ -235,37 +213,30 @@ impl Filesystem for Frontend {
 
     fn read(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
             _: Option<LockOwner>, reply: ReplyData) {
-        let _call = self.link.threads.begin(Call::Slow);
-        match self.call(|fs| fs.read(&*self.link.files.get(handle)?, offset, len as usize)) {
-            Ok(bytes) => reply.data(&bytes),
-            Err(errno) => reply.error(errno),
-        }
+        let read = |fs: &Fs| fs.read(&*self.link.files.get(handle)?, offset, len as usize);
+        self.serve(Slow, reply, read, |reply, bytes| reply.data(&bytes));
     }
 
     fn write(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],
              how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
-        let call = if bytes.len() > QUICK_WRITE_BYTES { Call::Slow } else { Call::Quick };
-        let _call = self.link.threads.begin(call);
+        let call = if bytes.len() > QUICK_WRITE_BYTES { Slow } else { Quick };
         let drop_set_id = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        match self.call(|fs| fs.write(&*self.link.files.get(handle)?, offset, bytes, drop_set_id)) {
-            Ok(has_dropped) => {
-                if has_dropped {
-                    self.outdate(node(ino));
-                }
-                reply.written(bytes.len() as u32);
+        let write = |fs: &Fs| fs.write(&*self.link.files.get(handle)?, offset, bytes, drop_set_id);
+        self.serve(call, reply, write, |reply, has_dropped| {
+            if has_dropped {
+                self.link.outdate(node(ino));
             }
-            Err(errno) => reply.error(errno),
-        }
+            reply.written(bytes.len() as u32);
+        });
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
-        reply_done(reply, self.call(|fs| fs.check_written(node(ino))));
+        self.serve(Quick, reply, |fs| fs.check_written(node(ino)), reply_done);
     }
 
     fn release(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags,
                _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
+        let _call = self.link.threads.begin(Quick);
         self.link.files.close(handle).inspect(|handle| self.fs.release(handle));
         reply.ok();
     }
@@ -279,12 +250,11 @@ impl Filesystem for Frontend {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Slow);
-        reply_done(reply, self.call(|fs| fs.syncer.sync()));
+        self.serve(Slow, reply, |fs| fs.syncer.sync(), reply_done);
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _call = self.link.threads.begin(Call::Quick);
+        let _call = self.link.threads.begin(Quick);
         let cached = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
         let how = if ttl(node(ino)).is_zero() { FopenFlags::empty() } else { cached };
         reply.opened(FileHandle(0), how);
@@ -292,35 +262,29 @@ impl Filesystem for Frontend {
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
                mut reply: ReplyDirectory) {
-        let _call = self.link.threads.begin(Call::Quick);
+        let _call = self.link.threads.begin(Quick);
         let listed = self.call(|fs| fs.list(node(ino), offset, false, |entry| {
             let name = OsStr::from_bytes(entry.name);
             !reply.add(INodeNo(entry.node.0), entry.next, attr::kind(entry.kind), name)
         }));
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
+        answer(reply, listed, |reply, ()| reply.ok());
     }
 
     fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
                    mut reply: ReplyDirectoryPlus) {
-        let _call = self.link.threads.begin(Call::Quick);
+        let _call = self.link.threads.begin(Quick);
         let listed = self.call(|fs| fs.list(node(ino), offset, true, |entry| {
             let name = OsStr::from_bytes(entry.name);
             let attr = entry.attr.expect("it was asked for");
             let (ttl, generation) = (ttl(node(ino)), attr::generation(&attr));
             !reply.add(INodeNo(entry.node.0), entry.next, name, &ttl, &file_attr(&attr), generation)
         }));
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
+        answer(reply, listed, |reply, ()| reply.ok());
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _call = self.link.threads.begin(Call::Quick);
-        let space = self.fs.usage.totals();
+        let _call = self.link.threads.begin(Quick);
+        let space = self.fs.maintenance.usage.totals();
         let free = space.free_bytes / BLOCK_BYTES;
         let used = (space.live_bytes + space.snapshot_bytes).div_ceil(BLOCK_BYTES);
         // There is no table of inodes to fill: a file takes about an eighth of a block.
@@ -331,71 +295,60 @@ impl Filesystem for Frontend {
 
     fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32,
                 _: u32, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
         let how = match flags {
             libc::XATTR_CREATE => XattrMode::Create,
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        reply_done(reply, self.call(|fs| {
+        self.serve(Quick, reply, |fs| {
             let attr = fs.attr(node(ino))?;
             let drop_set_gid = attr.mode & libc::S_ISGID != 0 && !is_in_group(request, attr.gid);
             fs.set_xattr(node(ino), name.as_bytes(), value, how, drop_set_gid)
-        }));
+        }, reply_done);
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _call = self.link.threads.begin(Call::Quick);
-        reply_xattr(reply, room, self.call(|fs| fs.xattr(node(ino), name.as_bytes())));
+        self.serve(Quick, reply, |fs| fs.xattr(node(ino), name.as_bytes()), xattr_in(room));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _call = self.link.threads.begin(Call::Quick);
         let is_shown = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let list = |names: Vec<Vec<u8>>| {
             let shown = names.into_iter().filter(is_shown);
             shown.flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        reply_xattr(reply, room, self.call(|fs| fs.xattr_names(node(ino))).map(list));
+        self.serve(Quick, reply, |fs| fs.xattr_names(node(ino)).map(list), xattr_in(room));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
-        reply_done(reply, self.call(|fs| fs.remove_xattr(node(ino), name.as_bytes())));
+        self.serve(Quick, reply, |fs| fs.remove_xattr(node(ino), name.as_bytes()), reply_done);
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
                  reply: ReplyEmpty) {
-        let _call = self.link.threads.begin(Call::Quick);
         let clearing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.error(Errno::from_i32(libc::EOPNOTSUPP));
         }
         let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
         let how = Allocate { clear: mode & clearing != 0, extend };
-        reply_done(reply, self.call(|fs| fs.allocate(node(ino), offset, len, how)));
+        self.serve(Quick, reply, |fs| fs.allocate(node(ino), offset, len, how), reply_done);
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
              reply: ReplyLseek) {
-        let _call = self.link.threads.begin(Call::Quick);
         let what = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        match self.call(|fs| fs.seek(node(ino), offset as u64, what)) {
-            Ok(offset) => reply.offset(offset as i64),
-            Err(errno) => reply.error(errno),
-        }
+        let seek = |fs: &Fs| fs.seek(node(ino), offset as u64, what);
+        self.serve(Quick, reply, seek, |reply, offset| reply.offset(offset as i64));
     }
 
     fn copy_file_range(&self, _: &Request, from: INodeNo, _: FileHandle, from_offset: u64,
                        to: INodeNo, _: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags,
                        reply: ReplyWrite) {
-        let _call = self.link.threads.begin(Call::Slow);
         // The reply has 32 bits for the count.
         let len = len.min(1 << 31);
-        match self.call(|fs| fs.clone_range(node(from), from_offset, node(to), to_offset, len)) {
-            Ok(copied) => reply.written(copied as u32),
-            Err(errno) => reply.error(errno),
-        }
+        let copy = |fs: &Fs| fs.clone_range(node(from), from_offset, node(to), to_offset, len);
+        self.serve(Slow, reply, copy, |reply, copied| reply.written(copied as u32));
     }
 
     fn ioctl(&self, _: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32,

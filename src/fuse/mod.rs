@@ -7,8 +7,10 @@ mod handlers;
 mod mounts;
 mod open;
 mod options;
+mod reply;
 mod threads;
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -20,9 +22,12 @@ use parking_lot::RwLock;
 pub use mounts::{Mounted, unmount};
 pub use options::MountFlags;
 
-use crate::fs::{self, Fs};
+use crate::fs::{self, Fs, Node};
 use crate::lock::{Rank, Ranked};
 use crate::pool::Pool;
+
+use reply::{Refuse, answer};
+use threads::Call;
 
 /// So many calls can wait for the disks or for a commit before others queue behind them.
 const THREADS: usize = 32;
@@ -57,6 +62,25 @@ impl Link {
         self.collect_mapped_pages();
         *self.is_cut.write() = true;
     }
+
+    /// Has the kernel look these names up again, once the call that holds their folders returns.
+    fn outdate_entries(&self, entries: &[(INodeNo, &OsStr)]) {
+        let Some(notifier) = self.notifier.get().cloned() else { return };
+        let entries: Vec<_> =
+            entries.iter().map(|(folder, name)| (*folder, name.to_os_string())).collect();
+        std::thread::spawn(move || {
+            for (folder, name) in entries {
+                let _ = (notifier.inval_entry(folder, &name), notifier.inval_inode(folder, 0, 0));
+            }
+        });
+    }
+
+    /// Has the kernel ask for a node's attributes again.
+    fn outdate(&self, node: Node) {
+        if let Some(notifier) = self.notifier.get() {
+            let _ = notifier.inval_inode(INodeNo(node.0), -1, 0);
+        }
+    }
 }
 
 impl Frontend {
@@ -66,6 +90,18 @@ impl Frontend {
             return Err(Errno::from_i32(libc::ENOTCONN));
         }
         work(&self.fs).map_err(errno::of)
+    }
+
+    /// The thread may be parked afterwards, so the reply goes first.
+    fn serve<R: Refuse, T>(
+        &self,
+        call: Call,
+        reply: R,
+        work: impl FnOnce(&Fs) -> fs::Result<T>,
+        ok: impl FnOnce(R, T),
+    ) {
+        let _call = self.link.threads.begin(call);
+        answer(reply, self.call(work), ok);
     }
 }
 

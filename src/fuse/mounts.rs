@@ -1,8 +1,6 @@
 //! The kernel's table of mounts: finding ours in it, and taking them out.
 
-use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,6 +8,8 @@ use procfs_core::process::MountInfo;
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+
+use crate::text::unescape;
 
 pub(super) const SUBTYPE: &str = "flexfs";
 const READ_AHEAD_KIB: &str = "4096";
@@ -37,16 +37,13 @@ impl Mounted {
     }
 
     fn parse(line: &[u8]) -> Option<Self> {
-        // The parser wants text and leaves escapes alone. Paths are bytes, so each is made a char.
-        let info =
-            MountInfo::from_line(&String::from_iter(line.iter().map(|&it| it as char))).ok()?;
+        // The parser wants text, and paths are bytes, so each byte passes through it as one char.
+        let text: String = line.iter().map(|&byte| char::from(byte)).collect();
+        let info = MountInfo::from_line(&text).ok()?;
         (info.fs_type.strip_prefix("fuse.")? == SUBTYPE).then_some(())?;
-        let unescape = |path: String, byte: u8| {
-            path.replace(&format!("\\{byte:03o}"), &(byte as char).to_string())
-        };
-        let point = b" \t\n\\".iter().copied().fold(info.mount_point.to_str()?.into(), unescape);
+        let point: Vec<u8> = info.mount_point.to_str()?.chars().map(|it| it as u8).collect();
         Some(Self {
-            point: OsString::from_vec(point.chars().map(|it| it as u8).collect()).into(),
+            point: unescape(&point).into(),
             source: info.mount_source.unwrap_or_default(),
             owner: info.super_options.get("user_id")?.as_ref()?.parse().ok()?,
             device: info.majmin,
@@ -106,5 +103,7 @@ mod tests {
         let mounted = Mounted::parse(line).unwrap();
         assert_eq!((mounted.point, mounted.owner), (r"/mnt/a b\".into(), 9));
         assert_eq!(Mounted::parse(b"61 25 0:52 / /mnt rw - fuse.sshfs host: rw,user_id=9"), None);
+        let latin = Mounted::parse(b"6 2 0:5 / /\xE9\x85 rw - fuse.flexfs x rw,user_id=0").unwrap();
+        assert_eq!(latin.point.as_os_str().as_encoded_bytes(), b"/\xE9\x85");
     }
 }

@@ -1,14 +1,12 @@
-//! Open files, and what the kernel may cache and must ask for again.
+//! Open files.
 
 use std::collections::{HashMap, HashSet};
-use std::ffi::OsStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use fuser::{Errno, FileHandle, FopenFlags, INodeNo, ReplyCreate};
+use fuser::{FileHandle, FopenFlags, ReplyCreate};
 use parking_lot::RwLock;
 
-use super::Frontend;
 use super::attr::{file_attr, generation, ttl};
 use crate::fs::{self, Attr, Handle, Node};
 
@@ -29,6 +27,14 @@ impl OpenFiles {
         (FileHandle(number), how)
     }
 
+    /// Opens a file that has just been made, and answers with it.
+    pub fn created(&self, flags: i32) -> impl FnOnce(ReplyCreate, Attr) {
+        move |reply, attr| {
+            let (handle, how) = self.open(attr.node, flags);
+            reply.created(&ttl(attr.node), &file_attr(&attr), generation(&attr), handle, how);
+        }
+    }
+
     pub fn get(&self, number: FileHandle) -> fs::Result<Arc<Handle>> {
         self.handles.read().get(&number.0).map(|(handle, _)| handle.clone()).ok_or(fs::Error::Stale)
     }
@@ -40,36 +46,5 @@ impl OpenFiles {
     /// The files that programs may have changed through `mmap`.
     pub fn mappable(&self) -> HashSet<Node> {
         self.handles.read().values().filter(|it| it.1).map(|(handle, _)| handle.node).collect()
-    }
-}
-
-impl Frontend {
-    pub(super) fn reply_created(&self, reply: ReplyCreate, flags: i32, made: Result<Attr, Errno>) {
-        match made {
-            Ok(attr) => {
-                let (handle, how) = self.link.files.open(attr.node, flags);
-                reply.created(&ttl(attr.node), &file_attr(&attr), generation(&attr), handle, how);
-            }
-            Err(errno) => reply.error(errno),
-        }
-    }
-
-    /// Has the kernel look these names up again, once the call that holds their folders returns.
-    pub(super) fn outdate_entries(&self, entries: &[(INodeNo, &OsStr)]) {
-        let Some(notifier) = self.link.notifier.get().cloned() else { return };
-        let entries: Vec<_> =
-            entries.iter().map(|(folder, name)| (*folder, name.to_os_string())).collect();
-        std::thread::spawn(move || {
-            for (folder, name) in entries {
-                let _ = (notifier.inval_entry(folder, &name), notifier.inval_inode(folder, 0, 0));
-            }
-        });
-    }
-
-    /// Has the kernel ask for a node's attributes again.
-    pub(super) fn outdate(&self, node: Node) {
-        if let Some(notifier) = self.link.notifier.get() {
-            let _ = notifier.inval_inode(INodeNo(node.0), -1, 0);
-        }
     }
 }

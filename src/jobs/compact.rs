@@ -7,8 +7,8 @@ use super::JobName;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
 use crate::format::JobRow;
-use crate::fs::{Census, JobCursors, SpanUsage, Syncer};
-use crate::store::Allocator;
+use crate::fs::{Census, Maintenance, SpanUsage};
+use crate::store::Store;
 
 /// Less dead space than this is not worth waking the disks for, unless the pool is short of room.
 const MIN_GAIN_BYTES: u64 = 16 << 20;
@@ -39,22 +39,21 @@ fn least_dead_percent(urgency: Urgency, used: u64, dead: u64, available: u64) ->
 }
 
 pub struct Compact {
-    pub allocator: Arc<Allocator>,
-    pub syncer: Arc<Syncer>,
-    pub cursors: JobCursors,
+    pub store: Arc<Store>,
+    pub fs: Arc<Maintenance>,
     pub rewriter: Arc<Rewriter>,
 }
 
 impl Job for Compact {
     fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
-        let cursor @ 1.. = self.cursors.get(JobRow::COMPACT)? else {
+        let cursor @ 1.. = self.fs.cursors.get(JobRow::COMPACT)? else {
             return Ok(self.plan_for(census, Urgency::Usual));
         };
         let mut tasks = self.plan_for(census, Urgency::AllBefore(cursor));
         tasks.push(Task::routine(JobName::Compact, "finish compact", |_| {
             // It replaces the journal, so no old byte of the metadata is left either.
-            self.syncer.checkpoint()?;
-            self.cursors.finish(JobRow::COMPACT)
+            self.fs.syncer.checkpoint()?;
+            self.fs.cursors.finish(JobRow::COMPACT)
         }));
         Ok(tasks)
     }
@@ -64,9 +63,9 @@ impl Compact {
     /// The best gain for the cost first.
     pub fn plan_for(&self, census: &Census, urgency: Urgency) -> Vec<Task<'_>> {
         let (used, dead, available) =
-            (census.used(), census.dead(), self.allocator.space.available_bytes());
+            (census.used(), census.dead(), self.store.space.available_bytes());
         let percent = least_dead_percent(urgency, used, dead, available);
-        let full_bytes = self.allocator.max_span_bytes();
+        let full_bytes = self.store.allocator.max_span_bytes();
         let least_gain = match urgency {
             Urgency::Usual => MIN_GAIN_BYTES.min(full_bytes / 4),
             // The padding of the new segment must not eat the gain.
@@ -106,7 +105,7 @@ impl Compact {
         };
         let rewrite = |batch: Vec<&SpanUsage>| self.rewriter.task(JobName::Compact, &batch);
         let close = |&SpanUsage { id, .. }| {
-            Task::new(JobName::Compact, ("close", id), 0, move |_| self.syncer.close_span(id))
+            Task::new(JobName::Compact, ("close", id), 0, move |_| self.fs.syncer.close_span(id))
         };
         let closings = open.into_iter().filter(|span| span.dead() >= least_gain).map(close);
         let rewrites =

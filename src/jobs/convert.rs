@@ -8,16 +8,16 @@ use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
 use crate::format::Role;
 use crate::fs::{Census, SpanUsage};
-use crate::store::{Allocator, Purpose};
+use crate::store::{Purpose, Store};
 
 pub struct Convert {
-    pub allocator: Arc<Allocator>,
+    pub store: Arc<Store>,
     pub rewriter: Arc<Rewriter>,
 }
 
 impl Job for Convert {
     fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
-        let Allocator { space, .. } = &*self.allocator;
+        let Store { space, allocator, .. } = &*self.store;
         let needed_room = 2 * space.max_shard_bytes();
         let roomy = census.candidates.iter().filter(|it| it.room_bytes(Purpose::Job) > needed_room);
         let best = census.spec.narrowed(census.candidates.len());
@@ -31,7 +31,7 @@ impl Job for Convert {
             span.is_needed()
                 && !span.has_losses
                 && !self.rewriter.fresh.lock().contains(&span.id)
-                && span.segments.iter().any(|it| !self.allocator.is_coded_as(it, &best))
+                && span.segments.iter().any(|it| !allocator.is_coded_as(it, &best))
         };
         let spans = census.spans.iter().filter(is_due);
         Ok(spans.map(|span| self.rewriter.task(JobName::Convert, &[span])).collect())

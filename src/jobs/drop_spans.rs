@@ -7,14 +7,12 @@ use parking_lot::Mutex;
 
 use super::JobName;
 use super::scheduler::{Job, Task};
-use crate::fs::{Census, Relocator, SpaceUsage, Syncer};
+use crate::fs::{Census, Maintenance};
 use crate::store::{Segment, Store};
 
 pub struct DropSpans {
     pub store: Arc<Store>,
-    pub syncer: Arc<Syncer>,
-    pub usage: Arc<SpaceUsage>,
-    pub relocator: Arc<Relocator>,
+    pub fs: Arc<Maintenance>,
     /// Segments that have left the catalog. Their shards stay until a commit has recorded that.
     pub uncommitted: Mutex<Vec<Arc<Segment>>>,
 }
@@ -33,13 +31,13 @@ impl DropSpans {
     /// It leaves those that are still open or in use.
     pub fn run(&self, spans: &[u64]) -> io::Result<()> {
         for &span in spans.iter().filter(|span| !self.store.spans.is_open(**span)) {
-            if let Some(segments) = self.relocator.drop_span(span)? {
+            if let Some(segments) = self.fs.relocator.drop_span(span)? {
                 self.uncommitted.lock().extend(segments);
-                self.usage.forget_span(span);
+                self.fs.usage.forget_span(span);
             }
         }
         // The record must be durable first: until it is, a mount would look for these shards.
-        self.syncer.commit()?;
+        self.fs.syncer.commit()?;
         let dropped = std::mem::take(&mut *self.uncommitted.lock());
         dropped.into_iter().for_each(|segment| self.store.discard(&segment));
         self.store.probe(true);

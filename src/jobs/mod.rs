@@ -21,11 +21,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam::channel::Receiver;
-use parking_lot::Mutex;
 
 pub use scheduler::{JobControl, JobName, JobStatus, Scheduler};
 
-use crate::fs::{Fs, JobCursors, Losses, Relocator, SnapshotPurge, SpaceRequest};
+use crate::fs::{Fs, SpaceRequest};
 use crate::lock::{Rank, Ranked};
 use compact::Compact;
 use convert::Convert;
@@ -57,95 +56,44 @@ pub fn start(
     dismiss: Dismiss,
     requests: Receiver<SpaceRequest>,
 ) -> io::Result<Arc<Scheduler>> {
-    let (meta, cursors) = (&fs.meta, || JobCursors::new(&fs.meta, &fs.syncer));
-    let (store, syncer, usage) = (|| fs.store.clone(), || fs.syncer.clone(), || fs.usage.clone());
-    let (durable, allocator) = (|| meta.log.durable.clone(), || fs.store.allocator.clone());
-    let relocator = Arc::new(Relocator::new(meta, &fs.syncer));
+    let (pool, store, fs) = (fs.meta.pool, || fs.store.clone(), || fs.maintenance.clone());
+    let (uncommitted, fresh, verified, known_damaged, rescued, spared) = Default::default();
 
-    let drops = Arc::new(DropSpans {
-        store: store(),
-        syncer: syncer(),
-        usage: usage(),
-        relocator: relocator.clone(),
-        uncommitted: Mutex::default(),
-    });
-    let rewriter = Arc::new(Rewriter {
-        store: store(),
-        syncer: syncer(),
-        durable: durable(),
-        relocator,
-        drops: drops.clone(),
-        fresh: Mutex::default(),
-    });
-    let rebuilder = Arc::new(Rebuilder {
-        store: store(),
-        syncer: syncer(),
-        durable: durable(),
-        losses: Losses::new(meta),
-        control: control.clone(),
-    });
-    let verifier = Arc::new(Verifier {
-        store: store(),
-        losses: Losses::new(meta),
-        verified: Mutex::default(),
-        with_damaged_files: Mutex::default(),
-    });
+    let drops = Arc::new(DropSpans { store: store(), fs: fs(), uncommitted });
+    let rewriter = Arc::new(Rewriter { store: store(), fs: fs(), drops: drops.clone(), fresh });
+    let rebuilder = Arc::new(Rebuilder { store: store(), fs: fs(), control: control.clone() });
+    let verifier = Arc::new(Verifier { store: store(), fs: fs(), verified, known_damaged });
+    let (rewriter, verifier) = (|| rewriter.clone(), || verifier.clone());
     let restorer = Arc::new(Restorer {
-        damage: fs.store.damage.clone(),
         rebuilder: rebuilder.clone(),
-        rewriter: rewriter.clone(),
-        verifier: verifier.clone(),
-        rescued: Mutex::default(),
+        rewriter: rewriter(),
+        verifier: verifier(),
+        rescued,
     });
-    let purge =
-        Arc::new(Purge { syncer: syncer(), cursors: cursors(), rows: SnapshotPurge::new(meta) });
-    let compact = Arc::new(Compact {
-        allocator: allocator(),
-        syncer: syncer(),
-        cursors: cursors(),
-        rewriter: rewriter.clone(),
-    });
+    let purge = Arc::new(Purge { fs: fs() });
+    let compact = Arc::new(Compact { store: store(), fs: fs(), rewriter: rewriter() });
+    let sweep =
+        Sweep { store: store(), fs: fs(), control: control.clone(), verifier: verifier(), spared };
+
     // Most urgent first.
     let jobs: Vec<Arc<dyn Job>> = vec![
         drops.clone(),
-        Arc::new(Repair {
-            store: store(),
-            syncer: syncer(),
-            durable: durable(),
-            restorer: restorer.clone(),
-        }),
-        Arc::new(Sweep {
-            store: store(),
-            syncer: syncer(),
-            durable: durable(),
-            control: control.clone(),
-            verifier: verifier.clone(),
-            spared: Mutex::default(),
-        }),
+        Arc::new(Repair { store: store(), fs: fs(), restorer: restorer.clone() }),
+        Arc::new(sweep),
         purge.clone(),
         compact.clone(),
         Arc::new(Drain { restorer, dismiss }),
-        Arc::new(Convert { allocator: allocator(), rewriter }),
-        Arc::new(Rebalance { cursors: cursors(), rebuilder }),
-        Arc::new(Scrub {
-            pool: meta.pool,
-            every: settings.scrub_every,
-            syncer: syncer(),
-            durable: durable(),
-            cursors: cursors(),
-            verifier,
-        }),
+        Arc::new(Convert { store: store(), rewriter: rewriter() }),
+        Arc::new(Rebalance { fs: fs(), rebuilder }),
+        Arc::new(Scrub { pool, every: settings.scrub_every, fs: fs(), verifier: verifier() }),
     ];
     let scheduler = Arc::new(Scheduler {
         jobs,
         control: control.clone(),
         store: store(),
-        syncer: syncer(),
-        usage: usage(),
-        durable: durable(),
+        fs: fs(),
         max_bytes_per_second: settings.max_bytes_per_second,
         failures: Ranked::new(Rank::Jobs, Failures::default()),
-        cursors: cursors(),
         progress: ProgressBoard::default(),
     });
     Reclaimer { scheduler: scheduler.clone(), drops, purge, compact }.start(requests)?;

@@ -6,20 +6,18 @@ use std::sync::Arc;
 use super::JobName;
 use super::scheduler::{Job, Task};
 use crate::format::JobRow;
-use crate::fs::{Census, JobCursors, SnapshotPurge, Syncer};
+use crate::fs::{Census, Maintenance};
 
 pub struct Purge {
-    pub syncer: Arc<Syncer>,
-    pub cursors: JobCursors,
-    pub rows: SnapshotPurge,
+    pub fs: Arc<Maintenance>,
 }
 
 impl Job for Purge {
     fn plan(&self, _: &Census) -> io::Result<Vec<Task<'_>>> {
         let task = Task::new(JobName::Compact, JobRow::PURGE, 0, |_| {
-            self.rows.advance()?;
-            Ok(self.syncer.commit()?)
+            self.fs.purge.advance()?;
+            Ok(self.fs.syncer.commit()?)
         });
-        Ok(Vec::from_iter((self.cursors.get(JobRow::PURGE)? > 0).then_some(task)))
+        Ok(Vec::from_iter((self.fs.cursors.get(JobRow::PURGE)? > 0).then_some(task)))
     }
 }

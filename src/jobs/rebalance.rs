@@ -8,7 +8,7 @@ use super::JobName;
 use super::ops::Rebuilder;
 use super::scheduler::{Job, Task, Throttle};
 use crate::format::{DiskId, JobRow};
-use crate::fs::{Census, JobCursors};
+use crate::fs::{Census, Maintenance};
 use crate::store::{Purpose, Segment};
 
 /// The pool's bytes on a disk, and what the disk could hold of them.
@@ -25,13 +25,13 @@ impl Load {
 }
 
 pub struct Rebalance {
-    pub cursors: JobCursors,
+    pub fs: Arc<Maintenance>,
     pub rebuilder: Arc<Rebuilder>,
 }
 
 impl Job for Rebalance {
     fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
-        if self.cursors.get(JobRow::REBALANCE)? == 0 {
+        if self.fs.cursors.get(JobRow::REBALANCE)? == 0 {
             return Ok(Vec::new());
         }
         let task = |(segment, column, to): (&Segment, usize, DiskId)| {
@@ -39,7 +39,7 @@ impl Job for Rebalance {
             let run = move |it: &Throttle| self.rebuilder.move_column(start, column, to, it);
             Task::new(JobName::Rebalance, (start, column, to), segment.length, run)
         };
-        let finish = |_: &Throttle| self.cursors.finish(JobRow::REBALANCE);
+        let finish = |_: &Throttle| self.fs.cursors.finish(JobRow::REBALANCE);
         let finish = Task::routine(JobName::Rebalance, "finish rebalance", finish);
         Ok(moves(census).into_iter().map(task).chain([finish]).collect())
     }

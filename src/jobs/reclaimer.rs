@@ -15,7 +15,7 @@ use super::drop_spans::DropSpans;
 use super::purge::Purge;
 use super::scheduler::{Failures, Job, Task};
 use crate::format::JobRow;
-use crate::fs::{LOOK_AFTER_BYTES, Need, SpaceRequest};
+use crate::fs::{LOOK_AFTER_BYTES, Maintenance, Need, SpaceRequest};
 
 /// The kernel lets go of a deleted file a moment after `unlink` returns.
 const FORGETTING_TAKES: Duration = Duration::from_millis(20);
@@ -56,7 +56,8 @@ impl Reclaimer {
 
     /// If far too much is dead, frees twice what the writers have replaced since the last look.
     fn catch_up(&self) -> io::Result<()> {
-        let Scheduler { control, syncer, usage, .. } = &*self.scheduler;
+        let (Maintenance { syncer, usage, .. }, control) =
+            (&*self.scheduler.fs, &self.scheduler.control);
         let is_too_much = |dead: u64, used: u64| dead > (used / 100 * 55).max(HARMLESS_BYTES);
         // What unpublished bytes have replaced still counts as used.
         let (census, unpublished) = (usage.census()?, usage.unpublished_bytes());
@@ -84,7 +85,8 @@ impl Reclaimer {
 
     /// Reclaims space until so many bytes can be written. Returns whether they can.
     fn make_room(&self, bytes: u64, failures: &mut Failures) -> io::Result<bool> {
-        let Scheduler { control, store, syncer, usage, .. } = &*self.scheduler;
+        let Scheduler { control, store, fs, .. } = &*self.scheduler;
+        let Maintenance { syncer, usage, .. } = &**fs;
         let has_room = || store.space.available_bytes() >= bytes;
         if has_room() {
             return Ok(true);

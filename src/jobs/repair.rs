@@ -7,23 +7,21 @@ use super::JobName;
 use super::ops::Restorer;
 use super::scheduler::{Job, Task};
 use crate::format::Role;
-use crate::fs::{Census, Syncer};
-use crate::meta::Durable;
+use crate::fs::{Census, Maintenance};
 use crate::store::Store;
 
 pub struct Repair {
     pub store: Arc<Store>,
-    pub syncer: Arc<Syncer>,
-    pub durable: Arc<Durable>,
+    pub fs: Arc<Maintenance>,
     pub restorer: Arc<Restorer>,
 }
 
 impl Job for Repair {
     fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
         let stays = |id| census.role(id) == Some(Role::Active) && self.store.disks.is_present(id);
-        let is_damaged = !self.store.damage.of(self.durable.checkpoint().id).is_empty();
-        let checkpoint = (is_damaged || self.durable.is_checkpoint_needed(stays)).then(|| {
-            Task::new(JobName::Repair, "checkpoint", 0, |_| Ok(self.syncer.checkpoint()?))
+        let is_damaged = !self.store.damage.of(self.fs.durable.checkpoint().id).is_empty();
+        let checkpoint = (is_damaged || self.fs.durable.is_checkpoint_needed(stays)).then(|| {
+            Task::new(JobName::Repair, "checkpoint", 0, |_| Ok(self.fs.syncer.checkpoint()?))
         });
         Ok(checkpoint.into_iter().chain(self.restorer.plan(census, JobName::Repair)?).collect())
     }

@@ -14,16 +14,13 @@ use super::ops::Verifier;
 use super::scheduler::{Job, Task};
 use crate::disk::label;
 use crate::format::{JobRow, SegmentInfo, Time};
-use crate::fs::{Census, JobCursors, Syncer};
-use crate::meta::Durable;
+use crate::fs::{Census, Maintenance};
 use crate::store::{Segment, Store};
 
 pub struct Scrub {
     pub pool: Uuid,
     pub every: Option<Duration>,
-    pub syncer: Arc<Syncer>,
-    pub durable: Arc<Durable>,
-    pub cursors: JobCursors,
+    pub fs: Arc<Maintenance>,
     pub verifier: Arc<Verifier>,
 }
 
@@ -31,12 +28,12 @@ impl Job for Scrub {
     fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
         let finish = Task::routine(JobName::Scrub, "finish scrub", |_| self.finish());
         // A new pool counts as scrubbed.
-        let Some(JobRow { cursor, finished, .. }) = self.cursors.row(JobRow::SCRUB)? else {
+        let Some(JobRow { cursor, finished, .. }) = self.fs.cursors.row(JobRow::SCRUB)? else {
             return Ok(vec![finish]);
         };
         if cursor == 0 {
             let begin =
-                Task::new(JobName::Scrub, "begin", 0, |_| self.cursors.set(JobRow::SCRUB, 1));
+                Task::new(JobName::Scrub, "begin", 0, |_| self.fs.cursors.set(JobRow::SCRUB, 1));
             let is_due = self.every.is_some_and(|every| Time::now().since(finished) > every);
             return Ok(Vec::from_iter(is_due.then_some(begin)));
         }
@@ -44,7 +41,7 @@ impl Job for Scrub {
             let SegmentInfo { id, start, length, .. } = segment.info;
             Task::new(JobName::Scrub, ("verify", start), length, move |throttle| {
                 self.verifier.run(start, throttle)?;
-                self.cursors.set(JobRow::SCRUB, id)
+                self.fs.cursors.set(JobRow::SCRUB, id)
             })
         };
         let left = census.segments().filter(|segment| segment.id > cursor);
@@ -54,13 +51,13 @@ impl Job for Scrub {
 
 impl Scrub {
     fn finish(&self) -> io::Result<()> {
-        if self.cursors.get(JobRow::SCRUB)? > 0 {
+        if self.fs.cursors.get(JobRow::SCRUB)? > 0 {
             let Store { disks, damage, .. } = &*self.verifier.store;
-            let labels = label::scrub(disks, self.pool, &self.durable.roster());
+            let labels = label::scrub(disks.attached(), self.pool, &self.fs.durable.roster());
             damage.mended_count.fetch_add(labels, Relaxed);
             // It replaces the journal, and is read back: no old byte of the metadata is left.
-            self.syncer.checkpoint()?;
+            self.fs.syncer.checkpoint()?;
         }
-        self.cursors.finish(JobRow::SCRUB)
+        self.fs.cursors.finish(JobRow::SCRUB)
     }
 }

@@ -13,14 +13,12 @@ use super::ops::Verifier;
 use super::scheduler::{Job, Task, Throttle};
 use super::{JobControl, JobName};
 use crate::format::{Address, DiskId};
-use crate::fs::{Census, Syncer};
-use crate::meta::Durable;
+use crate::fs::{Census, Maintenance};
 use crate::store::{Damage, Segment, ShardFile, Store, has_its_head, rebuild_columns};
 
 pub struct Sweep {
     pub store: Arc<Store>,
-    pub syncer: Arc<Syncer>,
-    pub durable: Arc<Durable>,
+    pub fs: Arc<Maintenance>,
     pub control: Arc<JobControl>,
     pub verifier: Arc<Verifier>,
     /// By disk, the segments that were not whole when a sweep met a stray shard of theirs.
@@ -50,9 +48,9 @@ impl Sweep {
         let Store { disks, catalog, damage, .. } = &*self.store;
         let Some(disk) = disks.get(id) else { return Ok(()) };
         let segments = catalog.all();
-        self.syncer.commit()?;
+        self.fs.syncer.commit()?;
         let mut found = ShardFile::list(&disk)?;
-        for segment in segments.iter().chain([&self.durable.checkpoint()]) {
+        for segment in segments.iter().chain([&self.fs.durable.checkpoint()]) {
             let column = segment.disks.iter().position(|disk| *disk == id);
             if let Some(column) = column.filter(|&it| !found.remove(&ShardFile::of(segment, it))) {
                 // A checkpoint may be newer than the listing.
@@ -68,7 +66,7 @@ impl Sweep {
         for stray in found {
             self.control.require_running()?;
             if let Some(segment) = known.get(&stray.segment) {
-                let has_losses = !self.verifier.losses.in_span(segment.start.span)?.is_empty();
+                let has_losses = !self.fs.losses.in_span(segment.start.span)?.is_empty();
                 if has_losses && stray.column < segment.disks.len() {
                     self.restore_from(segment, stray.column, id, throttle);
                     self.verifier.verified.lock().remove(&segment.id);

@@ -78,10 +78,8 @@ pub fn advice(
                  If it is dead: flexfs disk replace {point} {path} NEW"
         ));
     }
-    let is_working = status
-        .jobs
-        .iter()
-        .any(|job| matches!(job.kind, JobName::Repair | JobName::Convert) && job.error.is_none());
+    let mut working = status.jobs.iter().filter(|job| job.error.is_none());
+    let is_working = working.any(|job| matches!(job.kind, JobName::Repair | JobName::Convert));
     if status.state == PoolState::Degraded && out.is_empty() {
         advice.push(match is_working {
             true => "Full protection is being restored.".into(),

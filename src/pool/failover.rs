@@ -3,14 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use super::path_probes::ProbeResults;
 use super::roster::RosterEditor;
 use crate::disk::{Disk, Io, Lane};
 use crate::format::{DiskId, Member, Role};
-use crate::fs::SpaceUsage;
-use crate::meta::{Meta, PathState, add_member};
+use crate::fs::Fs;
+use crate::meta::{PathState, add_member};
 
 /// How the pool goes on without a disk.
 pub enum Replacement {
@@ -23,19 +20,17 @@ pub enum Replacement {
 }
 
 pub struct Failover {
-    pub meta: Arc<Meta>,
-    pub usage: Arc<SpaceUsage>,
+    pub fs: Arc<Fs>,
     pub roster: Arc<RosterEditor>,
-    pub results: Arc<Mutex<ProbeResults>>,
 }
 
 impl Failover {
     /// The member's path, if nothing is there and it leads to the file system that the disk was on.
     fn empty_place(&self, member: &Member) -> Option<(Arc<Disk>, PathState, bool)> {
-        let (state, is_steady) = self.results.lock().paths.get(member.path())?.clone();
-        let disk = self.meta.store.disks.at(member.path());
+        let (state, is_steady) = self.roster.probed.lock().paths.get(member.path())?.clone();
+        let disk = self.fs.store.disks.at(member.path());
         let is_its_place = member.is_at_path
-            && self.meta.store.disks.get(member.id).is_none()
+            && self.fs.store.disks.get(member.id).is_none()
             && disk.id().is_none()
             && disk.fs_info().is(member.file_system);
         (is_its_place && matches!(state, PathState::Vacant | PathState::Remains))
@@ -54,9 +49,9 @@ impl Failover {
         if let Some((disk, ..)) = self.empty_place(member) {
             return Ok(Some(Replacement::InPlace(disk)));
         }
-        let (roster, disks) = (self.meta.roster(), &self.meta.store.disks);
+        let (roster, disks) = (self.fs.meta.roster(), &self.fs.store.disks);
         let is_ready = |id: &DiskId| disks.get(*id).is_some_and(|disk| disk.takes_writes());
-        let width = self.meta.store.spec().nodes();
+        let width = self.fs.store.spec().nodes();
         let is_needed = member.role != Role::Away || roster.voters().count() < width;
         if let Some(spare) =
             roster.ids_with(Role::Spare).into_iter().find(is_ready).filter(|_| is_needed)
@@ -67,7 +62,9 @@ impl Failover {
         Ok(match member.role {
             Role::Away => None,
             _ if ready() >= width => Some(Replacement::Others),
-            _ => self.usage.census()?.fits_narrower().then_some(Replacement::Narrower),
+            _ => {
+                self.fs.maintenance.usage.census()?.fits_narrower().then_some(Replacement::Narrower)
+            }
         })
     }
 
@@ -75,13 +72,15 @@ impl Failover {
         if member.role == Role::Draining {
             return Ok(());
         }
-        let (name, id) = (self.meta.roster().name_of(member.id), member.id);
+        let (name, id) = (self.fs.meta.roster().name_of(member.id), member.id);
         let (mut added, mut promoted) = (None, None);
         match self.replacement(member)? {
             None => return Ok(()),
             // This moves everything, so it waits until the pool is close to loss.
             Some(Replacement::Narrower)
-                if !is_ordered && self.meta.log.durable.can_lose() > 1 && !self.is_narrowing() =>
+                if !is_ordered
+                    && self.fs.meta.log.durable.can_lose() > 1
+                    && !self.is_narrowing() =>
             {
                 return Ok(());
             }
@@ -90,12 +89,15 @@ impl Failover {
             }
             Some(Replacement::Others) => log::info!("rebuilding {name} on the other disks"),
             Some(Replacement::Spare(spare)) => {
-                log::info!("rebuilding {name} on the spare {}", self.meta.roster().name_of(spare));
+                log::info!(
+                    "rebuilding {name} on the spare {}",
+                    self.fs.meta.roster().name_of(spare)
+                );
                 promoted = Some(spare);
             }
             Some(Replacement::InPlace(disk)) => {
-                self.results.lock().paths.remove(disk.path());
-                match add_member(&disk, self.meta.pool, Role::Active) {
+                self.roster.probed.lock().paths.remove(disk.path());
+                match add_member(&disk, self.fs.meta.pool, Role::Active) {
                     Ok(member) => added = Some(member),
                     Err(error) => {
                         disk.submit(Lane::Admin, |io: &Io| io.release());
@@ -107,7 +109,7 @@ impl Failover {
                 log::info!("rebuilding {name} in place");
             }
         }
-        self.results.lock().replacements.extend(promoted.or(added.as_ref().map(|it| it.id)));
+        self.roster.probed.lock().replacements.extend(promoted.or(added.as_ref().map(|it| it.id)));
         self.roster.edit(|roster| {
             for member in &mut roster.members {
                 if member.id == id {
@@ -123,8 +125,8 @@ impl Failover {
 
     /// Whether the pool has given up on a disk that no other has replaced.
     fn is_narrowing(&self) -> bool {
-        let roster = self.meta.roster();
-        roster.voters().count() < self.meta.store.spec().nodes()
+        let roster = self.fs.meta.roster();
+        roster.voters().count() < self.fs.store.spec().nodes()
             && roster.members.iter().any(|member| member.role == Role::Away && member.is_at_path)
     }
 }

@@ -5,15 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use flexfs::code::Spec;
-use parking_lot::Mutex;
 
-use super::path_probes::ProbeResults;
 use super::roster::RosterEditor;
 use crate::disk::{DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label};
 use crate::format::{DiskId, Member, Role};
-use crate::fs::SpaceUsage;
+use crate::fs::Fs;
 use crate::jobs::JobName;
-use crate::meta::{Meta, PathState, add_member, path_probe};
+use crate::meta::{PathState, add_member, path_probe};
 use crate::store::{Store, check_code, shares};
 use crate::text::Bytes;
 
@@ -22,16 +20,13 @@ fn refusal<T>(message: String) -> io::Result<T> {
 }
 
 pub struct Members {
-    pub(super) meta: Arc<Meta>,
-    pub(super) store: Arc<Store>,
-    pub(super) usage: Arc<SpaceUsage>,
+    pub(super) fs: Arc<Fs>,
     pub(super) roster: Arc<RosterEditor>,
-    pub(super) results: Arc<Mutex<ProbeResults>>,
 }
 
 impl Members {
     fn member_at(&self, path: &Path) -> io::Result<Member> {
-        let roster = self.meta.roster();
+        let roster = self.fs.meta.roster();
         let here = roster.members.iter().filter(|member| member.path() == path);
         match here.max_by_key(|member| member.is_at_path) {
             Some(member) => Ok(member.clone()),
@@ -43,10 +38,10 @@ impl Members {
 
     /// A path that can become a new disk. Nothing has been written there yet.
     fn vacancy(&self, path: &Path, instead_of: Option<DiskId>) -> io::Result<Arc<Disk>> {
-        let roster = self.meta.roster();
+        let roster = self.fs.meta.roster();
         let is_in_the_way =
             |it: &&Member| it.is_at_path && Some(it.id) != instead_of && it.path() == path;
-        let disk = self.store.disks.at(path);
+        let disk = self.fs.store.disks.at(path);
         if disk.id().is_some() {
             return refusal(format!("{path:?} is a disk of this pool already"));
         } else if roster.members.iter().any(|it| is_in_the_way(&it)) {
@@ -57,9 +52,9 @@ impl Members {
         } else if roster.members.len() >= MAX_DISKS {
             return refusal(format!("a pool has at most {MAX_DISKS} disks"));
         }
-        let limit = self.store.disks.host.max_descriptors();
+        let limit = self.fs.store.disks.host.max_descriptors();
         DescriptorBudget::require(limit, roster.members.len() + usize::from(instead_of.is_none()))?;
-        let why = match Replies::call(&disk, Lane::Admin, path_probe(&self.meta)) {
+        let why = match Replies::call(&disk, Lane::Admin, path_probe(&self.fs.meta)) {
             Ok(PathState::Vacant) => return Ok(disk),
             Ok(PathState::Member(_)) => {
                 return refusal(format!("{path:?} is a disk of this pool already"));
@@ -78,7 +73,7 @@ impl Members {
     }
 
     fn label_as(&self, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
-        add_member(disk, self.meta.pool, role).or_else(|error| {
+        add_member(disk, self.fs.meta.pool, role).or_else(|error| {
             let _ = Replies::call(disk, Lane::Admin, |io: &Io| io.abandon());
             refusal(format!(
                 "cannot use {disk} as a disk: {error}\n  \
@@ -95,9 +90,9 @@ impl Members {
         less: Option<DiskId>,
         more: Option<&Arc<Disk>>,
     ) -> io::Result<()> {
-        self.roster.syncer.sync()?;
-        self.store.probe(self.meta.is_writer());
-        let census = self.usage.census()?;
+        self.fs.syncer.sync()?;
+        self.fs.store.probe(self.fs.meta.is_writer());
+        let census = self.fs.maintenance.usage.census()?;
         let staying = census
             .candidates
             .iter()
@@ -114,8 +109,10 @@ impl Members {
                 spec.tolerance()
             ));
         }
-        let (used, capacity) =
-            (census.used() + *self.store.space.backlog_bytes.lock(), census.capacity(spec, &disks));
+        let (used, capacity) = (
+            census.used() + *self.fs.store.space.backlog_bytes.lock(),
+            census.capacity(spec, &disks),
+        );
         if used > capacity {
             return refusal(format!(
                 "the pool holds {}, and {} disks under {} would have room for {}\n  \
@@ -157,12 +154,12 @@ impl Members {
             ));
         }
         if old.role != Role::Spare {
-            self.require_fit(&self.store.spec(), Some(old.id), new.as_ref())?;
+            self.require_fit(&self.fs.store.spec(), Some(old.id), new.as_ref())?;
         }
         let role = if old.role == Role::Spare { Role::Spare } else { Role::Active };
         let new = new.map(|disk| self.label_as(&disk, role)).transpose()?;
-        self.results.lock().replacements.extend(new.as_ref().map(|member| member.id));
-        let is_there = self.store.disks.get(old.id).is_some();
+        self.roster.probed.lock().replacements.extend(new.as_ref().map(|member| member.id));
+        let is_there = self.fs.store.disks.get(old.id).is_some();
         self.roster.edit(|roster| {
             for member in roster.members.iter_mut().filter(|member| member.id == old.id) {
                 member.role = if is_there { Role::Draining } else { Role::Away };
@@ -177,30 +174,30 @@ impl Members {
     pub fn is_retiring(&self, path: &Path) -> bool {
         let is_leaving =
             |it: &Member| it.role == Role::Draining || (it.role == Role::Away && !it.is_at_path);
-        self.meta.roster().members.iter().any(|member| member.path() == path && is_leaving(member))
+        self.fs.meta.roster().members.iter().any(|it| it.path() == path && is_leaving(it))
     }
 
     /// Lets a disk go that holds nothing any more.
     pub fn dismiss(&self, id: DiskId) -> io::Result<()> {
         // A segment that was begun on it may not be in the catalog yet.
-        self.store.spans.flush()?;
-        self.roster.syncer.sync()?;
-        if self.store.catalog.all().iter().any(|segment| segment.disks.contains(&id)) {
+        self.fs.store.spans.flush()?;
+        self.fs.syncer.sync()?;
+        if self.fs.store.catalog.all().iter().any(|segment| segment.disks.contains(&id)) {
             return Ok(());
-        } else if self.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
-            self.roster.syncer.checkpoint()?;
+        } else if self.fs.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
+            self.fs.syncer.checkpoint()?;
         }
         let _roster = self.roster.lock.lock();
         let Some(member) =
-            self.meta.roster().member(id).cloned().filter(|it| it.role != Role::Active)
+            self.fs.meta.roster().member(id).cloned().filter(|it| it.role != Role::Active)
         else {
             return Ok(());
         };
         self.roster.edit(|roster| roster.members.retain(|member| member.id != id))?;
-        if let Some(disk) = self.store.disks.get(id) {
+        if let Some(disk) = self.fs.store.disks.get(id) {
             // The records since the checkpoint may have had one of their copies on it.
-            if self.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
-                self.roster.syncer.checkpoint()?;
+            if self.fs.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
+                self.fs.syncer.checkpoint()?;
             }
             let wipe = move |io: &Io| {
                 let wiped = io.expect(id).and_then(|()| label::wipe(io));
@@ -221,10 +218,10 @@ impl Members {
     pub fn convert(&self, code: &str) -> io::Result<()> {
         let _roster = self.roster.lock.lock();
         self.roster.control.require_writable()?;
-        let disks = self.meta.roster().ids_with(Role::Active).len();
+        let disks = self.fs.meta.roster().ids_with(Role::Active).len();
         let spec = Spec::parse(code, disks).map_err(io::Error::other)?;
         check_code(&spec)?;
-        if self.store.space.candidates().len() < disks {
+        if self.fs.store.space.candidates().len() < disks {
             return refusal(
                 "some disks are out\n  Reconnect them or run `flexfs repair`, and then convert."
                     .into(),
@@ -233,17 +230,19 @@ impl Members {
         self.require_fit(&spec, None, None)?;
         self.roster.edit(|roster| roster.code = spec.to_string())?;
         // Segments that are being written have the old code.
-        self.store.appender.close_spans()?;
-        Ok(self.roster.syncer.sync()?)
+        self.fs.store.appender.close_spans()?;
+        Ok(self.fs.syncer.sync()?)
     }
 
     /// How much is stored under another code than the best that the disks allow.
     pub fn unconverted_bytes(&self) -> u64 {
-        let best = self.store.spec().narrowed(self.meta.roster().ids_with(Role::Active).len());
-        let segments = self.store.catalog.all();
-        segments
+        let best =
+            self.fs.store.spec().narrowed(self.fs.meta.roster().ids_with(Role::Active).len());
+        let Store { catalog, allocator, .. } = &*self.fs.store;
+        catalog
+            .all()
             .iter()
-            .filter(|it| !self.store.allocator.is_coded_as(it, &best))
+            .filter(|it| !allocator.is_coded_as(it, &best))
             .map(|it| it.length)
             .sum()
     }

@@ -26,7 +26,6 @@ use crate::meta::Meta;
 use failover::Failover;
 use members::Members;
 use monitor::DiskMonitor;
-use path_probes::ProbeResults;
 use roster::RosterEditor;
 
 pub struct Pool {
@@ -41,37 +40,22 @@ impl Pool {
     pub fn new(meta: Arc<Meta>, keeps_atime: bool, settings: &Settings) -> io::Result<Arc<Self>> {
         let (backpressure, requests) = Backpressure::new();
         let fs = Fs::new(meta, keeps_atime, backpressure)?;
-        let (meta, store, usage) = (|| fs.meta.clone(), || fs.store.clone(), || fs.usage.clone());
         let control = Arc::new(JobControl::new(fs.syncer.clone(), fs.meta.roster().ids()));
-        let (syncer, lock) = (fs.syncer.clone(), Ranked::new(Rank::Roster, ()));
-        let editor = Arc::new(RosterEditor { meta: meta(), syncer, control, lock });
-        let results = Arc::<Mutex<ProbeResults>>::default();
-        let (roster, results) = (|| editor.clone(), || results.clone());
-        let members = Arc::new(Members {
-            meta: meta(),
-            store: store(),
-            usage: usage(),
-            roster: roster(),
-            results: results(),
-        });
+        let (lock, probed) = (Ranked::new(Rank::Roster, ()), Mutex::default());
+        let roster = Arc::new(RosterEditor { fs: fs.clone(), control, lock, probed });
+        let members = Arc::new(Members { fs: fs.clone(), roster: roster.clone() });
         let monitor = DiskMonitor {
-            meta: meta(),
-            store: store(),
-            roster: roster(),
-            results: results(),
-            failover: Failover {
-                meta: meta(),
-                usage: usage(),
-                roster: roster(),
-                results: results(),
-            },
+            fs: fs.clone(),
+            roster: roster.clone(),
+            failover: Failover { fs: fs.clone(), roster: roster.clone() },
             repair_after: settings.repair_after,
             seen: Ranked::new(Rank::Monitor, Mutex::default()),
         };
-        let leaving = members.clone();
-        let dismiss = Box::new(move |id| leaving.dismiss(id));
-        let jobs = jobs::start(&fs, settings, &editor.control, dismiss, requests)?;
-        Ok(Arc::new(Self { fs, jobs, members, monitor, roster: editor }))
+        // The jobs' own thread lives for as long as the file system, so they must not keep that.
+        let weak = Arc::downgrade(&members);
+        let dismiss = Box::new(move |id| weak.upgrade().map_or(Ok(()), |it| it.dismiss(id)));
+        let jobs = jobs::start(&fs, settings, &roster.control, dismiss, requests)?;
+        Ok(Arc::new(Self { fs, jobs, members, monitor, roster }))
     }
 
     /// Starts a job that is not under way already. [`Scheduler::finish`] waits for it.

@@ -6,16 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::failover::Failover;
-use super::path_probes::{PathProbes, ProbeResults};
+use super::path_probes::PathProbes;
 use super::roster::RosterEditor;
 use crate::disk::{Disk, Lane};
 use crate::format::{DiskId, Member, Role, Roster};
+use crate::fs::Fs;
 use crate::lock::RankedMutex;
-use crate::meta::{Meta, PathState};
-use crate::store::Store;
+use crate::meta::PathState;
 
 #[derive(Default)]
 pub(super) struct State {
@@ -35,10 +33,8 @@ struct Presence {
 }
 
 pub struct DiskMonitor {
-    pub(super) meta: Arc<Meta>,
-    pub(super) store: Arc<Store>,
+    pub(super) fs: Arc<Fs>,
     pub(super) roster: Arc<RosterEditor>,
-    pub(super) results: Arc<Mutex<ProbeResults>>,
     pub(super) failover: Failover,
     pub(super) repair_after: Option<Duration>,
     pub(super) seen: RankedMutex<State>,
@@ -54,7 +50,7 @@ impl DiskMonitor {
 
     /// Replaces every disk that is out, without waiting for it any longer.
     pub fn repair_now(&self) -> io::Result<()> {
-        self.roster.control.unswept.lock().extend(self.meta.roster().ids());
+        self.roster.control.unswept.lock().extend(self.fs.meta.roster().ids());
         self.poll_with(true)
     }
 
@@ -63,34 +59,34 @@ impl DiskMonitor {
         if self.roster.control.require_running().is_err() {
             return Ok(());
         }
-        self.store.probe(self.meta.is_writer());
-        let roster = self.meta.roster();
+        self.fs.store.probe(self.fs.meta.is_writer());
+        let roster = self.fs.meta.roster();
         // An edit whose commit has failed stays in the rows, and the next commit makes it count.
-        let edited = self.meta.with(|rows| rows.roster()).ok().filter(|it| *it != roster);
+        let edited = self.fs.meta.with(|rows| rows.roster()).ok().filter(|it| *it != roster);
         self.attach_returned(&mut seen, &roster, edited.as_ref());
         self.note_presence(&mut seen, &roster);
-        if !self.roster.syncer.is_writable() {
+        if !self.fs.syncer.is_writable() {
             // Time in which nothing could be done must not count against a disk that returns late.
             seen.out_since.clear();
             return Ok(());
         } else if edited.is_some() {
-            self.roster.syncer.commit()?;
+            self.fs.syncer.commit()?;
             drop((seen, lock));
             return self.poll_with(is_ordered);
         }
 
-        self.meta.log.keep_reserve();
+        self.fs.meta.log.keep_reserve();
         self.note_returns(&roster)?;
-        let has_replacements = !self.results.lock().replacements.is_empty();
-        if has_replacements && !self.failover.usage.census()?.has_columns_to_move() {
-            self.results.lock().replacements.clear();
+        let has_replacements = !self.roster.probed.lock().replacements.is_empty();
+        if has_replacements && !self.fs.maintenance.usage.census()?.has_columns_to_move() {
+            self.roster.probed.lock().replacements.clear();
         }
-        let is_out = |id: DiskId| !self.store.disks.is_present(id);
+        let is_out = |id: DiskId| !self.fs.store.disks.is_present(id);
         let out: Vec<&Member> =
             roster.members.iter().filter(|it| it.role != Role::Spare && is_out(it.id)).collect();
         seen.out_since.retain(|id, _| out.iter().any(|member| member.id == *id));
         for member in out {
-            let now = self.store.disks.clock.now();
+            let now = self.fs.store.disks.clock.now();
             let since = *seen.out_since.entry(member.id).or_insert(now);
             let is_overdue = self.repair_after.is_some_and(|after| now - since >= after);
             let is_wiped = self.repair_after.is_some() && self.failover.is_wiped(member);
@@ -103,7 +99,7 @@ impl DiskMonitor {
 
     /// Tells all who depend on it that disks have gone, come back, stalled or caught up.
     fn note_presence(&self, seen: &mut State, roster: &Roster) {
-        let disks = &self.store.disks;
+        let disks = &self.fs.store.disks;
         let presence = |id: DiskId| {
             let disk = disks.get(id)?;
             let usable_since = disk.takes_writes().then(|| disk.attachment());
@@ -116,25 +112,23 @@ impl DiskMonitor {
                     |was: &Presence| (was.id, was.usable_since) == (it.id, it.usable_since);
                 it.usable_since.is_some() && !seen.presence.iter().any(is_same)
             };
-            self.roster
-                .control
-                .unswept
-                .lock()
-                .extend(presence.iter().filter(is_back).map(|it| it.id));
-            self.store.space.refresh();
-            self.store.spans.wake_flushers();
+            let returned = presence.iter().filter(is_back).map(|it| it.id);
+            self.roster.control.unswept.lock().extend(returned);
+            self.fs.store.space.refresh();
+            self.fs.store.spans.wake_flushers();
             self.roster.control.note_change();
         }
         seen.presence = presence;
         let (readable, members) = (disks.readable(), roster.ids());
         let is_short = readable.len() < members.len();
-        let awaits = is_short && self.store.catalog.awaiting_disks(&readable, &members).is_some();
-        self.roster.syncer.awaits_disks.store(awaits, Relaxed);
+        let awaits =
+            is_short && self.fs.store.catalog.awaiting_disks(&readable, &members).is_some();
+        self.fs.syncer.awaits_disks.store(awaits, Relaxed);
     }
 
     /// Attaches the members that have come back, and lets go of disks that are none.
     fn attach_returned(&self, seen: &mut State, roster: &Roster, edited: Option<&Roster>) {
-        let disks = &self.store.disks;
+        let disks = &self.fs.store.disks;
         let is_known = |id| edited.into_iter().chain([roster]).any(|it| it.member(id).is_some());
         let is_stranger = |disk: &Arc<Disk>| disk.id().is_some_and(|id| !is_known(id));
         for stranger in disks.all().into_iter().filter(is_stranger) {
@@ -144,8 +138,8 @@ impl DiskMonitor {
         let mut vacant = disks.all();
         let is_complete = roster.members.iter().all(|member| disks.get(member.id).is_some());
         vacant.retain(|disk| !is_complete && disk.id().is_none());
-        let (before, mut paths) = (self.results.lock().paths.clone(), HashMap::new());
-        for reply in seen.path_probes.run(vacant, &self.meta) {
+        let (before, mut paths) = (self.roster.probed.lock().paths.clone(), HashMap::new());
+        for reply in seen.path_probes.run(vacant, &self.fs.meta) {
             let state = match reply.result {
                 Ok(PathState::Member(id)) if disks.get(id).is_none() => {
                     log::info!("{} is back", reply.disk);
@@ -162,14 +156,14 @@ impl DiskMonitor {
             let was_so = before.get(reply.disk.path()).is_some_and(|(it, _)| *it == state);
             paths.insert(reply.disk.path().to_owned(), (state, was_so));
         }
-        self.results.lock().paths = paths;
+        self.roster.probed.lock().paths = paths;
     }
 
     /// Gives disks that are back their vote again, and records where each disk is.
     fn note_returns(&self, roster: &Roster) -> io::Result<()> {
         let update = |roster: &mut Roster| {
             for member in &mut roster.members {
-                let Some(disk) = self.store.disks.get(member.id) else { continue };
+                let Some(disk) = self.fs.store.disks.get(member.id) else { continue };
                 if member.role == Role::Away && !disk.takes_writes() {
                     continue;
                 } else if member.role == Role::Away {

@@ -30,7 +30,7 @@ impl PathProbes {
             probe.waiting() > 0
         });
         let start = |disk| {
-            let probe = Replies::from_all([&disk], Lane::Admin, path_probe(&meta));
+            let probe = Replies::from_all([&disk], Lane::Admin, path_probe(meta));
             (disk, probe)
         };
         for (disk, mut probe) in vacant.into_iter().map(start).collect::<Vec<_>>() {

@@ -16,7 +16,7 @@ use crate::text::{natural_order, quoted};
 
 pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let Fs { meta, store, .. } = &*pool.fs;
-    let census = pool.fs.usage.census()?;
+    let census = pool.fs.maintenance.usage.census()?;
     let (losses, jobs) = (meta.with(|rows| rows.all::<Loss>())?, pool.jobs.progress.all());
     let is_repairing = census.has_columns_to_move();
     let members = &census.roster.members;
@@ -28,7 +28,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let listed = members.iter().filter(is_listed).sorted_by_key(|it| natural_order(it.path()));
     let disks = listed.map(|member| disk_status(pool, member, &census, is_repairing)).collect();
 
-    let damaged_files = damaged_files(&meta, &losses)?;
+    let damaged_files = damaged_files(meta, &losses)?;
     let can_lose = if losses.is_empty() { meta.log.durable.can_lose().max(0) as usize } else { 0 };
     let out: Vec<&Member> =
         census.roster.voters().filter(|it| !store.disks.is_present(it.id)).collect();
@@ -45,12 +45,12 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         PoolState::Healthy
     };
 
-    let mut space = pool.fs.usage.totals();
+    let mut space = pool.fs.maintenance.usage.totals();
     let payload: u64 = census.spans.iter().map(|span| span.length).sum();
     space.parity_bytes = census.shares.values().sum::<u64>() - payload;
     let (copy, scrubbed) = (
         meta.copy.health(),
-        pool.jobs.cursors.row(JobRow::SCRUB)?.map_or(Time(0), |it| it.finished),
+        pool.fs.maintenance.cursors.row(JobRow::SCRUB)?.map_or(Time(0), |it| it.finished),
     );
     let mut status = Status {
         pool: meta.pool,
@@ -74,7 +74,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
 
 fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool) -> DiskStatus {
     let store = &pool.fs.store;
-    let (attached, results) = (store.disks.get(member.id), pool.monitor.results.lock().clone());
+    let (attached, results) = (store.disks.get(member.id), pool.roster.probed.lock().clone());
     let fault = attached.as_ref().and_then(|disk| disk.fault());
     let mut note = fault.as_ref().map(|fault| format!("it {fault}"));
     let state = match (&attached, member.role) {

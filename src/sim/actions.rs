@@ -25,7 +25,7 @@ pub enum Action {
     Watch,
     Order(JobName),
     /// At most so many of the tasks that there are.
-    Work(usize),
+    Tasks(usize),
 }
 
 impl Action {
@@ -41,8 +41,8 @@ impl Action {
             Self::Flush => fs.store.spans.flush()?,
             Self::CloseSpans => fs.store.appender.close_spans()?,
             Self::Watch => pool.monitor.poll(),
-            Self::Order(kind) => pool.order(kind)?,
-            Self::Work(most) => return Ok((0..most).take_while(|_| pool.jobs.step()).count()),
+            Self::Order(job) => pool.order(job)?,
+            Self::Tasks(most) => return Ok((0..most).take_while(|_| pool.jobs.step()).count()),
         }
         Ok(0)
     }
@@ -50,24 +50,17 @@ impl Action {
 
 impl Life<'_, '_> {
     pub fn action(&mut self) -> Result<()> {
-        use Action::{
-            Checkpoint, CloseSpans, Commit, Flush, Fsync, Mark, Order, Sync, Watch, Work,
-        };
+        use Action::*;
+        use JobName::*;
         let Run { rng, history, shape, .. } = &mut self.run;
         let file = Fsync(any_of_kind(rng, &history.now().live, libc::S_IFREG).unwrap_or(ROOT_INO));
-        let kinds = [
-            JobName::Repair,
-            JobName::Compact,
-            JobName::Compact,
-            JobName::Rebalance,
-            JobName::Scrub,
-        ];
-        let (order, work) = (Order(kinds[rng.usize(..kinds.len())]), Work(1 + skewed(rng, 60)));
+        let jobs = [Repair, Compact, Compact, Rebalance, Scrub];
+        let (order, tasks) = (Order(jobs[rng.usize(..jobs.len())]), Tasks(1 + skewed(rng, 60)));
         let commits = [file, file, file, Sync, Commit, Checkpoint, Mark, Flush, CloseSpans];
-        let action = rng.choice([&commits[..], &[Watch, order, work, work]].concat());
+        let action = rng.choice([&commits[..], &[Watch, order, tasks, tasks]].concat());
         let action = action.expect("there are some");
         // The count of lost disks must be up to date when a repair takes their votes.
-        if shape.is_concurrent && rng.bool() && action != Order(JobName::Repair) {
+        if shape.is_concurrent && rng.bool() && action != Order(Repair) {
             self.run.note(format!("{action:?}, in the background"));
             let pool = self.daemon.pool.clone();
             self.daemon.in_background(move || drop(action.perform(&pool)));

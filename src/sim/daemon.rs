@@ -68,7 +68,6 @@ impl Process {
         let (working_copy, tuning) = (Some(self.working_copy()), shape.tuning.clone());
         let options = OpenOptions { access, working_copy, accept_rollback: false, tuning };
         let meta = meta::open(self.discover()?, &options)?;
-
         let settings = Settings {
             repair_after: shape.repair_after.or(Some(Duration::MAX)),
             scrub_every: None,
@@ -127,7 +126,7 @@ impl Daemon {
         const STEP: Duration = Duration::from_secs(20);
         self.time.await_hung_calls();
         let (disks, began) = (&self.fs.store.disks, self.time.clock.now());
-        // Writes that are under way may still meet the old trouble, and bar a disk again.
+        // Writes that are under way may still meet the old trouble, and put a disk out again.
         let mut calm_looks = 0;
         while calm_looks < 2 && self.time.clock.since(began) < LONGEST_WAIT {
             let is_calm = || disks.attached().iter().all(|disk| disk.fault().is_none());

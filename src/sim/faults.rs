@@ -108,7 +108,7 @@ impl Faults {
     }
 
     /// Lowers what is promised when too few disks are left to write to. A disk whose files are
-    /// tampered with may be barred from writes too.
+    /// tampered with may get no writes either.
     pub fn note_narrowing(&mut self) {
         let (lost, width) = (self.lost(), self.disks.saturating_sub(self.lost().len()));
         if width <= self.tolerance + self.spare_cells {

@@ -102,7 +102,7 @@ impl Life<'_, '_> {
         trial.needs_only_the_disks().context("after healing, with f further disks gone")
     }
 
-    /// A file that was deleted under the daemon bars its disk only at the next write to it.
+    /// A file that was deleted under the daemon puts its disk out only at the next write to it.
     fn has_barred_a_damaged_disk(&self) -> bool {
         let (disks, machine) = (self.daemon.fs.store.disks.attached(), self.run.machine.lock());
         let mut damaged = self.run.faults.damaged.iter().map(|&bay| &machine.bays[bay].path);
@@ -128,11 +128,11 @@ impl Life<'_, '_> {
         self.expect_no_stray_shards()
     }
 
-    fn finish(&mut self, kind: JobName) -> Result<()> {
+    fn finish(&mut self, job: JobName) -> Result<()> {
         let is_done =
-            self.perform(Action::Order(kind))? && self.perform(Action::Work(MAX_TASKS))?;
-        ensure!(is_done && !self.daemon.pool.jobs.step(), "the {kind} does not end");
-        Ok(self.daemon.pool.jobs.finish(kind)?)
+            self.perform(Action::Order(job))? && self.perform(Action::Tasks(MAX_TASKS))?;
+        ensure!(is_done && !self.daemon.pool.jobs.step(), "the {job} does not end");
+        Ok(self.daemon.pool.jobs.finish(job)?)
     }
 
     /// Replaces the members that are missing, and adds disks until the code has enough.

@@ -31,7 +31,7 @@ pub fn outage(life: &mut Life) -> Result<()> {
     life.run.tally.outages.fetch_add(1, Relaxed);
     if is_tempted {
         let job = [JobName::Repair, JobName::Repair, JobName::Scrub][life.run.rng.usize(..3)];
-        for action in [Action::Checkpoint, Action::Order(job), Action::Work(MAX_TASKS)] {
+        for action in [Action::Checkpoint, Action::Order(job), Action::Tasks(MAX_TASKS)] {
             life.perform(action)?;
         }
         pass_time(life)?;

@@ -66,10 +66,10 @@ impl Run<'_> {
     /// Jobs lose nothing more, `status` reports what is lost, and deleting that ends the report.
     fn gets_over_its_losses(&self, daemon: &Daemon) -> Result<()> {
         let Daemon { fs, pool, .. } = daemon;
-        let work = |kinds: &[JobName]| {
-            for kind in kinds {
-                pool.order(*kind)?;
-                ensure!((0..MAX_TASKS).any(|_| !pool.jobs.step()), "the {kind} does not end");
+        let work = |jobs: &[JobName]| {
+            for job in jobs {
+                pool.order(*job)?;
+                ensure!((0..MAX_TASKS).any(|_| !pool.jobs.step()), "the {job} does not end");
             }
             Ok(pool.status(Path::new("mnt"))?)
         };

@@ -17,8 +17,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use flexfs::code::Spec;
 
-pub use damage::{Damage, DamageLog};
-pub use placement::{Allocator, Candidate, Purpose, capacity_of, check_code, shares};
+pub use damage::Damage;
+pub use placement::{Candidate, Purpose, capacity_of, check_code, shares};
 pub use read::{
     DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, read_scattered,
     read_segment,
@@ -30,7 +30,8 @@ pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream};
 
 use crate::disk::{Disks, Membership};
 use catalog::Catalog;
-use placement::FreeSpace;
+use damage::DamageLog;
+use placement::{Allocator, FreeSpace};
 use read::{Reader, StripeCache, StripeReader};
 use write::{Appender, OpenSpans};
 

@@ -1,10 +1,10 @@
 //! The lines of fstab(5) that mount a pool.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use itertools::Itertools;
+
+use crate::text::unescape;
 
 #[derive(Debug, PartialEq)]
 pub struct Entry {
@@ -24,18 +24,6 @@ pub fn pools(table: &[u8]) -> impl Iterator<Item = Entry> {
             options: options.to_string_lossy().split(',').map(String::from).collect(),
         })
     })
-}
-
-/// A backslash and three octal digits stand for a byte.
-fn unescape(mut field: &[u8]) -> OsString {
-    let mut bytes = Vec::new();
-    while let [first, rest @ ..] = field {
-        let digits = rest.get(..3).filter(|_| *first == b'\\');
-        let escaped = digits.and_then(|it| u8::from_str_radix(str::from_utf8(it).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(*first));
-        field = if escaped.is_some() { &rest[3..] } else { rest };
-    }
-    OsString::from_vec(bytes)
 }
 
 #[cfg(test)]

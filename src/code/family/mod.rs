@@ -10,8 +10,6 @@ mod scalar_row;
 #[cfg(test)]
 mod tests;
 
-pub use msr::Msr;
-
 use super::Spec;
 use super::frame::Frame;
 use super::spec::Family;

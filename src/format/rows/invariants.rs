@@ -4,6 +4,7 @@
 //! hash of what it counts, to a running total, and each of those rows takes its part away. So the
 //! total is zero when all agree, and all but surely not when they do not.
 
+use super::table::Invariants;
 use super::{
     Counters, Entry, Extent, Inode, JobRow, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, ROOT_INO,
     RosterRow, SegmentRow, Snapshot, Table, Tail, Xattr,
@@ -13,18 +14,6 @@ use crate::format::{MAX_SPAN_OFFSET, sector};
 /// The kernel's offsets are signed, in files and in listings.
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 const MAX_COOKIE: u64 = 1 << 62;
-
-pub trait Invariants {
-    /// Whether the engine could have written it, and can compute with it.
-    fn is_plausible(&self) -> bool {
-        true
-    }
-
-    /// Its part of the total, while it lives.
-    fn weight(&self) -> u64 {
-        0
-    }
-}
 
 /// None for a row that must not exist at all.
 pub fn weight<T: Table>(life: Life, row: &T) -> Option<u64> {

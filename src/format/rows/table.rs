@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::Sql;
-use super::invariants::Invariants;
 use super::schema::{Key, Row};
 
 /// The generation in which a row dies, while it lives.
@@ -56,6 +55,18 @@ pub trait Table: Clone + Invariants + Serialize + Into<Row> + 'static {
     fn values(&self) -> impl Iterator<Item = Sql<'_>>;
     /// The row, and the index of the column after it.
     fn from_sql(row: &rusqlite::Row) -> Option<(Self, usize)>;
+}
+
+pub trait Invariants {
+    /// Whether the engine could have written it, and can compute with it.
+    fn is_plausible(&self) -> bool {
+        true
+    }
+
+    /// Its part of the total, while it lives.
+    fn weight(&self) -> u64 {
+        0
+    }
 }
 
 /// Does something once for every table.

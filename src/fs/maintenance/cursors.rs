@@ -7,17 +7,12 @@ use crate::format::{JobRow, Time, View};
 use crate::fs::Syncer;
 use crate::meta::Meta;
 
-#[derive(Clone)]
 pub struct JobCursors {
-    meta: Arc<Meta>,
-    syncer: Arc<Syncer>,
+    pub(super) meta: Arc<Meta>,
+    pub(super) syncer: Arc<Syncer>,
 }
 
 impl JobCursors {
-    pub fn new(meta: &Arc<Meta>, syncer: &Arc<Syncer>) -> Self {
-        Self { meta: meta.clone(), syncer: syncer.clone() }
-    }
-
     /// None for a job that has never run.
     pub fn row(&self, name: &[u8]) -> io::Result<Option<JobRow>> {
         self.meta.with(|rows| rows.get(View::LIVE, &(name.to_vec().into(),)))

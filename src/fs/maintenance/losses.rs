@@ -14,14 +14,9 @@ use crate::store::{Lost, Segment};
 
 const ENTRIES_PER_STEP: usize = 4096;
 
-#[derive(Clone)]
-pub struct Losses(Arc<Meta>);
+pub struct Losses(pub(super) Arc<Meta>);
 
 impl Losses {
-    pub fn new(meta: &Arc<Meta>) -> Self {
-        Self(meta.clone())
-    }
-
     pub fn add(&self, span: u64, lost: &Lost) -> io::Result<()> {
         for range in lost {
             self.0.with(|rows| {

@@ -13,7 +13,7 @@ const STEPS_PER_TASK: usize = 32;
 
 /// How far the purge has got in each table that snapshots keep.
 #[derive(Default)]
-struct Passes {
+pub(super) struct Passes {
     /// When the snapshot was deleted that this pass is for.
     cause: Time,
     extents: Pass<Extent>,
@@ -49,23 +49,19 @@ impl<T: Table> Pass<T> {
 }
 
 pub struct SnapshotPurge {
-    meta: Arc<Meta>,
-    passes: Mutex<Passes>,
+    pub(super) meta: Arc<Meta>,
+    pub(super) passes: Mutex<Passes>,
 }
 
 impl SnapshotPurge {
-    pub fn new(meta: &Arc<Meta>) -> Self {
-        Self { meta: meta.clone(), passes: Mutex::default() }
-    }
-
     /// Goes on for a while, and leaves the commit to the caller.
     pub fn advance(&self) -> io::Result<()> {
         for _ in 0..STEPS_PER_TASK {
             let has_more = self.meta.with(|rows| {
                 let purge = &mut *self.passes.lock();
-                let chore: JobRow = rows.expect(View::LIVE, &(JobRow::PURGE.to_vec().into(),))?;
-                if chore.finished != purge.cause {
-                    *purge = Passes { cause: chore.finished, ..Passes::default() };
+                let job: JobRow = rows.expect(View::LIVE, &(JobRow::PURGE.to_vec().into(),))?;
+                if job.finished != purge.cause {
+                    *purge = Passes { cause: job.finished, ..Passes::default() };
                 }
                 let has_more = purge.extents.advance(rows)?
                     || purge.inodes.advance(rows)?
@@ -73,7 +69,7 @@ impl SnapshotPurge {
                     || purge.xattrs.advance(rows)?;
                 if !has_more {
                     *purge = Passes::default();
-                    rows.put(JobRow { cursor: 0, ..chore })?;
+                    rows.put(JobRow { cursor: 0, ..job })?;
                 }
                 io::Result::Ok(has_more)
             })?;

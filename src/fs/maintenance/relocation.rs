@@ -16,15 +16,11 @@ const EXTENTS_PER_STEP: usize = 1024;
 const STEPS_PER_COMMIT: usize = 64;
 
 pub struct Relocator {
-    meta: Arc<Meta>,
-    syncer: Arc<Syncer>,
+    pub(super) meta: Arc<Meta>,
+    pub(super) syncer: Arc<Syncer>,
 }
 
 impl Relocator {
-    pub fn new(meta: &Arc<Meta>, syncer: &Arc<Syncer>) -> Self {
-        Self { meta: meta.clone(), syncer: syncer.clone() }
-    }
-
     /// Moves all that is used of these closed spans, but for their losses, a new span at a time.
     /// `copy` makes each durable, and puts it in the catalog, before any extent names it.
     pub fn move_out(

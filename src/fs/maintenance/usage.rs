@@ -34,18 +34,14 @@ pub struct Space {
 }
 
 pub struct SpaceUsage {
-    meta: Arc<Meta>,
-    txs: Arc<Transactions>,
-    measured: Mutex<Measured>,
+    pub(super) meta: Arc<Meta>,
+    pub(super) txs: Arc<Transactions>,
+    pub(super) measured: Mutex<Measured>,
     /// As of the last census.
-    reclaimable_bytes: AtomicU64,
+    pub(super) reclaimable_bytes: AtomicU64,
 }
 
 impl SpaceUsage {
-    pub(in crate::fs) fn new(meta: Arc<Meta>, txs: Arc<Transactions>) -> Self {
-        Self { meta, txs, measured: Mutex::default(), reclaimable_bytes: 0.into() }
-    }
-
     pub fn census(&self) -> io::Result<Census> {
         self.census_with(&Measured::new())
     }

@@ -9,19 +9,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use itertools::Itertools;
 
 use crate::format::{Address, DiskId, Role};
-use crate::fs::{Losses, Syncer};
+use crate::fs::Maintenance;
 use crate::jobs::JobControl;
 use crate::jobs::scheduler::Throttle;
-use crate::meta::Durable;
 use crate::store::{
     Candidate, Damage, Gaps, Purpose, Segment, ShardFile, Store, rebuild_columns, rebuild_sectors,
 };
 
 pub struct Rebuilder {
     pub store: Arc<Store>,
-    pub syncer: Arc<Syncer>,
-    pub durable: Arc<Durable>,
-    pub losses: Losses,
+    pub fs: Arc<Maintenance>,
     pub control: Arc<JobControl>,
 }
 
@@ -38,7 +35,7 @@ impl Rebuilder {
     /// A segment as it is now that no writer adds to it any more.
     fn at_rest(&self, start: Address) -> io::Result<Option<Arc<Segment>>> {
         if self.store.catalog.find(start).is_some_and(|segment| segment.is_growing()) {
-            self.syncer.close_span(start.span)?;
+            self.fs.syncer.close_span(start.span)?;
         }
         // Its last description is in the catalog before it stops growing, so it is looked up again.
         Ok(self.store.catalog.find(start))
@@ -84,7 +81,7 @@ impl Rebuilder {
 
     /// Records what is lost. Damage stays in the log as long as a disk's return could mend more.
     fn note_mending(&self, segment: &Segment, damage: &[Damage], gaps: Gaps) -> io::Result<Gaps> {
-        self.losses.add(segment.start.span, &gaps.lost)?;
+        self.fs.losses.add(segment.start.span, &gaps.lost)?;
         for damage in damage.iter().filter(|_| gaps.unavailable.is_empty()) {
             self.store.damage.mended(segment, *damage);
             self.store.damage.mended_count.fetch_add(gaps.is_empty().into(), Relaxed);
@@ -104,7 +101,7 @@ impl Rebuilder {
         for &(column, disk) in columns.iter().filter(|it| segment.disks[it.0] == it.1) {
             in_place.push(Damage::Shard { column });
             if gaps.is_empty() {
-                log::info!("rebuilt a shard on {}", self.durable.roster().name_of(disk));
+                log::info!("rebuilt a shard on {}", self.fs.durable.roster().name_of(disk));
             }
         }
         self.note_mending(segment, &in_place, gaps)
@@ -113,7 +110,7 @@ impl Rebuilder {
     /// Gives a segment's columns that are on leaving disks to others.
     pub fn evacuate(&self, start: Address, throttle: &Throttle) -> io::Result<()> {
         let Some(segment) = self.at_rest(start)? else { return Ok(()) };
-        let staying = self.durable.roster().ids_with(Role::Active);
+        let staying = self.fs.durable.roster().ids_with(Role::Active);
         let leaving = segment.disks.iter().positions(|id| !staying.contains(id));
         // With too few targets, those that cannot be read any more come first.
         let leaving = leaving.sorted_by_key(|&it| self.store.disks.is_present(segment.disks[it]));
@@ -162,7 +159,7 @@ impl Rebuilder {
         for &(column, _) in columns {
             self.store.damage.mended(segment, Damage::Shard { column });
         }
-        self.syncer.commit()?;
+        self.fs.syncer.commit()?;
         for &(column, _) in columns {
             if let Some(disk) = self.store.disks.get(old[column])
                 && (disk.is_out()

@@ -12,10 +12,9 @@ use crate::format::{DiskId, Role};
 use crate::fs::{Census, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::scheduler::{Task, Throttle};
-use crate::store::{Damage, DamageLog, Segment};
+use crate::store::{Damage, Segment};
 
 pub struct Restorer {
-    pub damage: Arc<DamageLog>,
     pub rebuilder: Arc<Rebuilder>,
     pub rewriter: Arc<Rewriter>,
     pub verifier: Arc<Verifier>,
@@ -27,6 +26,7 @@ impl Restorer {
     /// The tasks of one of the two jobs, with the segments that are nearest to loss first.
     pub fn plan(&self, census: &Census, of: JobName) -> io::Result<Vec<Task<'_>>> {
         let (mut tasks, may_narrow) = (Vec::new(), census.fits_narrower());
+        let log = &self.rebuilder.store.damage;
         let is_verified = |it: &Arc<Segment>| self.verifier.verified.lock().contains(&it.id);
         for span in census.spans.iter().filter(|span| span.is_needed()) {
             let is_rewritable = !self.verifier.has_damaged_files(span)?;
@@ -34,8 +34,8 @@ impl Restorer {
             let mut rescue = None;
             for segment in &span.segments {
                 let (start, bytes) = (segment.start, segment.length);
-                let mut add = |task| tasks.push((self.damage.margin(segment), task));
-                let damage = self.damage.mendable(segment);
+                let mut add = |task| tasks.push((log.margin(segment), task));
+                let damage = log.mendable(segment);
                 if !damage.is_empty() {
                     let is_whole = damage.iter().any(|it| matches!(it, Damage::Shard { .. }));
                     let mend = move |it: &Throttle| self.rebuilder.mend(start, it);
@@ -58,7 +58,7 @@ impl Restorer {
                 } else if !expects_a_target(census, segment)
                     && (may_narrow || job == JobName::Drain)
                 {
-                    rewrite = rewrite.or(Some((self.damage.margin(segment), job)));
+                    rewrite = rewrite.or(Some((log.margin(segment), job)));
                 }
             }
             // It must know all that is lost first.
@@ -74,7 +74,7 @@ impl Restorer {
     /// Copies what can be read out of a span with losses, whose columns must stay where they are.
     fn rescue(&self, job: JobName, &SpanUsage { id, used, .. }: &SpanUsage) -> Task<'_> {
         Task::new(job, ("rescue", id), used, move |throttle| {
-            self.rewriter.move_out(job, &[id], &self.verifier.losses.in_span(id)?, throttle)?;
+            self.rewriter.move_out(job, &[id], &self.verifier.fs.losses.in_span(id)?, throttle)?;
             self.rescued.lock().insert(id);
             Ok(())
         })

@@ -11,20 +11,17 @@ use parking_lot::Mutex;
 
 use crate::buffer::Buffer;
 use crate::format::{Address, Loss};
-use crate::fs::{Move, Moves, Relocator, SpanUsage, Syncer};
+use crate::fs::{Maintenance, Move, Moves, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::drop_spans::DropSpans;
 use crate::jobs::scheduler::{Task, Throttle};
-use crate::meta::Durable;
 use crate::store::{Purpose, Segment, SegmentStream, Store, read_scattered};
 
 const WINDOW_BYTES: u64 = 16 << 20;
 
 pub struct Rewriter {
     pub store: Arc<Store>,
-    pub syncer: Arc<Syncer>,
-    pub durable: Arc<Durable>,
-    pub relocator: Arc<Relocator>,
+    pub fs: Arc<Maintenance>,
     pub drops: Arc<DropSpans>,
     /// Spans that it has written since the last reset. They are as good as the disks allow.
     pub fresh: Mutex<HashSet<u64>>,
@@ -52,9 +49,9 @@ impl Rewriter {
         throttle: &Throttle,
     ) -> io::Result<()> {
         for &span in spans.iter().filter(|span| self.store.spans.is_open(**span)) {
-            self.syncer.close_span(span)?;
+            self.fs.syncer.close_span(span)?;
         }
-        self.relocator.move_out(spans, losses, |moves| self.copy(job, spans, moves, throttle))
+        self.fs.relocator.move_out(spans, losses, |moves| self.copy(job, spans, moves, throttle))
     }
 
     /// Writes the new span, and puts it in the catalog.
@@ -100,7 +97,7 @@ impl Rewriter {
         job: JobName,
     ) -> io::Result<()> {
         let old: Vec<_> = spans.iter().flat_map(|span| self.store.catalog.of_span(*span)).collect();
-        let roster = self.durable.roster();
+        let roster = self.fs.durable.roster();
         // Columns on disks that may come back count.
         let protection = |segment: &Segment| {
             let is_gone = |disk: &&_| !roster.member(**disk).is_some_and(|it| it.is_at_path);

@@ -7,37 +7,37 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::format::Address;
-use crate::fs::{Losses, SpanUsage};
+use crate::fs::{Maintenance, SpanUsage};
 use crate::jobs::scheduler::Throttle;
 use crate::meta::Usage;
 use crate::store::{Store, verify};
 
 pub struct Verifier {
     pub store: Arc<Store>,
-    pub losses: Losses,
+    pub fs: Arc<Maintenance>,
     /// Segments that have been read whole since the last reset.
     pub verified: Mutex<HashSet<u64>>,
     /// Spans in which files were found to have lost bytes, and their usage at that time.
-    pub with_damaged_files: Mutex<HashMap<u64, Usage>>,
+    pub known_damaged: Mutex<HashMap<u64, Usage>>,
 }
 
 impl Verifier {
     pub fn run(&self, start: Address, throttle: &Throttle) -> io::Result<()> {
         let Some(segment) = self.store.catalog.find(start) else { return Ok(()) };
         let gaps = verify(&self.store.stripes, &segment, &|bytes| throttle.done(bytes))?;
-        self.with_damaged_files.lock().remove(&start.span);
-        self.losses.add(start.span, &gaps.lost)?;
+        self.known_damaged.lock().remove(&start.span);
+        self.fs.losses.add(start.span, &gaps.lost)?;
         gaps.require_available()?;
-        self.losses.keep_only(&segment, &gaps.lost)?;
+        self.fs.losses.keep_only(&segment, &gaps.lost)?;
         self.verified.lock().insert(segment.id);
         Ok(())
     }
 
     /// Whether some file has bytes among those that a span has lost.
     pub fn has_damaged_files(&self, span: &SpanUsage) -> io::Result<bool> {
-        let is_known = self.with_damaged_files.lock().get(&span.id) == Some(&span.usage);
-        let has_some = span.has_losses && (is_known || self.losses.hit_a_file(span.id)?);
-        self.with_damaged_files.lock().extend(has_some.then_some((span.id, span.usage)));
+        let is_known = self.known_damaged.lock().get(&span.id) == Some(&span.usage);
+        let has_some = span.has_losses && (is_known || self.fs.losses.hit_a_file(span.id)?);
+        self.known_damaged.lock().extend(has_some.then_some((span.id, span.usage)));
         Ok(has_some)
     }
 }

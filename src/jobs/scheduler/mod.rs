@@ -2,9 +2,8 @@
 
 mod control;
 mod failures;
-mod name;
+mod job;
 mod progress;
-mod task;
 mod throttle;
 
 use std::cell::Cell;
@@ -17,14 +16,12 @@ use parking_lot::MutexGuard;
 
 pub use control::JobControl;
 pub use failures::Failures;
-pub use name::JobName;
+pub use job::{Job, JobName, Task};
 pub use progress::{JobStatus, ProgressBoard};
-pub use task::{Job, Task};
 pub use throttle::Throttle;
 
-use crate::fs::{Census, JobCursors, SpaceUsage, Syncer};
+use crate::fs::{Census, Maintenance};
 use crate::lock::RankedMutex;
-use crate::meta::Durable;
 use crate::store::Store;
 
 pub struct Scheduler {
@@ -32,13 +29,10 @@ pub struct Scheduler {
     pub(super) jobs: Vec<Arc<dyn Job>>,
     pub(super) control: Arc<JobControl>,
     pub(super) store: Arc<Store>,
-    pub(super) syncer: Arc<Syncer>,
-    pub(super) usage: Arc<SpaceUsage>,
-    pub(super) durable: Arc<Durable>,
+    pub(super) fs: Arc<Maintenance>,
     pub(super) max_bytes_per_second: Option<u64>,
     /// Held for each task, so there is one at a time.
     pub(super) failures: RankedMutex<Failures>,
-    pub cursors: JobCursors,
     pub progress: ProgressBoard,
 }
 
@@ -55,23 +49,23 @@ impl Scheduler {
         let cursor = if name == JobName::Compact {
             // Bytes that wait in an open span's last stripe belong in a segment too.
             self.store.appender.close_spans()?;
-            self.syncer.sync()?;
-            self.usage.measure_shared_spans()?;
+            self.fs.syncer.sync()?;
+            self.fs.usage.measure_shared_spans()?;
             self.store.allocator.new_id()
         } else {
-            self.syncer.sync()?;
-            self.cursors.get(row)?.max(1)
+            self.fs.syncer.sync()?;
+            self.fs.cursors.get(row)?.max(1)
         };
-        self.cursors.set(row, cursor)?;
-        Ok(self.syncer.commit()?)
+        self.fs.cursors.set(row, cursor)?;
+        Ok(self.fs.syncer.commit()?)
     }
 
     /// Works until nothing of a job is left that can be done. Fails if some of it has failed.
     pub fn finish(&self, name: JobName) -> io::Result<()> {
-        while name.row().map(|row| self.cursors.get(row)).transpose()? != Some(0) {
+        while name.row().map(|row| self.fs.cursors.get(row)).transpose()? != Some(0) {
             // Segments that were written while disks were out may be too narrow to be safe.
             let widens = name == JobName::Repair
-                && self.durable.can_lose() < self.store.spec().tolerance() as isize;
+                && self.fs.durable.can_lose() < self.store.spec().tolerance() as isize;
             if !self.step_while(|job| job == name || (widens && job == JobName::Convert))? {
                 break;
             }
@@ -94,7 +88,7 @@ impl Scheduler {
             *failures = Failures::default();
             self.jobs.iter().for_each(|job| job.reset());
         }
-        let (census, mut tasks) = (self.usage.measured_census()?, Vec::new());
+        let (census, mut tasks) = (self.fs.usage.measured_census()?, Vec::new());
         for job in &self.jobs {
             tasks.extend(job.plan(&census)?);
         }

@@ -49,16 +49,16 @@ impl ProgressBoard {
         }
     }
 
-    pub fn advance(&self, kind: JobName, bytes: u64) {
-        if let Some(job) = self.0.lock().get_mut(&kind) {
+    pub fn advance(&self, name: JobName, bytes: u64) {
+        if let Some(job) = self.0.lock().get_mut(&name) {
             job.done_bytes += bytes;
             job.left_bytes = job.left_bytes.saturating_sub(bytes);
         }
     }
 
     pub fn all(&self) -> Vec<JobStatus> {
-        let job = |(kind, it): (&JobName, &Tally)| JobStatus {
-            kind: *kind,
+        let job = |(name, it): (&JobName, &Tally)| JobStatus {
+            kind: *name,
             done_bytes: it.done_bytes,
             total_bytes: it.done_bytes + it.left_bytes,
             seconds_left: (it.done_bytes > 0).then(|| {

@@ -55,7 +55,7 @@ pub fn write(store: &Arc<Store>, rows: &Connection, totals: Totals) -> io::Resul
         }
         match write_once(store, stream, rows, totals) {
             Err(error) if error.kind() == io::ErrorKind::InvalidData => return Err(error),
-            // The disk at fault is barred now, so the next attempt does without it.
+            // The fault is on record now, so the next attempt does without that disk.
             Err(_) if is_impatient || sound_disks() < before => attempts += 1,
             outcome => return outcome,
         }

@@ -47,30 +47,29 @@ impl Log {
     /// Commits, and shows `at_cut` the rows exactly as that commit leaves them.
     pub(in crate::meta) fn commit_in<T>(
         &self,
-        log: &mut LogWriter,
+        writer: &mut LogWriter,
         publish: Publish,
         at_cut: impl FnOnce(&Tables) -> io::Result<T>,
     ) -> io::Result<T> {
         if self.epoch == 0 {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
-        let mut has_room = found_room(log.write_unwritten())?;
-
+        let mut has_room = found_room(writer.write_unwritten())?;
         let seen = {
             let mut tables = self.copy.tables.lock();
             let roster = self.complete(&mut tables, publish)?;
             // An epoch's first record is written even if empty: it voids what the mount missed.
-            if has_room && (!tables.pending.is_empty() || log.head.epoch != self.epoch) {
+            if has_room && (!tables.pending.is_empty() || writer.head.epoch != self.epoch) {
                 let changes = std::mem::take(&mut tables.pending);
                 let record =
-                    Record::new(log.seed, self.epoch, log.head, tables.totals.sum, &changes);
-                log.unwritten = Some((Unwritten::Record(record, Vec::new()), roster));
+                    Record::new(writer.seed, self.epoch, writer.head, tables.totals.sum, &changes);
+                writer.unwritten = Some((Unwritten::Record(record, Vec::new()), roster));
             }
             at_cut(&tables)
         };
-        has_room = has_room && found_room(log.write_unwritten())?;
+        has_room = has_room && found_room(writer.write_unwritten())?;
         if !has_room {
-            self.commit_by_checkpoint(log, publish)?;
+            self.commit_by_checkpoint(writer, publish)?;
         }
         seen
     }
@@ -108,12 +107,13 @@ impl Log {
 
     /// Brings every disk's root up to the last commit, and saves the working copy.
     pub fn mark(&self) -> io::Result<()> {
-        let mut log = self.writer.lock();
-        let is_behind = |(id, _): &(DiskId, _)| !log.root_holders.contains(id);
-        if log.root.mark != log.head || self.store.disks.writable().iter().any(is_behind) {
-            log.spread_root(None)?;
+        let mut writer = self.writer.lock();
+        let is_behind = |(id, _): &(DiskId, _)| !writer.root_holders.contains(id);
+        if writer.root.mark != writer.head || self.store.disks.writable().iter().any(is_behind) {
+            writer.spread_root(None)?;
             // A copy that fails this is rebuilt, and the mark stands all the same.
-            let _ = self.copy.tables.lock().atomically(|tables| tables.save(self.pool, log.head));
+            let _ =
+                self.copy.tables.lock().atomically(|tables| tables.save(self.pool, writer.head));
         }
         Ok(())
     }
@@ -121,56 +121,56 @@ impl Log {
     /// Commits, and replaces the checkpoint and the journal up to that commit. Writers go on.
     pub fn checkpoint(&self, publish: Publish) -> io::Result<()> {
         let _alone = self.checkpointing.lock();
-        let mut log = self.writer.lock();
-        let (confirmed, replaced) = (log.head, log.root.checkpoint.segment.id);
-        let (rows, totals) = self.commit_in(&mut log, publish, |tables| {
+        let mut writer = self.writer.lock();
+        let (confirmed, replaced) = (writer.head, writer.root.checkpoint.segment.id);
+        let (rows, totals) = self.commit_in(&mut writer, publish, |tables| {
             Ok((tables.freeze(self.pool, confirmed)?, tables.totals))
         })?;
         // A commit that finds the disks full takes a checkpoint itself, which is then the later one.
-        let is_overtaken = |log: &LogWriter| log.root.checkpoint.segment.id != replaced;
-        if is_overtaken(&log) {
+        let is_overtaken = |writer: &LogWriter| writer.root.checkpoint.segment.id != replaced;
+        if is_overtaken(&writer) {
             return Ok(());
         }
-        log.journal.rotate();
-        let (position, journal_from) = (log.head, self.store.allocator.new_id());
+        writer.journal.rotate();
+        let (position, journal_from) = (writer.head, self.store.allocator.new_id());
         let journal_bytes = self.durable.journal_bytes();
-        drop(log);
+        drop(writer);
 
         let written = self.write_checkpoint(&rows, totals)?;
         drop(rows);
 
-        let mut log = self.writer.lock();
+        let mut writer = self.writer.lock();
         let segment = written.info.clone();
-        if is_overtaken(&log) {
+        if is_overtaken(&writer) {
             self.store.discard(&written);
             return Ok(());
         }
         let checkpoint = Checkpoint { position, sum: totals.sum, segment, journal_from };
-        log.adopt(checkpoint, written, journal_bytes);
-        log.spread_root(None)
+        writer.adopt(checkpoint, written, journal_bytes);
+        writer.spread_root(None)
     }
 
     /// Commits without a record, on disks that are too full for one. Whatever was deleted is then
     /// no burden, and the journal and the checkpoint before make room for the reserves again.
     pub(in crate::meta) fn commit_by_checkpoint(
         &self,
-        log: &mut LogWriter,
+        writer: &mut LogWriter,
         publish: Publish,
     ) -> io::Result<()> {
         let disks: Vec<_> = self.store.disks.writable().into_iter().map(|it| it.1).collect();
         let spend =
             || Replies::from_all(&disks, Lane::Admin, |io| io.spend_reserves()).wait_for_all();
         spend();
-        let after = match &log.unwritten {
+        let after = match &writer.unwritten {
             Some((Unwritten::Record(record, _), _)) => record.head.position,
             Some((Unwritten::Checkpoint(position), _)) => *position,
-            None => log.head,
+            None => writer.head,
         };
         let mut tables = self.copy.tables.lock();
         let roster = self.complete(&mut tables, publish)?;
         let (totals, changes) = (tables.totals, tables.pending.len());
-        let record = Record::new(log.seed, self.epoch, after, totals.sum, &tables.pending);
-        let (position, rows) = (record.head.position, tables.freeze(self.pool, log.head)?);
+        let record = Record::new(writer.seed, self.epoch, after, totals.sum, &tables.pending);
+        let (position, rows) = (record.head.position, tables.freeze(self.pool, writer.head)?);
         drop((tables, record));
 
         let written = match self.write_checkpoint(&rows, totals) {
@@ -179,8 +179,8 @@ impl Log {
                 for (id, disk) in self.store.disks.writable() {
                     let _ = checkpoint_segment::drop_leftovers(&self.store, id, &disk);
                 }
-                if log.superseded.is_empty() {
-                    log.drop_old_journals();
+                if writer.superseded.is_empty() {
+                    writer.drop_old_journals();
                 }
                 std::thread::sleep(self.store.disks.clock.real_wait(FREEING_TAKES));
                 spend();
@@ -190,12 +190,12 @@ impl Log {
         };
         // From here on a root may name it, so it is this commit that has to be completed first.
         self.copy.tables.lock().pending.drain(..changes);
-        log.unwritten = Some((Unwritten::Checkpoint(position), roster));
-        log.journal.rotate();
+        writer.unwritten = Some((Unwritten::Checkpoint(position), roster));
+        writer.journal.rotate();
         let (segment, journal_from) = (written.info.clone(), self.store.allocator.new_id());
         let checkpoint = Checkpoint { position, sum: totals.sum, segment, journal_from };
-        log.adopt(checkpoint, written, u64::MAX);
-        log.write_unwritten()?;
+        writer.adopt(checkpoint, written, u64::MAX);
+        writer.write_unwritten()?;
         self.reserve().top_up();
         Ok(())
     }

@@ -17,7 +17,7 @@ const CHUNK_BYTES: usize = 1 << 20;
 
 /// Where one disk keeps a record.
 #[derive(Clone)]
-struct Copy {
+struct Replica {
     disk: Arc<Disk>,
     id: DiskId,
     file: u64,
@@ -27,7 +27,7 @@ struct Copy {
 #[derive(Clone)]
 pub struct Link {
     pub head: Head,
-    copies: Vec<Copy>,
+    copies: Vec<Replica>,
     /// The chain's last record is kept: it may have too few copies to count on another read.
     kept: Option<Record>,
 }
@@ -92,7 +92,7 @@ impl History {
             for (head, file, bytes) in scan.records {
                 if head.position > start && head.position.number > start.number {
                     let link = links.entry(head.position.hash).or_insert(Link::new(head));
-                    link.copies.push(Copy { disk: reply.disk.clone(), id, file, bytes });
+                    link.copies.push(Replica { disk: reply.disk.clone(), id, file, bytes });
                 }
             }
         }
@@ -221,7 +221,7 @@ impl RecordReader {
         if let Some(record) = &link.kept {
             return Ok(record.clone());
         }
-        let mut copies: Vec<&Copy> = link.copies.iter().collect();
+        let mut copies: Vec<&Replica> = link.copies.iter().collect();
         copies.sort_by_key(|copy| self.cached(copy).is_none());
         for copy in copies {
             // The chunk may reach into a part that cannot be read.
@@ -241,14 +241,14 @@ impl RecordReader {
         )))
     }
 
-    fn cached(&self, copy: &Copy) -> Option<&[u8]> {
+    fn cached(&self, copy: &Replica) -> Option<&[u8]> {
         let (_, bytes, chunk) = self.chunks.get(&copy.id).filter(|it| it.0 == copy.file)?;
         let start = copy.bytes.start.checked_sub(bytes.start)?;
         (copy.bytes.end <= bytes.end)
             .then(|| &chunk[start as usize..(copy.bytes.end - bytes.start) as usize])
     }
 
-    fn load(&mut self, copy: &Copy, least_bytes: usize) {
+    fn load(&mut self, copy: &Replica, least_bytes: usize) {
         let (name, start) = (file_name(copy.file), copy.bytes.start);
         let mut chunk = Buffer::dirty(least_bytes.max((copy.bytes.end - start) as usize));
         let read = move |io: &Io| Ok((io.read(&name, start, &mut chunk)? as u64, chunk));

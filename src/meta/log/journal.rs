@@ -28,27 +28,27 @@ pub fn file_ids(io: &Io) -> io::Result<Vec<u64>> {
 }
 
 /// The file that one disk appends to.
-struct Appender {
+struct JournalFile {
     name: String,
     attachment: u64,
     /// Taken out for each append, and put back if that succeeds: a file that has failed a write or
     /// a sync is never trusted again.
-    state: Mutex<AppenderState>,
+    state: Mutex<FileState>,
 }
 
-enum AppenderState {
+enum FileState {
     New,
     Open { file: Arc<dyn DiskFile>, end: u64, allocated: u64 },
     Gone,
 }
 
-impl Appender {
+impl JournalFile {
     fn append(&self, io: &Io, sectors: &[u8]) -> io::Result<()> {
-        let state = std::mem::replace(&mut *self.state.lock(), AppenderState::Gone);
+        let state = std::mem::replace(&mut *self.state.lock(), FileState::Gone);
         let (file, start, mut allocated) = match state {
-            AppenderState::New => (io.create(&self.name)?, 0, 0),
-            AppenderState::Open { file, end, allocated } => (file, end, allocated),
-            AppenderState::Gone => return Err(io::Error::other("its journal file has failed")),
+            FileState::New => (io.create(&self.name)?, 0, 0),
+            FileState::Open { file, end, allocated } => (file, end, allocated),
+            FileState::Gone => return Err(io::Error::other("its journal file has failed")),
         };
         let end = start + sectors.len() as u64;
         // What is left of a record that did not fit must not take the room of those that do.
@@ -64,20 +64,20 @@ impl Appender {
             allocated = end + if worth_it { growth } else { 0 };
         }
         io.sync(&*file)?;
-        *self.state.lock() = AppenderState::Open { file, end, allocated };
+        *self.state.lock() = FileState::Open { file, end, allocated };
         Ok(())
     }
 }
 
 #[derive(Default)]
 pub struct Journal {
-    appenders: HashMap<DiskId, Arc<Appender>>,
+    files: HashMap<DiskId, Arc<JournalFile>>,
 }
 
 impl Journal {
     /// Later records go to new files.
     pub fn rotate(&mut self) {
-        self.appenders.clear();
+        self.files.clear();
     }
 
     /// Makes a record durable. It goes to the quickest voters, or, if it changes the quorum to
@@ -141,7 +141,7 @@ impl Journal {
         }
         // What became of the other appends is unknown.
         for (id, _) in answers[..asked].iter().filter(|it| it.1 != Answer::Holds) {
-            self.appenders.remove(id);
+            self.files.remove(id);
         }
         if is_met(&answers) {
             Ok(())
@@ -158,19 +158,19 @@ impl Journal {
         replies: &mut Replies<()>,
     ) {
         let new = || {
-            Arc::new(Appender {
+            Arc::new(JournalFile {
                 name: file_name(store.allocator.new_id()),
                 attachment: disk.attachment(),
-                state: Mutex::new(AppenderState::New),
+                state: Mutex::new(FileState::New),
             })
         };
-        self.appenders.retain(|its_id, it| its_id != id || it.attachment == disk.attachment());
-        let appender = self.appenders.entry(*id).or_insert_with(new).clone();
+        self.files.retain(|its_id, it| its_id != id || it.attachment == disk.attachment());
+        let file = self.files.entry(*id).or_insert_with(new).clone();
         let (id, sectors) = (*id, sectors.clone());
         replies.ask(disk, Lane::Commit, move |io| {
             let started = Instant::now();
             io.expect(id)?;
-            appender.append(io, &sectors)?;
+            file.append(io, &sectors)?;
             io.disk().record_commit(started.elapsed());
             io.expect(id)
         });

@@ -37,7 +37,7 @@ impl<'a> CommitReserve<'a> {
     }
 
     /// Whether a record would have to go to a disk that is nearly full.
-    pub fn is_short_of_room(self) -> bool {
+    pub fn is_short_of_room(&self) -> bool {
         let disks = self.store.disks.writable();
         let roomy = disks.iter().filter(|(_, disk)| !disk.is_nearly_full(self.bytes)).count();
         roomy < self.store.disks.quorum().copies().min(disks.len())

@@ -80,12 +80,8 @@ impl LogWriter {
         self.root.mark = self.head;
         self.root.roster = self.durable.roster();
         let usual = quorum.to_keep_writing().max(quorum.copies());
-        let answers = roots::spread(
-            &self.root,
-            &self.store.disks,
-            &quorums,
-            next.map_or(usual, |_| usize::MAX),
-        );
+        let enough = next.map_or(usual, |_| usize::MAX);
+        let answers = roots::spread(&self.root, &self.store.disks, &quorums, enough);
         self.root_holders = Answer::holders(&answers);
         if !quorums.iter().all(|quorum| quorum.is_met(&answers)) {
             return Err(Quorum::shortfall(&answers, "the root"));

@@ -216,7 +216,7 @@ fn load_segments(tables: &mut Tables, store: &Store, is_strict: bool) -> io::Res
 }
 
 fn is_majority(disks: &Disks, roster: &Roster) -> bool {
-    let quorum = Quorum::of(&roster);
+    let quorum = Quorum::of(roster);
     quorum.count(disks.attached_ids()) >= quorum.to_start_writing()
 }
 
@@ -249,7 +249,7 @@ fn require_quorum(
     roster: &Roster,
     history: Option<&History>,
 ) -> Result<(), Refusal> {
-    let quorum = Quorum::of(&roster);
+    let quorum = Quorum::of(roster);
     if quorum.count(discovery.seen.iter().map(|seen| seen.label.disk)) < quorum.to_read() {
         let can_lose =
             roster.spec().map_or(quorum.tolerance, |spec| spec.tolerance().min(quorum.tolerance));

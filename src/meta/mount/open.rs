@@ -49,15 +49,8 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
     };
     let (writer, checkpointing) =
         (Ranked::new(Rank::Log, writer), Ranked::new(Rank::Checkpoint, ()));
-    let log = Log {
-        pool,
-        epoch,
-        durable,
-        store: store.clone(),
-        copy: copy.clone(),
-        writer,
-        checkpointing,
-    };
+    let log = Log { pool, epoch, durable, store, copy, writer, checkpointing };
+    let (store, copy) = (log.store.clone(), log.copy.clone());
     let meta = Arc::new(Meta { pool, store, copy, log, mended, newest_epoch });
     if may_write {
         begin_epoch(&meta.log, &history, relocated).map_err(Refusal::Unwritable)?;

@@ -45,11 +45,8 @@ impl Recovery {
         let is_absent = |member: &mut Member| store.disks.get(member.id).is_none();
         let absent = roster.members.extract_if(.., is_absent).map(|it| it.path().into()).collect();
         let known = history.newest.max(discovery.root.mark);
-        let unreadable = store
-            .catalog
-            .all()
-            .into_iter()
-            .filter(|it| !it.is_readable_on(&store.disks.attached_ids()));
+        let at_hand = store.disks.attached_ids();
+        let unreadable = store.catalog.all().into_iter().filter(|it| !it.is_readable_on(&at_hand));
         // Beyond what any mount mends, a salvage drops the segments that make no sense.
         let has_left_out_rows = loaded.state.left_out_segments > 0;
         let witnesses = quorum.count(history.witnesses.iter().copied());
@@ -64,7 +61,7 @@ impl Recovery {
             unreadable_bytes: unreadable.map(|segment| segment.length).sum(),
             is_needless: witnesses >= quorum.to_start_writing()
                 && history.head >= known
-                && store.catalog.awaiting_disks(&store.disks.attached_ids(), &members).is_none()
+                && store.catalog.awaiting_disks(&at_hand, &members).is_none()
                 && !has_left_out_rows
                 && Quorum::of(&discovery.root.roster) == quorum,
             roster,

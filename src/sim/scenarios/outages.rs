@@ -27,13 +27,13 @@ fn more_disks_than_the_pool_can_lose_drop_out_beside_spares_and_nothing_is_lost(
         pool.drop_out([0, 1], how);
         let _ = daemon.fs.syncer.checkpoint();
         daemon.run_timers(60);
-        [JobName::Repair, JobName::Scrub].into_iter().for_each(|kind| work(&daemon, kind));
+        [JobName::Repair, JobName::Scrub].into_iter().for_each(|job| work(&daemon, job));
         let during = status(&daemon);
         assert!(during.damaged_files.is_empty() && during.space.free_bytes > 0, "{how:?}");
 
         pool.restore();
         assert!(daemon.await_disks());
-        [JobName::Repair, JobName::Scrub].into_iter().for_each(|kind| work(&daemon, kind));
+        [JobName::Repair, JobName::Scrub].into_iter().for_each(|job| work(&daemon, job));
         assert_eq!(status(&daemon).state, PoolState::Healthy, "{how:?}");
         drop((process, daemon));
         assert!(is_intact(&pool.mount().1, &file, LEN), "{how:?}");

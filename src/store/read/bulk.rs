@@ -26,9 +26,7 @@ pub fn read_scattered(
     let wanted: Vec<_> = stripes.iter().map(|parts| wanted_of(parts)).collect();
     let wanted = wanted.into_iter().map(|(segment, at, runs)| (Sectors::new(&segment, at), runs));
     for (sectors, parts) in reader.read_all(wanted).zip(stripes) {
-        parts
-            .iter_mut()
-            .try_for_each(|(part, into)| sectors.copy_payload(part.bytes.start, into))?;
+        parts.iter_mut().try_for_each(|(it, into)| sectors.copy_payload(it.bytes.start, into))?;
     }
     Ok(())
 }

@@ -124,10 +124,8 @@ impl ReadPlanner {
 
     /// What more to ask for, if disks that have yet to answer would be avoided by now.
     pub fn reroute(&mut self, disks: &[Option<DiskLoad>]) -> Vec<ReadRequest> {
-        let now = self
-            .policy
-            .hedge_plan(disks, longest(&self.wanted), Deadline::STUCK_ONCE_ASKED)
-            .penalty;
+        let HedgePlan { penalty: now, .. } =
+            self.policy.hedge_plan(disks, longest(&self.wanted), Deadline::STUCK_ONCE_ASKED);
         let columns = self.sectors.states.chunks(self.sectors.segment.layout.column_sectors());
         let waits_for_one =
             columns.zip(&now).any(|(states, it)| it.is_some() && states.contains(&State::Asked));

@@ -97,18 +97,14 @@ mod tests {
     }
 
     #[test]
-    fn hedged_reads_shun_slow_and_stuck_disks_and_direct_ones_only_the_long_silent() {
+    fn hedged_reads_avoid_slow_and_stuck_disks_and_direct_ones_only_the_long_silent() {
         let disks = [disk(2, 0), disk(3, 0), None, disk(40, 0), disk(2, 200), disk(2, 2000)];
-        let shunned = |policy: ReadPolicy| -> Vec<bool> {
-            policy
-                .hedge_plan(&disks, 1, Deadline::STUCK)
-                .penalty
-                .iter()
-                .map(Option::is_some)
-                .collect()
+        let avoided = |policy: ReadPolicy| -> Vec<bool> {
+            let plan = policy.hedge_plan(&disks, 1, Deadline::STUCK);
+            plan.penalty.iter().map(Option::is_some).collect()
         };
-        assert_eq!(shunned(ReadPolicy::Hedged), [false, false, false, true, true, true]);
-        assert_eq!(shunned(ReadPolicy::Direct), [false, false, false, false, false, true]);
+        assert_eq!(avoided(ReadPolicy::Hedged), [false, false, false, true, true, true]);
+        assert_eq!(avoided(ReadPolicy::Direct), [false, false, false, false, false, true]);
     }
 
     #[test]

@@ -74,12 +74,12 @@ impl Reader {
     fn read_backlog<'a>(&self, address: Address, into: &'a mut [u8]) -> io::Result<&'a mut [u8]> {
         let Some(span) = self.spans.get(address.span) else { return Ok(into) };
         let backlog = span.backlog.lock();
-        let segment = backlog.durable.saturating_sub(address.offset).min(into.len() as u64);
-        let (before, waiting) = into.split_at_mut(segment as usize);
-        if address.offset + segment + waiting.len() as u64 > backlog.end {
+        let durable = backlog.durable.saturating_sub(address.offset).min(into.len() as u64);
+        let (before, waiting) = into.split_at_mut(durable as usize);
+        if address.offset + durable + waiting.len() as u64 > backlog.end {
             return Err(nowhere(address));
         } else if !waiting.is_empty() {
-            backlog.copy(address.offset + segment, waiting);
+            backlog.copy(address.offset + durable, waiting);
         }
         Ok(before)
     }
@@ -95,8 +95,8 @@ impl Reader {
     }
 
     fn fetch(&self, part: &Part) {
-        self.cache
-            .fetch(part, || self.start(part, 0..part.segment.length_of(part.stripe) as usize));
+        let whole = 0..part.segment.length_of(part.stripe) as usize;
+        self.cache.fetch(part, || self.start(part, whole));
     }
 
     fn source(&self, part: &Part) -> Source {

@@ -11,7 +11,8 @@ use super::fetch::{Fetch, Fetched};
 use super::pipeline::pipeline;
 use super::{DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, State};
 use crate::disk::{Disk, Disks, Lane, Replies};
-use crate::store::{Damage, DamageLog, Segment};
+use crate::store::damage::DamageLog;
+use crate::store::{Damage, Segment};
 
 /// A read that waits looks at its disks this often.
 const REROUTE_EVERY: Duration = Duration::from_millis(50);

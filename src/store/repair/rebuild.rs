@@ -47,7 +47,7 @@ pub fn rebuild_columns(
         let mut is_whole = true;
         for target in &targets {
             let run = segment.layout.sectors_of_column(target.column);
-            is_whole &= target.write_sectors(&mut writes, segment, stripe, &sectors, run);
+            is_whole &= target.write_sectors(&mut writes, &sectors, run);
         }
         if !is_whole {
             gaps.extend(explain_gap(reader, segment, stripe)?);
@@ -76,7 +76,7 @@ pub fn rebuild_sectors(
     }
     let target = Target::open(&reader.disks, segment, column, segment.disks[column])?;
     let mut writes = Replies::new();
-    let is_whole = target.write_sectors(&mut writes, segment, stripe, &sectors, run);
+    let is_whole = target.write_sectors(&mut writes, &sectors, run);
     target.sync(&mut writes);
     wait_until(&mut writes, 0)?;
     if is_whole { Ok(Gaps::default()) } else { explain_gap(reader, segment, stripe) }
@@ -109,20 +109,19 @@ impl Target {
     fn write_sectors(
         &self,
         writes: &mut Replies<()>,
-        segment: &Segment,
-        stripe: u64,
         sectors: &Sectors,
         run: Range<usize>,
     ) -> bool {
+        let Sectors { segment, stripe, .. } = sectors;
         let (layout, seed) = (&segment.layout, segment.column_seed(self.column));
         let runs = layout.runs(run.clone().filter(|&sector| sectors.has(sector)));
         for run in &runs {
             let mut bytes = Buffer::dirty(run.len() * SECTOR_BYTES);
             for (sector, into) in run.clone().zip(bytes.chunks_mut(SECTOR_BYTES)) {
                 into[..BODY_BYTES].copy_from_slice(sectors.get(sector).expect("it is at hand"));
-                sector::set_checksum(into, seed.wrapping_add(layout.shard_sector(stripe, sector)));
+                sector::set_checksum(into, seed.wrapping_add(layout.shard_sector(*stripe, sector)));
             }
-            self.write(writes, layout.shard_sector(stripe, run.start), bytes);
+            self.write(writes, layout.shard_sector(*stripe, run.start), bytes);
         }
         runs == [run]
     }

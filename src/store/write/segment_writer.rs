@@ -13,9 +13,9 @@ use flexfs::code::Spec;
 use crate::buffer::Buffer;
 use crate::disk::{DiskFile, Io, Lane, Replies, random_id};
 use crate::format::{Address, CHECKPOINT_ID_BIT, DiskId, SECTOR_BYTES, SegmentInfo, encode_stripe};
-use crate::store::placement::Placement;
+use crate::store::placement::{Allocator, Placement};
 use crate::store::segment::Lease;
-use crate::store::{Allocator, Candidate, Purpose, Segment};
+use crate::store::{Candidate, Purpose, Segment};
 
 /// How much of encoded stripes all writers together may have in the disks' queues.
 const IN_FLIGHT_BYTES: usize = 32 << 20;

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, MutexGuard, RwLock};
 
 use super::backlog::OpenSpan;
 use crate::format::Address;
-use crate::store::Allocator;
+use crate::store::placement::Allocator;
 
 const RECHECK_EVERY: Duration = Duration::from_millis(100);
 
@@ -106,11 +106,9 @@ impl OpenSpans {
     }
 
     pub fn usual_stripe_bytes(&self) -> u64 {
+        let usual = || self.allocator.layout(&self.allocator.space.spec());
         match self.stripe_bytes.load(SeqCst) {
-            0 => self
-                .allocator
-                .layout(&self.allocator.space.spec())
-                .map_or(1, |layout| layout.payload_bytes()),
+            0 => usual().map_or(1, |layout| layout.payload_bytes()),
             bytes => bytes,
         }
     }

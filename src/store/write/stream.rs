@@ -7,7 +7,8 @@ use flexfs::code::Spec;
 
 use super::segment_writer::SegmentWriter;
 use crate::format::Address;
-use crate::store::{Allocator, Purpose, Segment};
+use crate::store::placement::Allocator;
+use crate::store::{Purpose, Segment};
 
 /// Dropping it before [`Self::finish`] deletes what it wrote.
 pub struct SegmentStream {

@@ -62,35 +62,10 @@ pub fn frame(spec: &Spec, blocks: impl Blocks + 'static) -> Frame {
     let msr = Msr { blocks: Arc::new(blocks), redundancy, sub_cells, cosets: spec.cosets() };
     let inputs = (0..spec.nodes()).collect_vec();
     let rows = Frame::layered(spec, &inputs, |_, cells| Arc::new(msr.row(cells)));
-    Frame { msr: Some(msr), ..rows }
+    Frame { msr: Some(Box::new(msr)), ..rows }
 }
 
 impl Msr {
-    /// The conditions of the paper's Theorem 4. Its MDS condition is asked only of the patterns
-    /// that the layers promise.
-    pub fn prove(&self, spec: &Spec, frame: &Frame) -> Result<(), String> {
-        let height = frame.rows.len();
-        for layer in spec.layers() {
-            for lost in (0..frame.nodes).combinations(frame.nodes - layer.dimension) {
-                let is_unknown = |&cell: &usize| cell % height >= layer.rows;
-                let unknown = frame.rows[..layer.rows].iter().enumerate().map(|(index, row)| {
-                    let own = lost.iter().map(|node| node * height + index);
-                    let cells = own.chain(row.cells.iter().copied().filter(is_unknown));
-                    cells.map(|cell| self.label(cell)).collect_vec()
-                });
-                if !unknown.unique().all(|labels| row::can_solve_for(self, &labels)) {
-                    let left = (0..frame.nodes).filter(|node| !lost.contains(node));
-                    let (rows, left) = (layer.rows, left.map(|node| node + 1).join(", "));
-                    return Err(format!("rows 1 to {rows} of nodes {left} do not give the data"));
-                }
-            }
-        }
-        match (0..frame.nodes).find(|&lost| !self.can_repair(frame, lost)) {
-            Some(lost) => Err(format!("node {} cannot be rebuilt from its helpers", lost + 1)),
-            None => Ok(()),
-        }
-    }
-
     fn label(&self, cell: usize) -> Label {
         Label { coset: self.cosets[cell % self.cosets.len()], node: cell / self.cosets.len() }
     }

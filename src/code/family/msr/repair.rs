@@ -9,10 +9,10 @@ use std::collections::{BTreeMap, HashMap};
 use itertools::{Itertools, iproduct};
 
 use super::solver::{Plane, solve};
-use super::{Column, Label, Msr};
-use crate::code::Plan;
-use crate::code::frame::Frame;
+use super::{Column, Label, Msr, row};
+use crate::code::frame::{Frame, NodeRepair};
 use crate::code::program::{Program, Value};
+use crate::code::{Plan, Spec};
 use crate::gf::{Matrix, mul};
 
 /// Sub-cells with their coefficients in r checks.
@@ -23,14 +23,8 @@ fn add_term(terms: &mut Terms, sub: usize, scale: u8, column: &Column) {
     sum.iter_mut().zip(column).for_each(|(sum, &entry)| *sum ^= mul(scale, entry));
 }
 
-impl Msr {
-    /// The number of parts that a helper sends for each cell.
-    fn parts(&self) -> usize {
-        self.sub_cells / self.redundancy
-    }
-
-    /// The helper's step, on a buffer of its column and then the message.
-    pub fn sender(&self, lost: usize) -> Plan {
+impl NodeRepair for Msr {
+    fn sender(&self, lost: usize) -> Plan {
         let (height, parts) = (self.cosets.len(), self.parts());
         let column = height * self.sub_cells;
         let mut program = Program::new(column + height * parts);
@@ -44,8 +38,7 @@ impl Msr {
         program.finish(&results)
     }
 
-    /// The rebuilding step, on a buffer of the helpers' messages and then the lost column.
-    pub fn rebuilder(&self, frame: &Frame, lost: usize) -> Plan {
+    fn rebuilder(&self, frame: &Frame, lost: usize) -> Plan {
         let (height, parts) = (self.cosets.len(), self.parts());
         let messages = (frame.nodes - 1) * height * parts;
         let mut program = Program::new(messages + height * self.sub_cells);
@@ -58,15 +51,45 @@ impl Msr {
         program.finish(&(messages..).zip(column).collect_vec())
     }
 
-    /// Both steps in place in a stripe, where helpers send sub-cells as they are. Only then does
-    /// a repair read less than ordinary decoding.
-    pub fn repair_in_place(&self, frame: &Frame, lost: usize) -> Option<Plan> {
+    fn repair_in_place(&self, frame: &Frame, lost: usize) -> Option<Plan> {
         let single = |part| self.blocks.part(lost, part).into_iter().exactly_one().ok();
         let subs: Vec<_> = (0..self.parts()).map(single).collect::<Option<_>>()?;
         let mut program = Program::new(frame.symbols());
         let sent = |cell: usize, part: usize| cell * self.sub_cells + subs[part].0;
         let column = self.define_column(&mut program, frame, lost, sent);
         Some(program.finish(&(lost * column.len()..).zip(column).collect_vec()))
+    }
+
+    /// The conditions of the paper's Theorem 4. Its MDS condition is asked only of the patterns
+    /// that the layers promise.
+    fn prove(&self, spec: &Spec, frame: &Frame) -> Result<(), String> {
+        let height = frame.rows.len();
+        for layer in spec.layers() {
+            for lost in (0..frame.nodes).combinations(frame.nodes - layer.dimension) {
+                let is_unknown = |&cell: &usize| cell % height >= layer.rows;
+                let unknown = frame.rows[..layer.rows].iter().enumerate().map(|(index, row)| {
+                    let own = lost.iter().map(|node| node * height + index);
+                    let cells = own.chain(row.cells.iter().copied().filter(is_unknown));
+                    cells.map(|cell| self.label(cell)).collect_vec()
+                });
+                if !unknown.unique().all(|labels| row::can_solve_for(self, &labels)) {
+                    let left = (0..frame.nodes).filter(|node| !lost.contains(node));
+                    let (rows, left) = (layer.rows, left.map(|node| node + 1).join(", "));
+                    return Err(format!("rows 1 to {rows} of nodes {left} do not give the data"));
+                }
+            }
+        }
+        match (0..frame.nodes).find(|&lost| !self.can_repair(frame, lost)) {
+            Some(lost) => Err(format!("node {} cannot be rebuilt from its helpers", lost + 1)),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Msr {
+    /// The number of parts that a helper sends for each cell.
+    fn parts(&self) -> usize {
+        self.sub_cells / self.redundancy
     }
 
     /// The paper's rank condition: the summed checks see nothing of a helper's cell but its parts,

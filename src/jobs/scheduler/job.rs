@@ -1,9 +1,13 @@
 //! A job is one kind of background work. It comes in tasks, which run one at a time.
 
+use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::io;
 
-use super::{JobName, Throttle};
+use serde::{Deserialize, Serialize};
+
+use super::Throttle;
+use crate::format::JobRow;
 use crate::fs::Census;
 
 pub trait Job: Send + Sync {
@@ -13,6 +17,36 @@ pub trait Job: Send + Sync {
 
     /// Disks or orders have changed, so what it has passed over is worth another try.
     fn reset(&self) {}
+}
+
+/// As users see it. Several jobs may go by one name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobName {
+    Repair,
+    Drain,
+    Compact,
+    Convert,
+    Rebalance,
+    Scrub,
+}
+
+impl JobName {
+    /// The name of the row that says that it has been ordered. The others follow from the roster.
+    pub fn row(self) -> Option<&'static [u8]> {
+        match self {
+            Self::Compact => Some(JobRow::COMPACT),
+            Self::Rebalance => Some(JobRow::REBALANCE),
+            Self::Scrub => Some(JobRow::SCRUB),
+            Self::Repair | Self::Drain | Self::Convert => None,
+        }
+    }
+}
+
+impl fmt::Display for JobName {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.pad(&format!("{self:?}").to_lowercase())
+    }
 }
 
 type Run<'a> = Box<dyn FnOnce(&Throttle) -> io::Result<()> + 'a>;
