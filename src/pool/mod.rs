@@ -2,9 +2,9 @@
 
 mod advice;
 mod check;
+mod disk_monitor;
 mod failover;
 mod members;
-mod monitor;
 mod path_probes;
 mod report;
 mod roster;
@@ -14,6 +14,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use monitor::DiskMonitor;
 use parking_lot::Mutex;
 
 pub use check::{Findings, check};
@@ -25,7 +26,6 @@ use crate::lock::{Rank, Ranked};
 use crate::meta::Meta;
 use failover::Failover;
 use members::Members;
-use monitor::DiskMonitor;
 use roster::RosterEditor;
 
 pub struct Pool {
