@@ -15,8 +15,13 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn note_failure(&mut self, now: Instant) {
-        let is_recent = self.last_at.replace(now).is_some_and(|at| now - at < RESET_AFTER);
-        self.count = if is_recent { self.count + 1 } else { 1 };
+        (self.count, self.last_at) = (self.count + 1, Some(now));
+    }
+
+    /// A failure of something that may have worked since its last one.
+    pub fn note_relapse(&mut self, now: Instant) {
+        self.count *= u32::from(self.last_at.is_some_and(|at| now - at < RESET_AFTER));
+        self.note_failure(now);
     }
 
     /// The shortest of `waits` after one failure, and twice as long after each further one.

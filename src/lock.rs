@@ -1,6 +1,6 @@
 //! The order in which locks are taken. Debug builds, and so all tests, check it at each lock.
 //!
-//! A lock without a rank is a leaf: no lock with a rank is taken while it is held.
+//! Locks without a rank come after all of these, and are not checked.
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
@@ -13,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub enum Rank {
     Calls,
     Jobs,
-    Monitor,
+    DiskMonitor,
     Roster,
     GroupCommit,
     Checkpoint,

@@ -81,7 +81,7 @@ impl CheckArgs {
         };
         let meta = meta::open(self.discover()?, &options)?;
         let bar = jobs::progress_bar("check");
-        bar.set_length(meta.store.catalog.all().iter().map(|stored| stored.length).sum());
+        bar.set_length(meta.store.catalog.all().iter().map(|segment| segment.length).sum());
         let findings = pool::check(&meta, &|bytes| bar.inc(bytes));
         bar.finish_and_clear();
         meta.release();

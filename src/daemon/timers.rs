@@ -32,7 +32,7 @@ pub const TIMERS: [Timer; 5] = [
     Timer { name: "commit", every: COMMIT_EVERY, tick: commit },
     Timer { name: "checkpoint", every: LOOK_EVERY, tick: checkpoint },
     Timer { name: "working copy", every: LOOK_EVERY, tick: |it| it.fs.meta.check_working_copy() },
-    Timer { name: "watch", every: LOOK_EVERY, tick: watch },
+    Timer { name: "disk monitor", every: LOOK_EVERY, tick: watch },
     Timer { name: "jobs", every: LOOK_EVERY, tick: work },
 ];
 

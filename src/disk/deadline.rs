@@ -11,7 +11,7 @@ pub const STALLED_AFTER: Duration = Duration::from_secs(2);
 /// Then it is out. A drive spins up within 15 seconds, and a shingled one stalls for less.
 pub const HUNG_AFTER: Duration = Duration::from_secs(25);
 /// How long a read that no other disk can serve is waited for.
-pub const GIVE_UP_AFTER: Duration = Duration::from_secs(45);
+pub const READ_TIMEOUT: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Copy)]
 pub struct Deadline {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
 
-use super::deadline::{GIVE_UP_AFTER, HUNG_AFTER, STALLED_AFTER};
+use super::deadline::{HUNG_AFTER, READ_TIMEOUT, STALLED_AFTER};
 use super::health::Health;
 use super::latency::Latency;
 use super::queue::{Queue, Request};
@@ -192,7 +192,7 @@ impl Disk {
         }
         self.check_for_hang();
         match lane {
-            Lane::Read => stall > GIVE_UP_AFTER,
+            Lane::Read => stall > READ_TIMEOUT,
             _ => stall >= HUNG_AFTER || self.fault() == Some(Fault::Hung),
         }
     }

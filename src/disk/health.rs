@@ -86,9 +86,9 @@ impl Health {
         let is_news = self.fault().is_none_or(|known| fault.is_out() && !known.is_out());
         if is_news && fault.is_out() {
             self.outages += 1;
-            self.failures.note_failure(now);
+            self.failures.note_relapse(now);
         } else if is_news && fault == Fault::Late {
-            self.stalls.note_failure(now);
+            self.stalls.note_relapse(now);
         }
         self.fault = Some((fault, now));
         is_news
@@ -144,7 +144,7 @@ mod tests {
     }
 
     #[test]
-    fn a_milder_trouble_does_not_bring_a_disk_back() {
+    fn a_milder_fault_does_not_bring_a_disk_back() {
         let (mut health, now) = (Health::default(), Instant::now());
         health.worsen(Fault::Hung, now);
         assert!(!health.worsen(Fault::Late, now) && !health.worsen(Fault::Full, now));

@@ -31,7 +31,8 @@ impl Backpressure {
     /// Returns whether the need was met.
     pub(super) fn wait(&self, need: Need) -> bool {
         let (sender, answer) = bounded(1);
-        self.requests.send((need, sender)).is_ok() && answer.recv() == Ok(true)
+        let _ = self.requests.send((need, sender));
+        answer.recv().expect("the reclaimer answers every request")
     }
 
     pub(super) fn note_overwrite(&self, bytes: u64) {

@@ -37,32 +37,24 @@ impl<R> GroupCommit<R> {
         batch.len() == 1
     }
 
-    /// `answer` gets the batch with what `commit` has returned. The next batch waits for both.
-    pub fn lead<T>(&self, commit: impl FnOnce(&[R]) -> T, answer: impl FnOnce(Vec<R>, T)) {
+    /// Returns the batch, which the caller answers, with what `commit` has made of it.
+    pub fn lead<T>(&self, commit: impl FnOnce(&[R]) -> T) -> (Vec<R>, T) {
         let mut wait_until = self.wait_until.lock();
         let mut next = self.batch.lock();
         self.is_complete.wait_while_until(&mut next, |it| it.0.len() < it.1, *wait_until);
         let (batch, began) = (std::mem::take(&mut next.0), Instant::now());
         let outcome = MutexGuard::unlocked(&mut next, || commit(&batch));
         next.1 = batch.len() + next.0.len();
-        drop(next);
-        let took = began.elapsed();
-        answer(batch, outcome);
-        *wait_until = Instant::now() + took.min(MAX_WAIT_FOR_OTHERS);
+        *wait_until = Instant::now() + began.elapsed().min(MAX_WAIT_FOR_OTHERS);
+        (batch, outcome)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn those_who_ask_during_a_commit_share_the_next_and_the_first_of_them_leads() {
-        let (group, mut batches) = (GroupCommit::new(), Vec::new());
-        assert!(group.join(1));
-        let others = |_: &[_]| [2, 3, 4].map(|request| group.join(request));
-        group.lead(others, |batch, leads| batches.push((batch, leads.to_vec())));
-        group.lead(|_| Vec::new(), |batch, leads| batches.push((batch, leads)));
-        assert_eq!(batches, [(vec![1], vec![true, false, false]), (vec![2, 3, 4], vec![])]);
-    }
+#[test]
+fn those_who_ask_during_a_commit_share_the_next_and_the_first_of_them_leads() {
+    let group = GroupCommit::new();
+    assert!(group.join(1));
+    let (batch, leads) = group.lead(|_| [2, 3, 4].map(|request| group.join(request)));
+    assert_eq!((batch, leads), (vec![1], [true, false, false]));
+    assert_eq!(group.lead(|_| ()).0, [2, 3, 4]);
 }

@@ -83,17 +83,21 @@ impl Syncer {
     }
 
     pub fn lead(&self) {
-        let commit = |files: Vec<Node>| match files.is_empty() {
-            true => self.commit_now(),
-            false => self.make_durable(Some(&files), Self::commit_now),
+        let commit = |batch: &[Request]| match Vec::from_iter(batch.iter().filter_map(|it| it.0)) {
+            files if files.is_empty() => self.commit_now(),
+            files => self.make_durable(Some(&files), Self::commit_now),
         };
-        let answer = |mut batch: Vec<Request>, outcome: Result<()>| match outcome {
-            Ok(()) => batch.into_iter().for_each(|(_, done)| done(Ok(()))),
-            Err(error) if batch.len() == 1 => batch.remove(0).1(Err(error)),
-            // The fault may lie with one file's bytes alone.
-            Err(_) => batch.into_iter().for_each(|(file, done)| done(commit(Vec::from_iter(file)))),
-        };
-        self.group.lead(|batch| commit(batch.iter().filter_map(|it| it.0).collect()), answer);
+        match self.group.lead(commit) {
+            (batch, Ok(())) => batch.into_iter().for_each(|(_, done)| done(Ok(()))),
+            (mut batch, Err(error)) if batch.len() == 1 => batch.remove(0).1(Err(error)),
+            // The fault may lie with one file's bytes alone. Deletes must not wait for those.
+            (batch, Err(_)) => {
+                for request in batch.into_iter().sorted_by_key(|it| it.0.is_some()) {
+                    let outcome = commit(std::slice::from_ref(&request));
+                    request.1(outcome);
+                }
+            }
+        }
     }
 
     fn join_and_wait(&self, file: Option<Node>) -> Result<()> {

@@ -64,17 +64,22 @@ impl Frontend {
 
     /// Of concurrent calls, only the one that leads their commit keeps its thread.
     fn sync_file(&self, node: Node, reply: ReplyEmpty) {
-        let syncer = &self.fs.syncer;
-        if self.call(|_| syncer.has_much_to_flush(node)) != Ok(false) {
-            return self.serve(Slow, reply, |_| syncer.fsync(node), reply_done);
-        }
-        let leads =
-            syncer.join(Some(node), |done| answer(reply, done.map_err(errno::of), reply_done));
-        let _call = self.link.threads.begin(if leads { Slow } else { Quick });
-        if leads {
-            let _not_cut_meanwhile = self.link.is_cut.read();
-            syncer.lead();
-        }
+        let (mut reply, mut guard) = (Some(reply), None);
+        // All in one call: a leader that had to begin another would wait for an unmount, which
+        // waits for the calls in its batch.
+        let outcome = self.call(|Fs { syncer, .. }| {
+            if syncer.has_much_to_flush(node).unwrap_or(true) {
+                guard = Some(self.link.threads.begin(Slow));
+                return syncer.fsync(node);
+            }
+            let reply = reply.take().expect("it runs once");
+            let leads =
+                syncer.join(Some(node), |it| answer(reply, it.map_err(errno::of), reply_done));
+            guard = Some(self.link.threads.begin(if leads { Slow } else { Quick }));
+            leads.then(|| syncer.lead());
+            Ok(())
+        });
+        reply.into_iter().for_each(|reply| answer(reply, outcome, reply_done));
     }
 }
 

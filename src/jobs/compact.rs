@@ -51,7 +51,7 @@ impl Job for Compact {
         };
         let mut tasks = self.plan_for(census, Urgency::AllBefore(cursor));
         tasks.push(Task::routine(JobName::Compact, "finish compact", |_| {
-            // It replaces the journal, so no old byte of the metadata is left either.
+            // It replaces the journal, and so gives back that space too.
             self.fs.syncer.checkpoint()?;
             self.fs.cursors.finish(JobRow::COMPACT)
         }));

@@ -63,17 +63,21 @@ pub fn start(
     let rewriter = Arc::new(Rewriter { store: store(), fs: fs(), drops: drops.clone(), fresh });
     let rebuilder = Arc::new(Rebuilder { store: store(), fs: fs(), control: control.clone() });
     let verifier = Arc::new(Verifier { store: store(), fs: fs(), verified, known_damaged });
-    let (rewriter, verifier) = (|| rewriter.clone(), || verifier.clone());
     let restorer = Arc::new(Restorer {
         rebuilder: rebuilder.clone(),
-        rewriter: rewriter(),
-        verifier: verifier(),
+        rewriter: rewriter.clone(),
+        verifier: verifier.clone(),
         rescued,
     });
     let purge = Arc::new(Purge { fs: fs() });
-    let compact = Arc::new(Compact { store: store(), fs: fs(), rewriter: rewriter() });
-    let sweep =
-        Sweep { store: store(), fs: fs(), control: control.clone(), verifier: verifier(), spared };
+    let compact = Arc::new(Compact { store: store(), fs: fs(), rewriter: rewriter.clone() });
+    let sweep = Sweep {
+        store: store(),
+        fs: fs(),
+        control: control.clone(),
+        verifier: verifier.clone(),
+        spared,
+    };
 
     // Most urgent first.
     let jobs: Vec<Arc<dyn Job>> = vec![
@@ -83,9 +87,9 @@ pub fn start(
         purge.clone(),
         compact.clone(),
         Arc::new(Drain { restorer, dismiss }),
-        Arc::new(Convert { store: store(), rewriter: rewriter() }),
+        Arc::new(Convert { store: store(), rewriter: rewriter.clone() }),
         Arc::new(Rebalance { fs: fs(), rebuilder }),
-        Arc::new(Scrub { pool, every: settings.scrub_every, fs: fs(), verifier: verifier() }),
+        Arc::new(Scrub { pool, every: settings.scrub_every, fs: fs(), verifier: verifier.clone() }),
     ];
     let scheduler = Arc::new(Scheduler {
         jobs,

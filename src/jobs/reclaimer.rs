@@ -35,6 +35,10 @@ impl Reclaimer {
         let serve = move || {
             for (need, answer) in requests {
                 let met = match need {
+                    // It may have been made for the writer before.
+                    Need::Room(bytes) if self.scheduler.store.space.available_bytes() >= bytes => {
+                        Ok(true)
+                    }
                     Need::Room(bytes) => {
                         self.ahead_of_the_background(|it| self.make_room(bytes, it))
                     }

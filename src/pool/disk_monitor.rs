@@ -50,7 +50,8 @@ impl DiskMonitor {
 
     /// Replaces every disk that is out, without waiting for it any longer.
     pub fn repair_now(&self) -> io::Result<()> {
-        self.roster.control.unswept.lock().extend(self.fs.meta.roster().ids());
+        let members = self.fs.meta.roster().ids();
+        self.roster.control.unswept.lock().extend(members);
         self.poll_with(true)
     }
 

@@ -14,7 +14,6 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use monitor::DiskMonitor;
 use parking_lot::Mutex;
 
 pub use check::{Findings, check};
@@ -24,6 +23,7 @@ use crate::fs::{Backpressure, Fs};
 use crate::jobs::{self, JobControl, JobName, Scheduler, Settings};
 use crate::lock::{Rank, Ranked};
 use crate::meta::Meta;
+use disk_monitor::DiskMonitor;
 use failover::Failover;
 use members::Members;
 use roster::RosterEditor;
@@ -49,9 +49,9 @@ impl Pool {
             roster: roster.clone(),
             failover: Failover { fs: fs.clone(), roster: roster.clone() },
             repair_after: settings.repair_after,
-            seen: Ranked::new(Rank::Monitor, Mutex::default()),
+            seen: Ranked::new(Rank::DiskMonitor, Mutex::default()),
         };
-        // The jobs' own thread lives for as long as the file system, so they must not keep that.
+        // The reclaimer's thread ends with the file system, so the jobs must not keep that alive.
         let weak = Arc::downgrade(&members);
         let dismiss = Box::new(move |id| weak.upgrade().map_or(Ok(()), |it| it.dismiss(id)));
         let jobs = jobs::start(&fs, settings, &roster.control, dismiss, requests)?;

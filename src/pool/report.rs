@@ -33,9 +33,8 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let out: Vec<&Member> =
         census.roster.voters().filter(|it| !store.disks.is_present(it.id)).collect();
     let mut in_use = census.spans.iter().filter(|it| it.used > 0).flat_map(|it| &it.segments);
-    let state = if !damaged_files.is_empty()
-        || in_use.any(|it| !it.is_readable_on(&store.disks.attached_ids()))
-    {
+    let at_hand = store.disks.attached_ids();
+    let state = if !damaged_files.is_empty() || in_use.any(|it| !it.is_readable_on(&at_hand)) {
         PoolState::Failed
     } else if !pool.fs.syncer.is_writable() {
         PoolState::ReadOnly
@@ -83,7 +82,7 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
             DiskState::Slow
         }
         (None, _) => {
-            note = results.paths.get(member.path()).map(|(state, _)| match state {
+            note = results.paths.get(member.path()).map(|(found, _)| match found {
                 PathState::Foreign(why) => why.clone(),
                 _ if !store.disks.at(member.path()).fs_info().is(member.file_system) => {
                     "its file system is not mounted".into()

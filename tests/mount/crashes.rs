@@ -42,6 +42,28 @@ fn signals_and_a_plain_umount_lose_nothing_though_files_are_open() {
 }
 
 #[test]
+fn a_signal_stops_the_daemon_amid_fsyncs_and_other_commits() {
+    let pool = Pool::with(3, "-o dirsync");
+    for round in 0..40 {
+        let mut callers = Vec::new();
+        for number in 0..4 {
+            // Calls through an open folder fail after the unmount, and do not reach the one below.
+            let top = File::open(pool.path(".")).unwrap();
+            let file = File::create(pool.path(&number.to_string())).unwrap();
+            let link = move |at| rustix::fs::symlinkat("x", &top, format!("{round}-{number}-{at}"));
+            callers.push(std::thread::spawn(move || _ = (0..).try_for_each(link)));
+            callers.push(std::thread::spawn(move || while file.sync_all().is_ok() {}));
+        }
+        wait_until("all are at work", || pool.path(&format!("{round}-3-2")).is_symlink());
+        let daemon = pool.pid();
+        signal(daemon, Signal::TERM);
+        wait_for_exit(daemon);
+        callers.into_iter().for_each(|caller| caller.join().unwrap());
+        assert!(!pool.mount().contains("rebuilt"));
+    }
+}
+
+#[test]
 fn pages_that_were_changed_through_mmap_survive_a_stop() {
     let (pool, bytes) = (Pool::new(3), noise(1, 20 * MIB));
     let file = File::create_new(pool.path("mapped")).unwrap();

@@ -38,7 +38,7 @@ impl FsInfo {
 
 /// A disk's `flexfs/` folder. Names are relative to it, with `/` between their parts.
 ///
-/// Any call may fail or never return. All but `site` and `claim` need a claim.
+/// Any call may fail or never return. All but `fs_info` and `claim` need a claim.
 pub trait Medium: Send + Sync {
     fn fs_info(&self) -> io::Result<FsInfo>;
 

@@ -58,3 +58,14 @@ impl Failures {
         self.0.values().find(lasts).map(|it| &*it.why)
     }
 }
+
+#[test]
+fn a_task_that_takes_hours_to_fail_has_to_wait_like_any_other() {
+    let (mut failures, task) = (Failures::default(), Task::new(JobName::Scrub, 1, 0, |_| Ok(())));
+    let waits = [1, 2, 3].map(|hours| {
+        let now = Instant::now() + Duration::from_secs(hours * 3600);
+        failures.note(task.job, task.key, "why".into(), now);
+        failures.has_to_wait(&task, now)
+    });
+    assert_eq!((waits, failures.lasting(task.job)), ([false, false, true], Some("why")));
+}

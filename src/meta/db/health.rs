@@ -20,14 +20,14 @@ impl CopyHealth {
     /// Notes that it was found damaged. Returns whether the state folder is still trusted.
     pub fn note_damage(&mut self, now: Instant) -> bool {
         self.failures += 1;
-        self.backoff.note_failure(now);
+        self.backoff.note_relapse(now);
         self.error.is_none() && self.backoff.count == 1
     }
 
     /// Notes that it has left the state folder, or could not return.
     pub fn note_eviction(&mut self, why: String, now: Instant) {
         self.failures += u64::from(self.error.replace(why).is_none());
-        self.backoff.note_failure(now);
+        self.backoff.note_relapse(now);
     }
 
     pub fn is_due_to_return(&self, now: Instant) -> bool {

@@ -210,7 +210,7 @@ impl Log {
 
     pub fn keep_reserve(&self) {
         // A commit that is under way may just have spent it.
-        if let Some(_log) = self.writer.try_lock() {
+        if let Some(_writer) = self.writer.try_lock() {
             self.reserve().top_up();
         }
     }

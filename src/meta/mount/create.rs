@@ -80,8 +80,8 @@ pub fn start_history(
     store.disks.set_quorum(quorum.clone());
     store.configure(roster.spec()?, Membership { draining: Vec::new(), ..Membership::of(&roster) });
     store.allocator.begin_epoch(position.epoch);
-    let segment = checkpoint_segment::write(store, &tables.db, tables.totals)?;
-    let (segment, journal_from) = (segment.info.clone(), store.allocator.new_id());
+    let written = checkpoint_segment::write(store, &tables.db, tables.totals)?;
+    let (segment, journal_from) = (written.info.clone(), store.allocator.new_id());
     let root = Root {
         pool,
         lineage: Lineage { recoveries, id: random_id() },

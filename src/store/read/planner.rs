@@ -87,7 +87,9 @@ impl ReadPlanner {
                 );
             }
         }
-        requests.iter().for_each(|ask| self.sectors.states[ask.run.clone()].fill(State::Asked));
+        requests
+            .iter()
+            .for_each(|request| self.sectors.states[request.run.clone()].fill(State::Asked));
         self.has_surplus = true;
         requests.extend(self.choose());
         requests
@@ -116,7 +118,7 @@ impl ReadPlanner {
         }
         let requests = self.hedge();
         if is_optional {
-            budget.spend(requests.iter().map(|ask| ask.run.len()).sum());
+            budget.spend(requests.iter().map(|request| request.run.len()).sum());
         }
         self.hedged_at = now;
         requests
@@ -199,7 +201,9 @@ impl ReadPlanner {
                     .map(|run| ReadRequest { run, one_by_one: state == State::Suspect }),
             );
         }
-        requests.iter().for_each(|ask| self.sectors.states[ask.run.clone()].fill(State::Asked));
+        requests
+            .iter()
+            .for_each(|request| self.sectors.states[request.run.clone()].fill(State::Asked));
         requests
     }
 

@@ -148,10 +148,10 @@ impl StripeRead {
     }
 
     fn ask(&mut self, requests: Vec<ReadRequest>) {
-        for ask in requests {
-            let (disk, fetch) = self.fetch(&ask);
+        for request in requests {
+            let (disk, fetch) = self.fetch(&request);
             self.replies.ask(&disk, Lane::Read, move |io| fetch.run(io));
-            self.asked.push(ask.run);
+            self.asked.push(request.run);
         }
     }
 

@@ -41,8 +41,7 @@ impl ShardFile {
     pub fn remove(self, disk: &Arc<Disk>, id: DiskId) -> io::Result<()> {
         Replies::call(disk, Lane::Admin, move |io| {
             io.expect(id)?;
-            io.remove(&self.name)?;
-            io.statfs().map(drop)
+            io.remove(&self.name).inspect(|()| drop(io.statfs()))
         })
     }
 }

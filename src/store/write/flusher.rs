@@ -12,7 +12,7 @@ use super::{IMPATIENT_ATTEMPTS, OpenSpans};
 use crate::format::Address;
 use crate::store::Purpose;
 
-/// Each failed attempt takes a disk out, so this many in a row mean that the trouble is not one disk's.
+/// Each failed attempt leaves a fault on a disk, so this many in a row mean that the trouble is not one disk's.
 const QUIET_ATTEMPTS: u32 = IMPATIENT_ATTEMPTS + 8;
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
