@@ -44,7 +44,7 @@ fn signals_and_a_plain_umount_lose_nothing_though_files_are_open() {
 #[test]
 fn a_signal_stops_the_daemon_amid_fsyncs_and_other_commits() {
     let pool = Pool::with(3, "-o dirsync");
-    for round in 0..40 {
+    for round in 0..150 {
         let mut callers = Vec::new();
         for number in 0..4 {
             // Calls through an open folder fail after the unmount, and do not reach the one below.
@@ -57,7 +57,9 @@ fn a_signal_stops_the_daemon_amid_fsyncs_and_other_commits() {
         wait_until("all are at work", || pool.path(&format!("{round}-3-2")).is_symlink());
         let daemon = pool.pid();
         signal(daemon, Signal::TERM);
-        wait_for_exit(daemon);
+        // A daemon that is stuck would hold up the clean-up too, which closes the callers' files.
+        let ended = std::panic::catch_unwind(|| wait_for_exit(daemon));
+        ended.inspect_err(|_| signal(daemon, Signal::KILL)).expect("the daemon ends");
         callers.into_iter().for_each(|caller| caller.join().unwrap());
         assert!(!pool.mount().contains("rebuilt"));
     }
