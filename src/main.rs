@@ -19,6 +19,7 @@ mod store;
 #[cfg(test)]
 mod testing;
 mod text;
+mod wakeup;
 
 fn main() -> std::process::ExitCode {
     cli::run()

@@ -11,6 +11,7 @@ mod lab;
 mod manual;
 mod mount;
 mod offline;
+mod populate;
 mod snapshot;
 mod status;
 
@@ -73,6 +74,9 @@ enum Command {
     /// Run the read policies on modelled disks and a simulated clock
     #[command(hide = true)]
     SimulateReads(lab::ReadsArgs),
+    /// Make a large pool of little data, for the benchmark
+    #[command(hide = true)]
+    Populate(populate::PopulateArgs),
     /// Print the completions for a shell
     Completions(manual::CompletionsArgs),
     /// Write the manual pages into a folder
@@ -112,6 +116,7 @@ impl Command {
             Self::Code(args) => args.run(),
             Self::Latency(args) => args.run(),
             Self::Matvec(args) => args.run(),
+            Self::Populate(args) => args.run(),
             Self::SimulateReads(args) => args.run(),
         }
     }

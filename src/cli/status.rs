@@ -171,9 +171,13 @@ impl fmt::Display for Page<'_> {
         writeln!(out, "{}: {}\n", printable(mount), painted(&self.report.verdict(), colour))?;
         let space = &status.space;
         writeln!(out, "code   {}", status.code)?;
+        let shared = match space.shared_bytes {
+            0 => String::new(),
+            bytes => format!(" ({} of it shared)", Bytes(bytes)),
+        };
         writeln!(
             out,
-            "space  {} live, {} held by snapshots, {} reclaimable, {} parity; {} free",
+            "space  {} live{shared}, {} held by snapshots, {} reclaimable, {} parity; {} free",
             Bytes(space.live_bytes),
             Bytes(space.snapshot_bytes),
             Bytes(space.reclaimable_bytes),

@@ -7,6 +7,7 @@ pub mod logging;
 mod monitor;
 mod open;
 pub mod paths;
+pub mod populate;
 mod process;
 mod protocol;
 mod state;

@@ -181,6 +181,9 @@ impl Opening {
 
     fn warn(&self, meta: &Meta, point: &Path) {
         let (roster, disks, point) = (meta.roster(), &meta.store.disks, quoted(point));
+        if let Some(why) = meta.rebuilt_because.filter(|_| meta.is_writer()) {
+            log::info!("rebuilt the working copy from the disks: {why}");
+        }
         let missing: Vec<_> = roster.voters().filter(|it| !disks.is_present(it.id)).collect();
         if !missing.is_empty() {
             let (count, of) = (missing.len(), roster.voters().count());

@@ -3,12 +3,14 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
+use crossbeam::channel::{RecvTimeoutError, Sender, bounded, select};
 
 use super::{logging, state};
+use crate::meta::{CheckpointKind, is_savepoint_due};
 use crate::pool::Pool;
 
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
@@ -27,13 +29,16 @@ pub struct Timer {
     pub tick: fn(&Pool) -> io::Result<()>,
 }
 
+/// After its pause, this one sleeps on until an event wakes it.
+const JOBS: &str = "jobs";
+
 /// All that keeps a pool going. The simulator runs them too.
 pub const TIMERS: [Timer; 5] = [
     Timer { name: "commit", every: COMMIT_EVERY, tick: commit },
     Timer { name: "checkpoint", every: LOOK_EVERY, tick: checkpoint },
-    Timer { name: "working copy", every: LOOK_EVERY, tick: |it| it.fs.meta.check_working_copy() },
+    Timer { name: "working copy", every: LOOK_EVERY, tick: keep_working_copy },
     Timer { name: "disk monitor", every: LOOK_EVERY, tick: watch },
-    Timer { name: "jobs", every: LOOK_EVERY, tick: work },
+    Timer { name: JOBS, every: LOOK_EVERY, tick: work },
 ];
 
 type Tick = Box<dyn FnMut(&Pool) -> io::Result<()> + Send>;
@@ -64,6 +69,12 @@ pub(super) fn start(pool: &Arc<Pool>, log: Option<PathBuf>) -> io::Result<Timers
                 was_failing = outcome.is_err();
                 if ended.recv_timeout(every) != Err(RecvTimeoutError::Timeout) {
                     return;
+                } else if name == JOBS {
+                    select! {
+                        recv(ended) -> _ => return,
+                        recv(pool.fs.store.wakeup.rung) -> _ => {}
+                        default(pool.jobs.patience()) => {}
+                    }
                 }
             }
         })
@@ -75,15 +86,28 @@ fn commit(Pool { fs, .. }: &Pool) -> io::Result<()> {
     if !fs.meta.is_writer() {
         return Ok(());
     }
+    // What this cannot flush goes to the journal.
+    let _ = fs.store.spans.flush_slow_spans();
     // The names alone, if the data is stuck.
     let synced = fs.syncer.sync().inspect_err(|_| drop(fs.syncer.commit()));
     fs.meta.log.mark()?;
     Ok(synced?)
 }
 
-fn checkpoint(Pool { fs, .. }: &Pool) -> io::Result<()> {
+pub fn checkpoint(Pool { fs, .. }: &Pool) -> io::Result<()> {
     if fs.syncer.is_writable() && fs.meta.log.durable.is_checkpoint_due() {
-        fs.syncer.checkpoint()?;
+        let taken = fs.syncer.checkpoint(CheckpointKind::Cheapest);
+        taken.or_else(
+            |error| if fs.meta.log.is_stopping.load(Relaxed) { Ok(()) } else { Err(error) },
+        )?;
+    }
+    Ok(())
+}
+
+fn keep_working_copy(Pool { fs, .. }: &Pool) -> io::Result<()> {
+    fs.meta.check_working_copy()?;
+    if fs.syncer.is_writable() && is_savepoint_due(&fs.meta.log) {
+        fs.syncer.save()?;
     }
     Ok(())
 }

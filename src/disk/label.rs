@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Disk, Io, Lane, Replies};
-use crate::format::{LABEL_COPIES, LABEL_FILE, Label, LabelState, Roster, SECTOR_BYTES};
+use super::{Disk, Io, Lane, Replies, Reply};
+use crate::format::{
+    DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState, Roster, SECTOR_BYTES,
+};
 
 /// Labels a disk that is claimed.
 pub fn write(io: &Io, label: &Label) -> io::Result<()> {
@@ -28,9 +30,24 @@ pub fn wipe(io: &Io) -> io::Result<()> {
     empty(io, "")
 }
 
-/// Whether every copy on the disk is whole.
-fn is_intact(io: &Io, label: &Label) -> bool {
-    io.read_whole(LABEL_FILE, 0, LABEL_COPIES * SECTOR_BYTES).is_ok_and(|it| *it == *label.encode())
+/// Makes every copy whole, and gives it these features. Returns whether any was damaged.
+fn update(io: &Io, pool: Uuid, features: &Features) -> io::Result<bool> {
+    let disk = io.disk().id().ok_or_else(|| io::Error::other("it is missing"))?;
+    let read = |copy: usize| {
+        let sector = io.read_whole(LABEL_FILE, (copy * SECTOR_BYTES) as u64, SECTOR_BYTES).ok()?;
+        match LabelState::decode(&sector)? {
+            LabelState::Labelled(it) if (it.pool, it.disk) == (pool, disk) => Some(it.features),
+            _ => None,
+        }
+    };
+    let found: Vec<_> = (0..LABEL_COPIES).map(read).collect();
+    let features = found.iter().flatten().fold(features.clone(), |all, it| all.union(it));
+    let is_damaged = found.contains(&None);
+    io.count_checksum_errors(is_damaged.into());
+    if found.iter().any(|it| it.as_ref() != Some(&features)) {
+        io.confirm().and_then(|()| mend(io, &Label { pool, disk, features }))?;
+    }
+    Ok(is_damaged)
 }
 
 /// Writes every copy again, in place and one at a time, so that a power cut leaves a good one.
@@ -40,7 +57,8 @@ fn mend(io: &Io, label: &Label) -> io::Result<()> {
     let mut order: Vec<u64> = (0..LABEL_COPIES).map(|copy| (copy * SECTOR_BYTES) as u64).collect();
     let good = &copies[..SECTOR_BYTES];
     order.sort_by_cached_key(|&at| {
-        io.read_whole(LABEL_FILE, at, SECTOR_BYTES).is_ok_and(|copy| *copy == *good)
+        io.read_whole(LABEL_FILE, at, SECTOR_BYTES)
+            .is_ok_and(|it| LabelState::decode(&it).is_some())
     });
     order.into_iter().try_for_each(|at| {
         io.write(&*file, at, good)?;
@@ -72,16 +90,19 @@ pub fn claim(io: &Io) -> io::Result<LabelState> {
     }
 }
 
-/// Mends the label of each member that needs it. Returns how many did.
-pub fn scrub(mut disks: Vec<Arc<Disk>>, pool: Uuid, roster: &Roster) -> u64 {
+/// Mends the label of each member that needs it, and adds features. Returns the disks whose labels
+/// are right now, each with whether it was damaged.
+pub fn update_all(
+    mut disks: Vec<Arc<Disk>>,
+    pool: Uuid,
+    roster: &Roster,
+    features: Features,
+) -> Vec<(DiskId, bool)> {
     disks.retain(|it| it.takes_writes() && it.id().is_some_and(|id| roster.member(id).is_some()));
-    let scrub = move |io: &Io| match io.disk().id().map(|disk| Label { pool, disk }) {
-        Some(label) if !is_intact(io, &label) => {
-            io.count_checksum_errors(1);
-            io.confirm().and_then(|()| mend(io, &label)).map(|()| 1)
-        }
-        _ => Ok(0),
+    let update = move |io: &Io| update(io, pool, &features);
+    let outcome = |Reply { disk, result, .. }| {
+        Some((disk.id()?, result.map_err(|error| disk.note_write_error(&error)).ok()?))
     };
-    let replies = Replies::from_all(&disks, Lane::Admin, scrub).wait_for_most().into_iter();
-    replies.filter_map(|it| it.result.map_err(|error| it.disk.note_write_error(&error)).ok()).sum()
+    let replies = Replies::from_all(&disks, Lane::Admin, update).wait_for_most();
+    replies.into_iter().filter_map(outcome).collect()
 }

@@ -24,6 +24,8 @@ pub use handle::{Disk, IoCounters};
 pub use health::{Fault, is_shortage};
 pub use io::Io;
 pub use latency::{Estimate, LatencyReport, PROBE_EVERY, is_far_slower, typical};
+#[cfg(test)]
+pub use medium::LocalFile;
 pub use medium::{Clock, DiskFile, FsInfo, Host, Medium, RealHost, StateFile};
 pub use queue::Lane;
 pub use quorum::{Answer, Quorum};

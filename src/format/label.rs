@@ -1,6 +1,8 @@
 //! The label that says which pool a disk belongs to, which disk it is, and with which version and
 //! features of the format.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -14,6 +16,34 @@ const FORMAT_VERSION: u32 = 1;
 /// A disk is worthless without its label, so the label outlives two bad sectors.
 pub const LABEL_COPIES: usize = 3;
 
+/// The additions to the format that a pool uses. A build must know all of them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(BTreeSet<String>);
+
+impl Features {
+    /// Roots may name incremental checkpoints.
+    pub const INCREMENTS: &str = "incremental-checkpoints";
+    const KNOWN: [&str; 1] = [Self::INCREMENTS];
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains(name)
+    }
+
+    pub fn with(&self, name: &str) -> Self {
+        self.union(&Self([name.into()].into()))
+    }
+
+    pub fn union(&self, other: &Self) -> Self {
+        Self(&self.0 | &other.0)
+    }
+
+    /// The first that this build does not know, in words.
+    pub fn unknown(&self) -> Option<String> {
+        let unknown = self.0.iter().find(|name| !Self::KNOWN.contains(&name.as_str()));
+        unknown.map(|name| format!("the feature {name:?}"))
+    }
+}
+
 /// The identity in a disk's label. A wiped disk gets a new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct DiskId(pub u64);
@@ -22,13 +52,15 @@ pub struct DiskId(pub u64);
 pub struct Label {
     pub pool: Uuid,
     pub disk: DiskId,
+    #[serde(skip)]
+    pub features: Features,
 }
 
 /// The part of a label that every version of the format keeps.
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     version: u32,
-    features: Vec<String>,
+    features: Features,
     #[serde(flatten)]
     label: T,
 }
@@ -47,7 +79,8 @@ pub enum LabelState {
 
 impl Label {
     pub fn encode(&self) -> Buffer {
-        let label = Versioned { version: FORMAT_VERSION, features: Vec::new(), label: self };
+        let features = self.features.clone();
+        let label = Versioned { version: FORMAT_VERSION, features, label: self };
         let sector = sector::frame(MAGIC, &serde_json::to_vec(&label).expect("labels serialise"));
         let mut file = Buffer::dirty(LABEL_COPIES * SECTOR_BYTES);
         file.chunks_mut(SECTOR_BYTES).for_each(|copy| copy.copy_from_slice(&sector));
@@ -62,10 +95,11 @@ impl LabelState {
         if head.version != FORMAT_VERSION {
             return Some(Self::Unsupported(format!("format version {}", head.version)));
         }
-        if let Some(feature) = head.features.first() {
-            return Some(Self::Unsupported(format!("the feature {feature:?}")));
+        if let Some(feature) = head.features.unknown() {
+            return Some(Self::Unsupported(feature));
         }
-        serde_json::from_value(head.label).ok().map(Self::Labelled)
+        let label = serde_json::from_value(head.label).ok()?;
+        Some(Self::Labelled(Label { features: head.features, ..label }))
     }
 }
 
@@ -81,7 +115,8 @@ mod tests {
     }
 
     fn example() -> Label {
-        Label { pool: Uuid::from_u128(7), disk: DiskId(u64::MAX >> 1) }
+        let features = Features::default().with(Features::INCREMENTS);
+        Label { pool: Uuid::from_u128(7), disk: DiskId(u64::MAX >> 1), features }
     }
 
     #[test]

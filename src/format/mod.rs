@@ -11,14 +11,14 @@ pub mod sector;
 mod segment;
 mod stripe;
 
-pub use label::{DiskId, LABEL_COPIES, LABEL_FILE, Label, LabelState};
+pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
 pub use record::{Fragment, Head, Position, Record, pool_seed};
-pub use root::{Checkpoint, Lineage, ROOT_MAGIC, Root};
+pub use root::{Checkpoint, Checkpoints, Lineage, ROOT_MAGIC, Root};
 pub use roster::{Member, Role, Roster};
 pub use rows::{
-    Apply, Change, Column, Counters, Entry, Extent, INDEXES, INO_BITS, Inode, JobRow, Life, Loss,
-    MAX_GENERATION, MAX_INO, NEVER, Packed, ROOT_INO, RosterRow, SegmentRow, Snapshot, Sql, Table,
-    Tail, Time, View, Visitor, Xattr, encode, for_each_table, weight,
+    Apply, Change, Column, Counters, Entry, Extent, INO_BITS, Inode, Invariants, JobRow, Key, Life,
+    Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ROOT_INO, RosterRow, SegmentRow, Snapshot, Sql,
+    Table, Tail, Time, View, Visitor, Xattr, encode, for_each_table, weight,
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
 pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, SHARD_FOLDER, SegmentInfo};

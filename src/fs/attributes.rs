@@ -86,7 +86,8 @@ impl Fs {
     }
 
     pub fn set_attr(&self, node: Node, set: &SetAttr) -> Result<Attr> {
-        self.change(|tx| {
+        self.prepare_change()?;
+        self.change_in_steps(|tx| {
             let mut inode = tx.live_inode(node)?;
             if let Some(size) = set.size {
                 tx.file(node)?;
@@ -106,11 +107,12 @@ impl Fs {
             inode.atime = set.atime.unwrap_or(inode.atime);
             inode.mtime = set.mtime.unwrap_or(inode.mtime);
             inode.ctime = tx.now;
-            match set.size {
+            let size = set.size.map(|size| tx.next_size(&inode, size)).transpose()?;
+            match size {
                 Some(size) => tx.put_resized(inode, size)?,
                 None => tx.put(inode)?,
             }
-            Ok(tx.attr(node, &tx.inode(node)?))
+            Ok(Some(tx.attr(node, &tx.inode(node)?)).filter(|_| size == set.size))
         })
     }
 

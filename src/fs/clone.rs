@@ -1,9 +1,12 @@
 //! `copy_file_range`: the copy gets extents on the same bytes.
 
-use super::extents::BATCH;
+use std::ops::Range;
+
+use super::tx::Tx;
 use super::write::file_range;
 use super::{Error, Fs, Node, Result};
 use crate::format::Extent;
+use crate::meta::FileExtents;
 
 impl Fs {
     /// Returns how much it copied, which is zero only at the end of the source.
@@ -15,39 +18,58 @@ impl Fs {
         to_offset: u64,
         len: u64,
     ) -> Result<u64> {
-        let both = [(from.0, u64::MAX), (to.live()?, u64::MAX)];
-        let both = &both[usize::from(from == to)..];
+        let both = [(to.live()?, u64::MAX), (from.0, u64::MAX)];
         self.prepare_change()?;
         self.require_room(1)?;
-        self.store.spans.flush_spans(self.txs.step(|tx| Ok(tx.state.spans_to_flush(both)))?)?;
-        self.txs.step(|tx| {
-            let source = tx.file(from)?;
-            let len = len.min(tx.size(from, &source).saturating_sub(from_offset));
-            let (mut range, target) = (file_range(from_offset, len)?, file_range(to_offset, len)?);
+        let (len, tick, spans) = self.txs.step(|tx| {
+            let len = len.min(tx.size(from, &tx.file(from)?).saturating_sub(from_offset));
+            let (source, target) = (file_range(from_offset, len)?, file_range(to_offset, len)?);
             tx.file(to)?;
-            if len == 0 {
-                return Ok(0);
-            } else if from == to && range.start < target.end && target.start < range.end {
+            if from == to && source.start < target.end && target.start < source.end {
                 return Err(Error::Invalid);
             }
-
-            tx.publish(both)?;
-            let extents = tx.tables.extents(from.view(), source.ino, range.clone(), BATCH)?;
-            if let Some(last) = extents.get(BATCH - 1) {
-                range.end = range.end.min(last.end);
+            Ok((len, tx.state.tick(), tx.state.spans_to_flush(&both[usize::from(from == to)..])))
+        })?;
+        self.store.spans.flush_spans(spans)?;
+        // Later writes to the source are left out, or a busy writer could keep this from ending.
+        let due = [both[0], (from.0, tick)];
+        let mut copied = 0;
+        self.change_in_steps(|tx| {
+            let published = tx.publish(&due[..if from == to { 1 } else { 2 }])?;
+            // The source may have shrunk meanwhile.
+            let len = len.min(tx.file(from)?.size.saturating_sub(from_offset));
+            let is_ready = published.is_complete;
+            if is_ready && copied < len {
+                let source = from_offset + copied..from_offset + len;
+                copied += tx.clone_start_of(from, source, to, to_offset + copied)?;
             }
-            let (mut inode, len) = (tx.file(to)?, range.end - range.start);
-            tx.punch(&mut inode, to_offset..to_offset + len)?;
-            for extent in extents.iter().map(|extent| extent.within(&range)) {
-                let start = to_offset + (extent.start - from_offset);
-                tx.map(&mut inode, Extent::new(to.0, start, extent.len(), extent.address()))?;
-            }
-            inode.size = inode.size.max(to_offset + len);
-            (inode.mtime, inode.ctime) = (tx.now, tx.now);
-            tx.drop_privileges(&mut inode, false)?;
-            tx.put(inode)?;
-            tx.state.forget_published(both);
-            Ok(len)
+            tx.state.forget(published);
+            Ok((is_ready && copied >= len).then_some(copied))
         })
+    }
+}
+
+impl Tx<'_> {
+    /// Clones as much of a range as one step can, and returns how much that is.
+    fn clone_start_of(&mut self, from: Node, source: Range<u64>, to: Node, at: u64) -> Result<u64> {
+        let FileExtents { extents, until } = self.tables.extents().of_file(
+            from.view(),
+            from.ino(),
+            source.clone(),
+            self.budget.max(1),
+        )?;
+        let mut inode = self.file(to)?;
+        let len = self.punch(&mut inode, at..at + (until - source.start))? - at;
+        let source = source.start..source.start + len;
+        for extent in extents.iter().filter(|it| it.start < source.end).map(|it| it.within(&source))
+        {
+            let start = at + (extent.start - source.start);
+            self.map(&mut inode, Extent::new(to.0, start, extent.len(), extent.address()))?;
+        }
+        inode.size = inode.size.max(at + len);
+        (inode.mtime, inode.ctime) = (self.now, self.now);
+        self.drop_privileges(&mut inode, false)?;
+        self.put(inode)?;
+        Ok(len)
     }
 }

@@ -5,23 +5,21 @@ use std::ops::Range;
 use super::Result;
 use super::tx::Tx;
 use crate::format::{Extent, Inode, View};
-
-/// How many extents are in memory at a time.
-pub const BATCH: usize = 4096;
+use crate::meta::FileExtents;
 
 impl Tx<'_> {
-    /// Makes a range a hole.
-    pub fn punch(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<()> {
-        while self.punch_some(inode, range.clone())? {}
-        Ok(())
-    }
-
-    /// Removes a batch of extents from a range, and says whether there may be more.
-    pub fn punch_some(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<bool> {
-        if inode.allocated == 0 {
-            return Ok(false);
+    /// Makes a range a hole, or as much of its start as the step's budget allows. Returns how far it got.
+    pub fn punch(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<u64> {
+        if inode.allocated == 0 || range.start >= inode.size {
+            return Ok(range.end);
         }
-        let extents = self.tables.extents(View::LIVE, inode.ino, range.clone(), BATCH)?;
+        let FileExtents { extents, until } = self.tables.extents().of_file(
+            View::LIVE,
+            inode.ino,
+            range.clone(),
+            self.budget.max(1),
+        )?;
+        self.spend(extents.len());
         for extent in &extents {
             inode.allocated = inode.allocated.saturating_sub(extent.within(&range).len());
             if extent.end > range.end {
@@ -33,14 +31,11 @@ impl Tx<'_> {
                 self.tables.put(extent.within(&(extent.start..range.start)))?;
             }
         }
-        Ok(extents.len() == BATCH)
+        Ok(until)
     }
 
-    /// Puts an extent in place of what was there, joined to the one before if it continues that.
-    pub fn map(&mut self, inode: &mut Inode, mut extent: Extent) -> Result<()> {
-        if extent.start < inode.size {
-            self.punch(inode, extent.start..extent.end)?;
-        }
+    /// Puts an extent in a hole. Returns whether it continues the one before, and has joined that.
+    pub fn map(&mut self, inode: &mut Inode, mut extent: Extent) -> Result<bool> {
         let len = extent.len();
         if inode.allocated > 0
             && let Some(before) =
@@ -52,6 +47,8 @@ impl Tx<'_> {
         }
         inode.allocated += len;
         inode.size = inode.size.max(extent.end);
-        Ok(self.tables.put(extent)?)
+        let has_joined = extent.len() > len;
+        self.tables.put(extent)?;
+        Ok(has_joined)
     }
 }

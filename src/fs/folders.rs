@@ -9,6 +9,8 @@ use crate::format::{Entry, Inode, ROOT_INO};
 const DOTS: u64 = 2;
 const ENTRIES_PER_QUERY: usize = 32;
 
+type Entries = Vec<(Node, Entry)>;
+
 /// One entry of a listing.
 pub struct Listed<'a> {
     pub name: &'a [u8],
@@ -95,14 +97,15 @@ impl Tx<'_> {
         }
     }
 
-    /// Entries from a cookie on, each with its node.
-    fn some_entries(&self, folder: Node, cookie: u64) -> Result<Vec<(Node, Entry)>> {
+    /// Some entries from a cookie on, each with its node, and the cookie at which there may be more.
+    fn some_entries(&self, folder: Node, cookie: u64) -> Result<(Entries, Option<u64>)> {
         if folder == Node::SNAPSHOTS {
-            return self.snapshot_entries(cookie);
+            return Ok((self.snapshot_entries(cookie)?, None));
         }
-        let entries =
-            self.tables.entries(folder.view(), folder.ino(), cookie, ENTRIES_PER_QUERY)?;
-        Ok(entries.into_iter().map(|entry| (Node::new(folder.view(), entry.ino), entry)).collect())
+        let limit = ENTRIES_PER_QUERY.min(self.budget);
+        let (entries, next) = self.tables.entries(folder.view(), folder.ino(), cookie, limit)?;
+        let with_node = |entry: Entry| (Node::new(folder.view(), entry.ino), entry);
+        Ok((entries.into_iter().map(with_node).collect(), next))
     }
 }
 
@@ -146,7 +149,7 @@ impl Fs {
         attrs: bool,
         mut take: impl FnMut(Listed) -> bool,
     ) -> Result<()> {
-        self.txs.step(|tx| {
+        let mut has_more = self.txs.step(|tx| {
             let folder = tx.folder(node)?;
             let dots = [(&b"."[..], node), (b"..", tx.above(node, &folder))];
             let own = attrs.then(|| tx.attr(node, &folder));
@@ -154,26 +157,31 @@ impl Fs {
             while let Some(&(name, node)) = dots.get(offset as usize) {
                 let attr = own.clone().map(|attr| Attr { node, ..attr });
                 if !take(Listed { name, node, kind: libc::S_IFDIR, next: offset + 1, attr }) {
-                    return Ok(());
+                    return Ok(false);
                 }
                 offset += 1;
             }
-            loop {
-                let entries = tx.some_entries(node, offset - DOTS)?;
+            Ok(true)
+        })?;
+        while has_more {
+            has_more = self.txs.step(|tx| {
+                // Its snapshot may have been deleted since the step before.
+                tx.folder(node)?;
+                let (entries, more_at) = tx.some_entries(node, offset - DOTS)?;
                 for (node, Entry { name, kind, cookie, .. }) in &entries {
                     let inode = attrs.then(|| tx.named_inode(*node)).transpose()?;
                     let (attr, next) = (inode.map(|it| tx.attr(*node, &it)), cookie + DOTS + 1);
                     if !take(Listed { name, node: *node, kind: *kind, next, attr }) {
-                        return Ok(());
+                        return Ok(false);
                     } else if attrs {
                         tx.state.reference(*node);
                     }
                     offset = next;
                 }
-                if entries.len() < ENTRIES_PER_QUERY {
-                    return Ok(());
-                }
-            }
-        })
+                offset = more_at.map_or(offset, |cookie| cookie + DOTS);
+                Ok(more_at.is_some())
+            })?;
+        }
+        Ok(())
     }
 }

@@ -30,11 +30,15 @@ mod xattrs;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::RwLock;
+
 pub use attributes::{Attr, SetAttr};
 pub use backpressure::{Backpressure, LOOK_AFTER_BYTES, Need, SpaceRequest};
 pub use error::{Error, Result};
 pub use handle::Handle;
-pub use maintenance::{Census, Maintenance, Move, Moves, Space, SpanUsage, damaged_files};
+pub use maintenance::{
+    Census, Maintenance, Move, Moves, SHORT_PIECE_BYTES, Space, SpanUsage, Survey, damaged_files,
+};
 pub use names::{MAX_NAME_BYTES, NewNode};
 pub use node::Node;
 pub use read::Seek;
@@ -44,6 +48,7 @@ pub use sync::Syncer;
 pub use write::Allocate;
 pub use xattrs::XattrMode;
 
+use crate::lock::{Rank, Ranked};
 use crate::meta::Meta;
 use crate::store::Store;
 use tx::{Transactions, Tx};
@@ -55,6 +60,8 @@ pub struct Fs {
     pub maintenance: Arc<Maintenance>,
     txs: Arc<Transactions>,
     backpressure: Backpressure,
+    /// Shared by all who add to an overlay. A snapshot takes it alone, to publish the last of them.
+    writes: Ranked<RwLock<()>>,
     keeps_atime: bool,
 }
 
@@ -68,12 +75,13 @@ impl Fs {
         let syncer = Arc::new(Syncer::new(meta.clone(), txs.clone()));
         let fs = Arc::new(Self {
             store: meta.store.clone(),
-            maintenance: Arc::new(Maintenance::new(&meta, txs.clone(), &syncer)),
+            maintenance: Arc::new(Maintenance::new(&meta, txs.clone(), &syncer)?),
             syncer,
             keeps_atime: keeps_atime && meta.is_writer(),
             meta,
             txs,
             backpressure,
+            writes: Ranked::new(Rank::Writes, ()),
         });
         fs.reap_all_orphans()?;
         Ok(fs)
@@ -86,11 +94,8 @@ impl Fs {
         }
         self.reap_all_orphans()?;
         // What finds no segment may still find the journal.
-        let flushed = self.store.appender.close_spans();
+        let _ = self.store.appender.close_spans();
         self.syncer.sync()?;
-        if flushed.is_ok() && self.meta.log.durable.is_checkpoint_welcome() {
-            _ = self.syncer.checkpoint().map_err(|error| log::warn!("no last checkpoint: {error}"));
-        }
         Ok(self.meta.close()?)
     }
 
@@ -98,6 +103,18 @@ impl Fs {
     fn change<T>(&self, work: impl FnMut(&mut Tx) -> Result<T>) -> Result<T> {
         self.prepare_change()?;
         self.txs.step(work)
+    }
+
+    /// A change that may take many steps, with other calls and commits between them. `work` returns
+    /// none until it is done.
+    fn change_in_steps<T>(&self, mut work: impl FnMut(&mut Tx) -> Result<Option<T>>) -> Result<T> {
+        loop {
+            if let Some(outcome) = self.txs.step(&mut work)? {
+                return Ok(outcome);
+            }
+            // If no commit is possible, the rows still change; it is their record that waits.
+            let _ = self.prepare_change();
+        }
     }
 
     fn prepare_change(&self) -> Result<()> {

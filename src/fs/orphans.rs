@@ -52,30 +52,23 @@ impl Fs {
 
     /// Removes an inode and all its rows, in steps that are each short.
     pub(super) fn reap(&self, ino: u64) -> Result<()> {
-        loop {
-            let has_more = self.txs.step(|tx| {
-                let Some(mut inode) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else {
-                    return Ok(false);
-                };
-                let has_more = tx.punch_some(&mut inode, 0..u64::MAX)?;
-                if has_more {
-                    tx.put(inode)?;
-                } else {
-                    if inode.xattr_bytes > 0 {
-                        for xattr in tx.tables.xattrs(View::LIVE, ino)? {
-                            tx.tables.delete(&xattr)?;
-                        }
+        self.change_in_steps(|tx| {
+            let Some(mut inode) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else {
+                return Ok(Some(()));
+            };
+            let is_empty = tx.punch(&mut inode, 0..u64::MAX)? == u64::MAX;
+            if is_empty {
+                if inode.xattr_bytes > 0 {
+                    for xattr in tx.tables.xattrs(View::LIVE, ino)? {
+                        tx.tables.delete(&xattr)?;
                     }
-                    tx.tables.delete(&inode)?;
                 }
-                tx.state.edit(ino, |dirty| dirty.overlay = Overlay::default());
-                Ok(has_more)
-            })?;
-            if !has_more {
-                return Ok(());
+                tx.tables.delete(&inode)?;
+            } else {
+                tx.put(inode)?;
             }
-            // If no commit is possible, the rows still go; it is their record that waits.
-            let _ = self.prepare_change();
-        }
+            tx.state.edit(ino, |dirty| dirty.overlay = Overlay::default());
+            Ok(is_empty.then_some(()))
+        })
     }
 }

@@ -97,11 +97,6 @@ impl Overlay {
         ends.into_iter().map(cut).min()
     }
 
-    pub fn remove_up_to(&mut self, tick: u64) {
-        self.by_end.retain(|_, piece| piece.tick > tick);
-        self.data_bytes = self.by_end.values().map(Piece::data_bytes).sum();
-    }
-
     fn insert(&mut self, piece: Piece) {
         self.data_bytes += piece.data_bytes();
         self.by_end.insert(piece.range.end, piece);

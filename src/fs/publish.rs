@@ -1,21 +1,34 @@
 //! Turns written bytes into rows.
 //!
 //! Bytes that are in a durable stripe are published as extents alone. The others go into the same
-//! commit as tails; large amounts are flushed first, so that those stay few.
+//! commit as tails; large amounts are flushed first, so that those stay few. A file is published from
+//! its start on, so a commit between two batches shows no zeros in place of written bytes.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
+use super::overlay::Piece;
 use super::tx::{State, Tx};
 use super::{Node, Result};
-use crate::format::{Extent, Tail};
+use crate::format::{Extent, Inode, SECTOR_BYTES, Tail};
 use crate::store::Placed;
 
 /// Up to this much is quicker to put in the journal than to wait for.
 const MAX_UNFLUSHED_BYTES: u64 = 512 << 10;
-const MAX_TAIL_BYTES: usize = 1 << 20;
+const MAX_TAIL_BYTES: u64 = 1 << 20;
 
 /// Files with the ticks up to which they are to be published.
 pub type Due = Vec<(u64, u64)>;
+
+/// What a step has put in the rows.
+#[derive(Default)]
+#[must_use]
+pub struct Published {
+    ranges: Vec<(u64, Range<u64>)>,
+    finished: Due,
+    /// Whether that is all that was asked for.
+    pub is_complete: bool,
+}
 
 impl State {
     fn placed<'a>(&'a self, due: &'a [(u64, u64)]) -> impl Iterator<Item = &'a Placed> {
@@ -35,16 +48,16 @@ impl State {
         if bytes > MAX_UNFLUSHED_BYTES { spans } else { BTreeSet::new() }
     }
 
-    pub fn all_due(&self) -> Due {
-        let mut due: Due = self.due.iter().map(|(ino, tick)| (*ino, *tick)).collect();
-        due.sort_unstable();
-        due
+    pub fn first_due(&self, limit: usize) -> Due {
+        self.due.iter().map(|(ino, tick)| (*ino, *tick)).take(limit).collect()
     }
 
     /// Takes what [`Tx::publish`] has put in the rows out of the overlays.
-    pub fn forget_published(&mut self, due: &[(u64, u64)]) {
-        for &(ino, tick) in due {
-            self.edit(ino, |dirty| dirty.overlay.remove_up_to(tick));
+    pub fn forget(&mut self, published: Published) {
+        for (ino, range) in published.ranges {
+            self.edit(ino, |dirty| _ = dirty.overlay.clear(range));
+        }
+        for (ino, tick) in published.finished {
             if self.due.get(&ino).is_some_and(|due| *due <= tick) {
                 self.due.remove(&ino);
             }
@@ -53,36 +66,58 @@ impl State {
 }
 
 impl Tx<'_> {
-    /// Puts pieces in the rows. The step ends with [`State::forget_published`].
-    pub fn publish(&mut self, due: &[(u64, u64)]) -> Result<()> {
+    /// Puts pieces in the rows, as far as the step's budget allows. The step ends with
+    /// [`State::forget`].
+    pub fn publish(&mut self, due: &[(u64, u64)]) -> Result<Published> {
+        let mut published = Published::default();
         for &(ino, tick) in due {
-            let Some(overlay) = self.state.overlay(Node(ino)) else { continue };
-            let pieces: Vec<_> = overlay.up_to(tick).cloned().collect();
-            let mut inode = self.inode(Node(ino))?;
-            for piece in pieces {
-                let Some(placed) = piece.bytes else {
-                    self.punch(&mut inode, piece.range.clone())?;
-                    inode.size = inode.size.max(piece.range.end);
-                    continue;
-                };
-                self.keep_unstored(&placed)?;
-                self.map(
-                    &mut inode,
-                    Extent::new(ino, piece.range.start, placed.len, placed.address),
-                )?;
+            let pieces = self.state.overlay(Node(ino)).into_iter().flat_map(|it| it.up_to(tick));
+            let pieces: Vec<_> = pieces.take(self.budget.saturating_add(1)).cloned().collect();
+            if !pieces.is_empty() && !self.publish_file(ino, pieces, &mut published)? {
+                return Ok(published);
             }
-            self.tables.put(inode)?;
+            published.finished.push((ino, tick));
         }
-        Ok(())
+        Ok(Published { is_complete: true, ..published })
     }
 
-    fn keep_unstored(&mut self, placed: &Placed) -> Result<()> {
-        let Some((address, bytes)) = placed.unstored() else { return Ok(()) };
-        let mut end = address.offset;
-        for bytes in bytes.chunks(MAX_TAIL_BYTES) {
-            end += bytes.len() as u64;
-            self.tables.put(Tail { span: address.span, end, bytes: bytes.to_vec().into() })?;
+    /// Returns whether the budget was enough.
+    fn publish_file(&mut self, ino: u64, pieces: Vec<Piece>, done: &mut Published) -> Result<bool> {
+        let (mut inode, mut is_complete) = (self.inode(Node(ino))?, true);
+        for piece in pieces {
+            let mut at = piece.range.start;
+            while at < piece.range.end && self.budget > 0 {
+                at = self.publish_start_of(&mut inode, piece.within(&(at..u64::MAX)))?;
+            }
+            done.ranges.push((ino, piece.range.start..at));
+            if at < piece.range.end {
+                is_complete = false;
+                break;
+            }
         }
-        Ok(())
+        self.tables.put(inode)?;
+        Ok(is_complete)
+    }
+
+    /// Returns how far it got.
+    fn publish_start_of(&mut self, inode: &mut Inode, piece: Piece) -> Result<u64> {
+        let Range { start, end } = piece.range;
+        let unstored = piece.bytes.as_ref().map_or(0, Placed::unstored_len);
+        let end = self.punch(inode, start..end - unstored.saturating_sub(MAX_TAIL_BYTES))?;
+        self.spend(1);
+        let Some(placed) = piece.within(&(start..end)).bytes else {
+            inode.size = inode.size.max(end);
+            return Ok(end);
+        };
+        if let Some((address, bytes)) = placed.unstored() {
+            self.spend(bytes.len() / SECTOR_BYTES);
+            let end = address.offset + bytes.len() as u64;
+            self.tables.put(Tail { span: address.span, end, bytes: bytes.into() })?;
+        }
+        let extent = Extent::new(inode.ino, start, placed.len, placed.address);
+        if !self.map(inode, extent.clone())? {
+            self.state.fragments.note(self.tables, &extent)?;
+        }
+        Ok(end)
     }
 }

@@ -1,12 +1,16 @@
 //! Reads files, and finds their holes.
 
 use std::io;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
+
+use itertools::Itertools;
 
 use super::tx::Tx;
 use super::{Error, Fs, Handle, Node, Result};
 use crate::buffer::Buffer;
 use crate::format::{Extent, Inode};
+use crate::meta::FileExtents;
 use crate::store::Placed;
 
 /// One stream reads ahead by at most this part of the cache.
@@ -28,7 +32,7 @@ struct Located {
 }
 
 impl Tx<'_> {
-    /// Each stretch between unpublished pieces contributes its first `limit` extents.
+    /// It ends early, at a stretch between unpublished pieces that has more than `limit` extents.
     fn locate(
         &self,
         node: Node,
@@ -42,18 +46,20 @@ impl Tx<'_> {
         for piece in pieces.map(|piece| Some(piece.within(&range))).chain([None]) {
             let gap = at..piece.as_ref().map_or(range.end, |it| it.range.start).min(inode.size);
             if !gap.is_empty() {
-                let stored = self.tables.extents(node.view(), inode.ino, gap.clone(), limit)?;
+                let FileExtents { extents: stored, until } =
+                    self.tables.extents().of_file(node.view(), inode.ino, gap.clone(), limit)?;
                 if stored.windows(2).any(|pair| pair[1].start < pair[0].end) {
                     return Err(self.contradiction(node, "a file's extents overlap"));
                 }
                 let covered: u64 = stored.iter().map(|extent| extent.within(&gap).len()).sum();
                 // A row that SQLite has lost must not pass for a hole.
-                if stored.len() < limit
-                    && gap.end - gap.start - covered > inode.size.saturating_sub(inode.allocated)
-                {
+                if until - gap.start - covered > inode.size.saturating_sub(inode.allocated) {
                     return Err(self.contradiction(node, "a file's extents are gone"));
                 }
                 extents.extend(stored.iter().map(|extent| extent.within(&gap)));
+                if until < gap.end {
+                    break;
+                }
             }
             let Some(piece) = piece else { break };
             at = piece.range.end;
@@ -65,22 +71,30 @@ impl Tx<'_> {
         Ok(Located { extents, _pins: pins })
     }
 
-    /// The first stretch of data at or after an offset.
-    fn next_data(&self, node: Node, inode: &Inode, mut from: u64) -> Result<Option<Range<u64>>> {
-        loop {
-            let piece =
-                self.state.overlay(node).and_then(|it| it.overlapping(from..u64::MAX).next());
-            let gap = from..piece.map_or(inode.size, |piece| piece.range.start);
-            if let Some(extent) = self.tables.extents(node.view(), inode.ino, gap.clone(), 1)?.pop()
-            {
-                return Ok(Some(extent.start.max(from)..extent.end.min(gap.end)));
-            }
-            match piece {
-                None => return Ok(None),
-                Some(piece) if piece.bytes.is_none() => from = piece.range.end,
-                Some(piece) => return Ok(Some(piece.range.start.max(from)..piece.range.end)),
-            }
+    /// Looks for data or a hole from an offset on. Breaks with where that begins, or else says where
+    /// to go on.
+    fn search(
+        &self,
+        node: Node,
+        inode: &Inode,
+        from: u64,
+        what: Seek,
+    ) -> Result<ControlFlow<u64, u64>> {
+        let piece = self.state.overlay(node).and_then(|it| it.overlapping(from..u64::MAX).next());
+        if let Some(piece) = piece.filter(|piece| piece.range.start <= from) {
+            let is_it = piece.bytes.is_some() == (what == Seek::Data);
+            return Ok(if is_it { Break(from) } else { Continue(piece.range.end) });
         }
+        let gap = from..piece.map_or(inode.size, |piece| piece.range.start);
+        // The first live extent is data, and a snapshot may have to step over many.
+        let limit = if what == Seek::Data && node.is_live() { 1 } else { self.budget };
+        let FileExtents { extents, until } =
+            self.tables.extents().of_file(node.view(), inode.ino, gap, limit)?;
+        if what == Seek::Data {
+            return Ok(extents.first().map_or(Continue(until), |it| Break(it.start.max(from))));
+        }
+        let end = extents.iter().fold(from, |end, it| if it.start <= end { it.end } else { end });
+        Ok(if end < until { Break(end) } else { Continue(until) })
     }
 }
 
@@ -108,7 +122,12 @@ impl Fs {
                 log::error!("cannot read inode {} at {offset}: {error}", node.ino());
                 return Err(Error::Io(error));
             }
-            for extent in &coming.extents {
+            // Extents of different generations stay apart in the rows, even where they adjoin.
+            let join = |one: Extent, next: Extent| match one.adjoins(&next) {
+                true => Ok(Extent { end: next.end, ..one }),
+                false => Err((one, next)),
+            };
+            for extent in coming.extents.iter().cloned().coalesce(join) {
                 self.store.reader.read_ahead(extent.address(), extent.len());
             }
             match self.fetch(range, &located.extents) {
@@ -135,23 +154,23 @@ impl Fs {
 
     /// Where the next data or hole begins. The end of the file counts as a hole.
     pub fn seek(&self, node: Node, offset: u64, what: Seek) -> Result<u64> {
-        self.txs.step(|tx| {
-            let inode = tx.file(node)?;
-            if offset >= tx.size(node, &inode) {
-                return Err(Error::PastTheEnd);
-            } else if what == Seek::Data {
-                return tx
-                    .next_data(node, &inode, offset)?
-                    .map(|it| it.start)
-                    .ok_or(Error::PastTheEnd);
-            } else if inode.allocated == inode.size && tx.state.overlay(node).is_none() {
-                return Ok(inode.size);
+        let mut at = offset;
+        loop {
+            let outcome = self.txs.step(|tx| {
+                let inode = tx.file(node)?;
+                let size = tx.size(node, &inode);
+                let is_dense = inode.allocated == inode.size && tx.state.overlay(node).is_none();
+                if offset >= size || (at >= size && what == Seek::Data) {
+                    return Err(Error::PastTheEnd);
+                } else if at >= size || (is_dense && what == Seek::Hole) {
+                    return Ok(Break(size));
+                }
+                tx.search(node, &inode, at, what)
+            })?;
+            match outcome {
+                Break(found) => return Ok(found),
+                Continue(next) => at = next,
             }
-            let mut at = offset;
-            while let Some(data) = tx.next_data(node, &inode, at)?.filter(|data| data.start == at) {
-                at = data.end;
-            }
-            Ok(at)
-        })
+        }
     }
 }

@@ -3,7 +3,7 @@
 use super::names::is_valid_name;
 use super::tx::Tx;
 use super::{Error, Fs, MAX_NAME_BYTES, Node, Result};
-use crate::format::{Entry, Inode, JobRow, MAX_GENERATION, ROOT_INO, Snapshot, View};
+use crate::format::{Entry, Inode, MAX_GENERATION, ROOT_INO, Snapshot, View};
 
 /// In the top folder, where it can be looked up but is not listed.
 pub const SNAPSHOTS_NAME: &[u8] = b".snapshots";
@@ -56,8 +56,13 @@ impl Fs {
             return Err(Error::Invalid);
         }
         self.prepare_change()?;
-        // This leaves only what is written meanwhile for the step below.
+        // The first sync leaves little for the second, for which writers wait. The step below then
+        // finds next to nothing to publish.
         self.syncer.sync()?;
+        let no_writes = self.writes.write();
+        if self.txs.state.lock().pieces > 0 {
+            self.syncer.sync()?;
+        }
         self.txs.step(|tx| {
             if tx.snapshot(name)?.is_some() {
                 return Err(Error::Exists);
@@ -65,11 +70,13 @@ impl Fs {
                 return Err(Error::NoSpace);
             }
             let all: Vec<_> = tx.state.dirty.keys().map(|ino| (*ino, u64::MAX)).collect();
-            tx.publish(&all)?;
+            tx.budget = usize::MAX;
+            let published = tx.publish(&all)?;
             tx.tables.take_snapshot(name, tx.now)?;
-            tx.state.forget_published(&all);
+            tx.state.forget(published);
             Ok(())
         })?;
+        drop(no_writes);
         self.syncer.commit()
     }
 
@@ -77,12 +84,8 @@ impl Fs {
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
         self.change(|tx| {
             let snapshot = tx.snapshot(name)?.ok_or(Error::NotFound)?;
-            tx.tables.put(JobRow {
-                name: JobRow::PURGE.to_vec().into(),
-                cursor: 1,
-                finished: tx.now,
-            })?;
-            Ok(tx.tables.drop_snapshot(&snapshot)?)
+            tx.tables.drop_snapshot(&snapshot)?;
+            Ok(self.maintenance.purge.note_deletion(tx.tables, snapshot.generation)?)
         })?;
         self.syncer.commit()
     }

@@ -10,10 +10,9 @@ use itertools::Itertools;
 
 use super::group_commit::GroupCommit;
 use super::publish::Due;
-use super::tx::{State, Transactions, Tx};
+use super::tx::{State, Transactions};
 use super::{Error, Node, Result};
-use crate::format::Time;
-use crate::meta::{Meta, Publish, Tables};
+use crate::meta::{self, CheckpointKind, Meta, Publish, Tables};
 
 /// The file whose bytes it is for, if any, and who is to be told.
 type Request = (Option<Node>, Box<dyn FnOnce(Result<()>) + Send>);
@@ -151,21 +150,30 @@ impl Syncer {
     }
 
     /// Commits, and replaces the journal by a checkpoint.
-    pub fn checkpoint(&self) -> Result<()> {
-        self.commit_by(|publish| self.meta.log.checkpoint(publish))
+    pub fn checkpoint(&self, kind: CheckpointKind) -> Result<()> {
+        self.commit_by(|publish| meta::checkpoint(&self.meta.log, publish, kind))
+    }
+
+    /// Commits, and makes that a savepoint of the working copy.
+    pub fn save(&self) -> Result<()> {
+        self.commit_by(|publish| meta::save(&self.meta.log, publish))
     }
 
     fn commit_by(&self, commit: impl Fn(Publish) -> io::Result<()>) -> Result<()> {
-        let spans = self.txs.step(|tx| Ok(tx.state.spans_to_flush(&tx.state.all_due())))?;
+        let spans =
+            self.txs.step(|tx| Ok(tx.state.spans_to_flush(&tx.state.first_due(usize::MAX))))?;
         // Data that finds no room must not hold up the deletes that would make some.
         let is_stuck = self.meta.store.spans.flush_spans(spans).is_err();
         let publish = |tables: &mut Tables| {
-            let mut tx = Tx { tables, state: &mut self.txs.state.lock(), now: Time::now() };
-            let due = if is_stuck { Due::new() } else { tx.state.all_due() };
-            tx.state.stuck_commits += u64::from(is_stuck);
-            tx.publish(&due)?;
-            tx.state.forget_published(&due);
-            Ok(())
+            self.txs.step_on(tables, |tx| {
+                tx.state.stuck_commits += u64::from(is_stuck);
+                if is_stuck {
+                    return Ok(true);
+                }
+                let published = tx.publish(&tx.state.first_due(tx.budget))?;
+                tx.state.forget(published);
+                Ok(tx.state.due.is_empty())
+            })
         };
         Ok(self.meta.retry_after_rebuild(|| commit(&publish))?)
     }

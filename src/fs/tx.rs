@@ -1,16 +1,17 @@
 //! One step of the file system: the rows, and what is kept in memory beside them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::maintenance::FragmentCounts;
 use super::overlay::Overlay;
 use super::{Error, Node, Result};
 use crate::format::{Inode, Time, View};
 use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::meta::{Meta, Tables};
 
-/// A commit is forced beyond these, which bounds memory and the time that it holds the rows.
+/// A commit is forced beyond these, which bounds memory.
 const MAX_PENDING_BYTES: usize = 16 << 20;
 const MAX_PIECES: usize = 32 << 10;
 
@@ -18,11 +19,13 @@ const MAX_PIECES: usize = 32 << 10;
 pub struct State {
     pub dirty: HashMap<u64, Dirty>,
     /// Files that the next commit must publish, up to a tick.
-    pub due: HashMap<u64, u64>,
+    pub due: BTreeMap<u64, u64>,
     /// Advances whenever someone asks for what has been written so far.
     pub clock: u64,
     /// In all overlays.
     pub pieces: usize,
+    pub unpublished_bytes: u64,
+    pub fragments: FragmentCounts,
     /// How often the kernel has been told of each live inode, less what it has forgotten.
     pub references: HashMap<u64, u64>,
     /// Unlinked inodes that the kernel still knows.
@@ -60,7 +63,9 @@ impl State {
     pub fn edit(&mut self, ino: u64, edit: impl FnOnce(&mut Dirty)) {
         let dirty = self.dirty.entry(ino).or_default();
         self.pieces -= dirty.overlay.len();
+        self.unpublished_bytes -= dirty.overlay.data_bytes();
         edit(dirty);
+        self.unpublished_bytes += dirty.overlay.data_bytes();
         self.pieces += dirty.overlay.len();
         if dirty.overlay.len() == 0 {
             self.dirty.remove(&ino);
@@ -80,9 +85,10 @@ pub struct Transactions {
 
 impl Transactions {
     pub fn new(meta: Arc<Meta>) -> Self {
+        let fragments = FragmentCounts::new(meta.store.tuning.min_fragments);
         Self {
             meta,
-            state: Ranked::new(Rank::Overlays, State::default()),
+            state: Ranked::new(Rank::Overlays, State { fragments, ..State::default() }),
             is_crowded: false.into(),
         }
     }
@@ -90,12 +96,16 @@ impl Transactions {
     /// Runs `work` as one step. If the working copy turns out to be damaged, it is rebuilt and
     /// `work` runs again, so `work` must change the state in memory last.
     pub fn step<T>(&self, mut work: impl FnMut(&mut Tx) -> Result<T>) -> Result<T> {
-        self.meta.with(|tables| {
-            let mut tx = Tx { tables, state: &mut self.state.lock(), now: Time::now() };
-            let result = work(&mut tx);
-            self.is_crowded.store(tx.is_crowded(), Relaxed);
-            result
-        })
+        self.meta.with(|tables| self.step_on(tables, &mut work))
+    }
+
+    /// The same on tables that the caller holds.
+    pub fn step_on<T>(&self, tables: &mut Tables, work: impl FnOnce(&mut Tx) -> T) -> T {
+        let budget = self.meta.store.tuning.batch_rows;
+        let mut tx = Tx { tables, state: &mut self.state.lock(), now: Time::now(), budget };
+        let result = work(&mut tx);
+        self.is_crowded.store(tx.is_crowded(), Relaxed);
+        result
     }
 }
 
@@ -103,9 +113,15 @@ pub struct Tx<'a> {
     pub tables: &'a mut Tables,
     pub state: &'a mut State,
     pub now: Time,
+    /// How many more rows this step may work on, where there could be any number.
+    pub budget: usize,
 }
 
 impl Tx<'_> {
+    pub fn spend(&mut self, rows: usize) {
+        self.budget = self.budget.saturating_sub(rows);
+    }
+
     pub fn is_crowded(&self) -> bool {
         self.tables.pending_bytes() > MAX_PENDING_BYTES || self.state.pieces > MAX_PIECES
     }

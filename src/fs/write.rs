@@ -25,11 +25,21 @@ pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
 }
 
 impl Tx<'_> {
-    /// Stores an inode with a new size.
+    /// The size that a file can get in one step on its way to another. One of many extents shrinks
+    /// by a batch of them at a time.
+    pub fn next_size(&self, inode: &Inode, size: u64) -> Result<u64> {
+        if size >= inode.size {
+            return Ok(size);
+        }
+        Ok(self.tables.extents().end_before_last(inode.ino, self.budget)?.unwrap_or(0).max(size))
+    }
+
+    /// Stores an inode with a new size, which is [`Self::next_size`] if it is smaller.
     pub fn put_resized(&mut self, mut inode: Inode, size: u64) -> Result<()> {
         let (ino, old_size) = (inode.ino, self.size(Node(inode.ino), &inode));
         let has_unpublished_end = old_size > inode.size;
         if size < inode.size {
+            self.budget = usize::MAX;
             self.punch(&mut inode, size..u64::MAX)?;
         }
         // The row must not reach past bytes that are unpublished: a crash would show zeros there.
@@ -73,6 +83,7 @@ impl Fs {
                 placed => break placed?,
             }
         };
+        let writing = self.writes.read();
         let (has_dropped, replaced) = self.txs.step(|tx| {
             let mut inode = tx.file(node)?;
             let (size, mode, tick, now) =
@@ -95,7 +106,7 @@ impl Fs {
             });
             Ok((inode.mode != mode, range.end.min(size).saturating_sub(offset)))
         })?;
-        drop(placed);
+        drop((placed, writing));
         self.backpressure.note_overwrite(replaced);
         Ok(has_dropped)
     }
@@ -126,15 +137,16 @@ impl Fs {
             let allocated = self.attr(node)?.allocated;
             self.require_room(len.saturating_sub(allocated))?;
         }
-        self.txs.step(|tx| {
+        self.change_in_steps(|tx| {
             let mut inode = tx.file(node)?;
             let (published, size) = (inode.size, tx.size(node, &inode));
             let new_size = if how.extend { size.max(range.end) } else { size };
-            if how.clear {
-                tx.punch(&mut inode, range.clone())?;
-            }
+            let is_done = !how.clear || tx.punch(&mut inode, range.clone())? == range.end;
             (inode.mtime, inode.ctime) = (tx.now, tx.now);
             tx.drop_privileges(&mut inode, false)?;
+            if !is_done {
+                return tx.put(inode).map(|()| None);
+            }
             tx.put_resized(inode, new_size)?;
             if how.clear {
                 let (unpublished, tick) =
@@ -144,7 +156,7 @@ impl Fs {
                     dirty.overlay.put(Piece { range: unpublished, bytes: None, tick });
                 });
             }
-            Ok(())
+            Ok(Some(()))
         })
     }
 }

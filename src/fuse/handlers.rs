@@ -291,7 +291,7 @@ impl Filesystem for Frontend {
         let _call = self.link.threads.begin(Quick);
         let space = self.fs.maintenance.usage.totals();
         let free = space.free_bytes / BLOCK_BYTES;
-        let used = (space.live_bytes + space.snapshot_bytes).div_ceil(BLOCK_BYTES);
+        let used = space.used_bytes().div_ceil(BLOCK_BYTES);
         // There is no table of inodes to fill: a file takes about an eighth of a block.
         let (free_files, block) = (free * 8, BLOCK_BYTES as u32);
         let (files, max_name) = (space.files + free_files, MAX_NAME_BYTES as u32);

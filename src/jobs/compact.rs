@@ -4,10 +4,12 @@ use std::io;
 use std::sync::Arc;
 
 use super::JobName;
+use super::defragment::Defragment;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
 use crate::format::JobRow;
 use crate::fs::{Census, Maintenance, SpanUsage};
+use crate::meta::CheckpointKind;
 use crate::store::Store;
 
 /// Less dead space than this is not worth waking the disks for, unless the pool is short of room.
@@ -42,28 +44,32 @@ pub struct Compact {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
     pub rewriter: Arc<Rewriter>,
+    pub defragment: Arc<Defragment>,
 }
 
 impl Job for Compact {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
         let cursor @ 1.. = self.fs.cursors.get(JobRow::COMPACT)? else {
             return Ok(self.plan_for(census, Urgency::Usual));
         };
-        let mut tasks = self.plan_for(census, Urgency::AllBefore(cursor));
-        tasks.push(Task::routine(JobName::Compact, "finish compact", |_| {
+        // Defragmenting comes first, since it leaves dead space behind.
+        let mut tasks = Vec::from_iter(self.defragment.clone().ordered(census, cursor)?);
+        tasks.extend(self.plan_for(census, Urgency::AllBefore(cursor)));
+        let finish = Task::new(JobName::Compact, "finish compact", 0, move |_| {
             // It replaces the journal, and so gives back that space too.
-            self.fs.syncer.checkpoint()?;
+            self.fs.syncer.checkpoint(CheckpointKind::Cheapest)?;
             self.fs.cursors.finish(JobRow::COMPACT)
-        }));
+        });
+        tasks.push(finish.routine());
         Ok(tasks)
     }
 }
 
 impl Compact {
     /// The best gain for the cost first.
-    pub fn plan_for(&self, census: &Census, urgency: Urgency) -> Vec<Task<'_>> {
+    pub fn plan_for(&self, census: &Census, urgency: Urgency) -> Vec<Task> {
         let (used, dead, available) =
-            (census.used(), census.dead(), self.store.space.available_bytes());
+            (census.used, census.dead, self.store.space.available_bytes());
         let percent = least_dead_percent(urgency, used, dead, available);
         let full_bytes = self.store.allocator.max_span_bytes();
         let least_gain = match urgency {
@@ -72,22 +78,15 @@ impl Compact {
             Urgency::PoolFull => full_bytes / 64,
             Urgency::AllBefore(_) => 1,
         };
-        let is_in_reach = |span: &&SpanUsage| {
-            !span.has_losses
-                && span.is_needed()
+        let is_in_reach = |span: &SpanUsage| {
+            !census.has_losses(span.id)
                 && !matches!(urgency, Urgency::AllBefore(id) if span.id > id)
         };
-        let is_worth_it = |span: &&SpanUsage| span.dead() * 100 >= span.length * percent;
-        let spans = || census.spans.iter().filter(is_in_reach);
-
-        let mut victims: Vec<&SpanUsage> = spans().filter(is_worth_it).collect();
-        victims.sort_by_key(|span| span.used * 1024 / span.length.max(1));
-        let (open, mut closed): (Vec<&SpanUsage>, Vec<&SpanUsage>) =
-            victims.iter().partition(|it| it.is_open);
-        let small: Vec<&SpanUsage> = spans()
-            .filter(|span| !span.is_open && !is_worth_it(span))
-            .filter(|span| span.length < full_bytes / SMALL_SHARE)
-            .collect();
+        let victims = census.sparse_spans(percent).into_iter().filter(is_in_reach);
+        let (open, mut closed): (Vec<_>, Vec<_>) = victims.partition(|it| it.is_open);
+        let mut small = census.short_spans(full_bytes / SMALL_SHARE);
+        small.retain(|it| is_in_reach(it) && !it.is_open && it.dead_percent() < percent);
+        small.sort_by_key(|span| span.id);
         let merges = match urgency {
             Urgency::Usual => small.len() + closed.len() >= MERGED_AT,
             Urgency::PoolFull => false,
@@ -99,13 +98,14 @@ impl Compact {
 
         // Without a task's worth of room to write to, the dead space comes back in smaller steps.
         let batch_bytes = if urgency == Urgency::PoolFull { full_bytes / 2 } else { full_bytes };
-        let is_worth_a_task = |batch: &Vec<&SpanUsage>| {
+        let is_worth_a_task = |batch: &Vec<SpanUsage>| {
             batch.iter().map(|span| span.dead()).sum::<u64>() >= least_gain
                 || (merges && batch.len() > 1)
         };
-        let rewrite = |batch: Vec<&SpanUsage>| self.rewriter.task(JobName::Compact, &batch);
-        let close = |&SpanUsage { id, .. }| {
-            Task::new(JobName::Compact, ("close", id), 0, move |_| self.fs.syncer.close_span(id))
+        let rewrite = |batch: Vec<SpanUsage>| self.rewriter.task(JobName::Compact, &batch);
+        let close = |SpanUsage { id, .. }| {
+            let syncer = self.fs.syncer.clone();
+            Task::new(JobName::Compact, ("close", id), 0, move |_| syncer.close_span(id))
         };
         let closings = open.into_iter().filter(|span| span.dead() >= least_gain).map(close);
         let rewrites =
@@ -115,8 +115,8 @@ impl Compact {
 }
 
 /// Groups spans, in their order, so that what is alive in each group fills one new span at most.
-fn batches(spans: Vec<&SpanUsage>, max_bytes: u64) -> Vec<Vec<&SpanUsage>> {
-    let (mut batches, mut bytes) = (Vec::<Vec<&SpanUsage>>::new(), 0);
+fn batches(spans: Vec<SpanUsage>, max_bytes: u64) -> Vec<Vec<SpanUsage>> {
+    let (mut batches, mut bytes) = (Vec::<Vec<SpanUsage>>::new(), 0);
     for span in spans {
         match batches.last_mut() {
             Some(batch) if bytes + span.used <= max_bytes => batch.push(span),

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::JobName;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
-use crate::format::Role;
 use crate::fs::{Census, SpanUsage};
 use crate::store::{Purpose, Store};
 
@@ -16,25 +15,25 @@ pub struct Convert {
 }
 
 impl Job for Convert {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
-        let Store { space, allocator, .. } = &*self.store;
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
+        let Store { space, allocator, catalog, damage, .. } = &*self.store;
         let needed_room = 2 * space.max_shard_bytes();
         let roomy = census.candidates.iter().filter(|it| it.room_bytes(Purpose::Job) > needed_room);
         let best = census.spec.narrowed(census.candidates.len());
         // With a disk out or late, the result would be too narrow and have to be rewritten again.
-        if space.prompt_disks() < census.roster.ids_with(Role::Active).len()
-            || roomy.count() < best.nodes()
-        {
+        if !census.has_all_disks() || roomy.count() < best.nodes() {
             return Ok(Vec::new());
         }
-        let is_due = |span: &&SpanUsage| {
-            span.is_needed()
-                && !span.has_losses
-                && !self.rewriter.fresh.lock().contains(&span.id)
-                && span.segments.iter().any(|it| !allocator.is_coded_as(it, &best))
+        let mut segments = census.segments_not_coded_as(&best);
+        segments.retain(|segment| !allocator.is_coded_as(segment, &best));
+        let mut spans = census.needed_spans(segments.iter().map(|segment| segment.start.span));
+        spans
+            .retain(|it| !census.has_losses(it.id) && !self.rewriter.fresh.lock().contains(&it.id));
+        let task = |span: SpanUsage| {
+            let margin = catalog.of_span(span.id).iter().map(|it| damage.margin(it)).min();
+            Task { margin: margin.unwrap_or(0), ..self.rewriter.task(JobName::Convert, &[span]) }
         };
-        let spans = census.spans.iter().filter(is_due);
-        Ok(spans.map(|span| self.rewriter.task(JobName::Convert, &[span])).collect())
+        Ok(spans.into_iter().map(task).collect())
     }
 
     fn reset(&self) {

@@ -18,7 +18,7 @@ pub struct Drain {
 }
 
 impl Job for Drain {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
         let mut tasks = Vec::new();
         if !census.roster.ids_with(Role::Draining).is_empty() {
             tasks = self.restorer.plan(census, JobName::Drain)?;
@@ -29,7 +29,8 @@ impl Job for Drain {
                 Role::Away if !is_at_path => JobName::Repair,
                 _ => continue,
             };
-            let dismiss = || Task::new(job, ("dismiss", id), 0, move |_| (self.dismiss)(id));
+            let this = self.clone();
+            let dismiss = || Task::new(job, ("dismiss", id), 0, move |_| (this.dismiss)(id));
             tasks.extend((census.share(id) == 0).then(dismiss));
         }
         Ok(tasks)

@@ -10,6 +10,8 @@ use super::scheduler::{Job, Task};
 use crate::fs::{Census, Maintenance};
 use crate::store::{Segment, Store};
 
+const SPANS_PER_TASK: usize = 256;
+
 pub struct DropSpans {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
@@ -18,9 +20,8 @@ pub struct DropSpans {
 }
 
 impl Job for DropSpans {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
-        let dead = census.spans.iter().filter(|span| !span.is_needed());
-        let ids: Vec<u64> = dead.map(|span| span.id).collect();
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
+        let ids = census.unneeded_spans(SPANS_PER_TASK);
         let is_due = !ids.is_empty() || !self.uncommitted.lock().is_empty();
         let task = Task::new(JobName::Compact, ("drop", ids.clone()), 0, move |_| self.run(&ids));
         Ok(Vec::from_iter(is_due.then_some(task)))
@@ -33,7 +34,6 @@ impl DropSpans {
         for &span in spans.iter().filter(|span| !self.store.spans.is_open(**span)) {
             if let Some(segments) = self.fs.relocator.drop_span(span)? {
                 self.uncommitted.lock().extend(segments);
-                self.fs.usage.forget_span(span);
             }
         }
         // The record must be durable first: until it is, a mount would look for these shards.

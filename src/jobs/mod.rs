@@ -1,10 +1,11 @@
 //! Background work: a scheduler, and one type for each job.
 //!
-//! Nothing here keeps a list of things to do. Each job compares what is stored with what the roster
+//! No list of things to do is stored. Each job compares what is stored with what the roster
 //! asks for, and the most urgent task that follows is done, so work resumes after any crash.
 
 mod compact;
 mod convert;
+mod defragment;
 mod drain;
 mod drop_spans;
 mod ops;
@@ -28,6 +29,7 @@ use crate::fs::{Fs, SpaceRequest};
 use crate::lock::{Rank, Ranked};
 use compact::Compact;
 use convert::Convert;
+use defragment::Defragment;
 use drain::{Dismiss, Drain};
 use drop_spans::DropSpans;
 use ops::{Rebuilder, Restorer, Rewriter, Verifier};
@@ -35,7 +37,7 @@ use purge::Purge;
 use rebalance::Rebalance;
 use reclaimer::Reclaimer;
 use repair::Repair;
-use scheduler::{Failures, Job, ProgressBoard};
+use scheduler::{Agenda, Job, ProgressBoard};
 use scrub::Scrub;
 use sweep::Sweep;
 
@@ -70,7 +72,20 @@ pub fn start(
         rescued,
     });
     let purge = Arc::new(Purge { fs: fs() });
-    let compact = Arc::new(Compact { store: store(), fs: fs(), rewriter: rewriter.clone() });
+    let (activity, survey) = Default::default();
+    let defragment = Arc::new(Defragment {
+        store: store(),
+        fs: fs(),
+        rewriter: rewriter.clone(),
+        activity,
+        survey,
+    });
+    let compact = Arc::new(Compact {
+        store: store(),
+        fs: fs(),
+        rewriter: rewriter.clone(),
+        defragment: defragment.clone(),
+    });
     let sweep = Sweep {
         store: store(),
         fs: fs(),
@@ -82,7 +97,7 @@ pub fn start(
     // Most urgent first.
     let jobs: Vec<Arc<dyn Job>> = vec![
         drops.clone(),
-        Arc::new(Repair { store: store(), fs: fs(), restorer: restorer.clone() }),
+        Arc::new(Repair { fs: fs(), restorer: restorer.clone() }),
         Arc::new(sweep),
         purge.clone(),
         compact.clone(),
@@ -90,6 +105,7 @@ pub fn start(
         Arc::new(Convert { store: store(), rewriter: rewriter.clone() }),
         Arc::new(Rebalance { fs: fs(), rebuilder }),
         Arc::new(Scrub { pool, every: settings.scrub_every, fs: fs(), verifier: verifier.clone() }),
+        defragment,
     ];
     let scheduler = Arc::new(Scheduler {
         jobs,
@@ -97,7 +113,7 @@ pub fn start(
         store: store(),
         fs: fs(),
         max_bytes_per_second: settings.max_bytes_per_second,
-        failures: Ranked::new(Rank::Jobs, Failures::default()),
+        agenda: Ranked::new(Rank::Jobs, Agenda::default()),
         progress: ProgressBoard::default(),
     });
     Reclaimer { scheduler: scheduler.clone(), drops, purge, compact }.start(requests)?;

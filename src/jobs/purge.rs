@@ -13,11 +13,12 @@ pub struct Purge {
 }
 
 impl Job for Purge {
-    fn plan(&self, _: &Census) -> io::Result<Vec<Task<'_>>> {
-        let task = Task::new(JobName::Compact, JobRow::PURGE, 0, |_| {
+    fn plan(self: Arc<Self>, _: &Census) -> io::Result<Vec<Task>> {
+        let is_due = self.fs.cursors.get(JobRow::PURGE)? > 0;
+        let task = Task::new(JobName::Compact, JobRow::PURGE, 0, move |_| {
             self.fs.purge.advance()?;
             Ok(self.fs.syncer.commit()?)
         });
-        Ok(Vec::from_iter((self.fs.cursors.get(JobRow::PURGE)? > 0).then_some(task)))
+        Ok(Vec::from_iter(is_due.then_some(task)))
     }
 }

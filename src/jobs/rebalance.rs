@@ -30,23 +30,24 @@ pub struct Rebalance {
 }
 
 impl Job for Rebalance {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
         if self.fs.cursors.get(JobRow::REBALANCE)? == 0 {
             return Ok(Vec::new());
         }
         let task = |(segment, column, to): (&Segment, usize, DiskId)| {
-            let start = segment.start;
-            let run = move |it: &Throttle| self.rebuilder.move_column(start, column, to, it);
+            let (start, rebuilder) = (segment.start, self.rebuilder.clone());
+            let run = move |it: &Throttle| rebuilder.move_column(start, column, to, it);
             Task::new(JobName::Rebalance, (start, column, to), segment.length, run)
         };
-        let finish = |_: &Throttle| self.fs.cursors.finish(JobRow::REBALANCE);
-        let finish = Task::routine(JobName::Rebalance, "finish rebalance", finish);
-        Ok(moves(census).into_iter().map(task).chain([finish]).collect())
+        let fs = self.fs.clone();
+        let finish = move |_: &Throttle| fs.cursors.finish(JobRow::REBALANCE);
+        let finish = Task::new(JobName::Rebalance, "finish rebalance", 0, finish).routine();
+        Ok(moves(census, &census.all_segments()).into_iter().map(task).chain([finish]).collect())
     }
 }
 
 /// Each move leaves its source at least as full as its target, so none is ever undone.
-fn moves(census: &Census) -> Vec<(&Segment, usize, DiskId)> {
+fn moves<'a>(census: &Census, segments: &'a [Arc<Segment>]) -> Vec<(&'a Segment, usize, DiskId)> {
     let mut loads: HashMap<DiskId, Load> = HashMap::new();
     for disk in &census.candidates {
         let bytes = census.share(disk.id);
@@ -54,7 +55,7 @@ fn moves(census: &Census) -> Vec<(&Segment, usize, DiskId)> {
             .insert(disk.id, Load { bytes, capacity: bytes + disk.room_bytes(Purpose::UserWrite) });
     }
     let mut moves = Vec::new();
-    for segment in census.spans.iter().filter(|it| !it.has_losses).flat_map(|it| &it.segments) {
+    for segment in segments.iter().filter(|it| !census.has_losses(it.start.span)) {
         let (mut disks, bytes) = (segment.disks.clone(), segment.shard_bytes());
         loop {
             let ranked = |is_used: bool, disks: &[DiskId]| {

@@ -15,7 +15,7 @@ use super::drop_spans::DropSpans;
 use super::purge::Purge;
 use super::scheduler::{Failures, Job, Task};
 use crate::format::JobRow;
-use crate::fs::{LOOK_AFTER_BYTES, Maintenance, Need, SpaceRequest};
+use crate::fs::{Census, LOOK_AFTER_BYTES, Maintenance, Need, SpaceRequest};
 
 /// The kernel lets go of a deleted file a moment after `unlink` returns.
 const FORGETTING_TAKES: Duration = Duration::from_millis(20);
@@ -39,9 +39,7 @@ impl Reclaimer {
                     Need::Room(bytes) if self.scheduler.store.space.available_bytes() >= bytes => {
                         Ok(true)
                     }
-                    Need::Room(bytes) => {
-                        self.ahead_of_the_background(|it| self.make_room(bytes, it))
-                    }
+                    Need::Room(bytes) => self.ahead_of_the_background(|| self.make_room(bytes)),
                     Need::CatchUp => self.catch_up().map(|()| true),
                 };
                 let met = met.inspect_err(|error| log::debug!("cannot reclaim space: {error}"));
@@ -51,9 +49,14 @@ impl Reclaimer {
         std::thread::Builder::new().name("reclaimer".into()).spawn(serve).map(drop)
     }
 
-    fn ahead_of_the_background<T>(&self, work: impl FnOnce(&mut Failures) -> T) -> T {
+    /// Its tasks are in no plan, so a failure is only of note if the background meets it too.
+    fn run(&self, task: Task, census: &Census) -> bool {
+        self.scheduler.run(&[task], census, &mut Failures::default())[0]
+    }
+
+    fn ahead_of_the_background<T>(&self, work: impl FnOnce() -> T) -> T {
         self.scheduler.control.is_urgent.store(true, SeqCst);
-        let outcome = work(&mut self.scheduler.failures.lock());
+        let (_alone, outcome) = (self.scheduler.agenda.lock(), work());
         self.scheduler.control.is_urgent.store(false, SeqCst);
         outcome
     }
@@ -64,31 +67,31 @@ impl Reclaimer {
             (&*self.scheduler.fs, &self.scheduler.control);
         let is_too_much = |dead: u64, used: u64| dead > (used / 100 * 55).max(HARMLESS_BYTES);
         // What unpublished bytes have replaced still counts as used.
-        let (census, unpublished) = (usage.census()?, usage.unpublished_bytes());
-        if !is_too_much(census.dead() + unpublished, census.used().saturating_sub(unpublished)) {
+        let (space, unpublished) = (usage.totals(), usage.unpublished_bytes());
+        let (dead, used) = (space.reclaimable_bytes, space.used_bytes());
+        if !is_too_much(dead + unpublished, used.saturating_sub(unpublished)) {
             return Ok(());
         }
-        drop(census);
         syncer.sync()?;
-        self.ahead_of_the_background(|failures| {
+        self.ahead_of_the_background(|| {
             let (mut goal, mut tried) = (None, HashSet::new());
             loop {
                 control.require_writable()?;
-                let census = usage.measured_census()?;
-                let goal = *goal.get_or_insert(census.dead().saturating_sub(2 * LOOK_AFTER_BYTES));
-                let mut tasks = self.drops.plan(&census)?;
+                let census = usage.census()?;
+                let goal = *goal.get_or_insert(census.dead.saturating_sub(2 * LOOK_AFTER_BYTES));
+                let mut tasks = self.drops.clone().plan(&census)?;
                 tasks.extend(self.compact.plan_for(&census, Urgency::Usual));
-                let is_behind = census.dead() > goal && is_too_much(census.dead(), census.used());
-                match tasks.into_iter().find(|task| tried.insert(task.key)) {
-                    Some(task) if is_behind => self.scheduler.run(task, census, failures)?,
-                    _ => return Ok(()),
+                let is_behind = census.dead > goal && is_too_much(census.dead, census.used);
+                let task = tasks.into_iter().find(|task| is_behind && tried.insert(task.key));
+                if !task.is_some_and(|task| self.run(task, &census)) {
+                    return Ok(());
                 }
             }
         })
     }
 
     /// Reclaims space until so many bytes can be written. Returns whether they can.
-    fn make_room(&self, bytes: u64, failures: &mut Failures) -> io::Result<bool> {
+    fn make_room(&self, bytes: u64) -> io::Result<bool> {
         let Scheduler { control, store, fs, .. } = &*self.scheduler;
         let Maintenance { syncer, usage, .. } = &**fs;
         let has_room = || store.space.available_bytes() >= bytes;
@@ -102,25 +105,19 @@ impl Reclaimer {
         // Overwritten bytes die only when their successors are published.
         syncer.sync().or_else(|_| syncer.commit())?;
         store.probe(true);
-        let (mut tried, mut has_measured) = (HashSet::new(), false);
+        let mut tried = HashSet::new();
         while !has_room() {
             control.require_writable()?;
-            let census = usage.measured_census()?;
-            let mut tasks = self.drops.plan(&census)?;
-            tasks.extend(self.purge.plan(&census)?);
+            let census = usage.census()?;
+            let mut tasks = self.drops.clone().plan(&census)?;
+            tasks.extend(self.purge.clone().plan(&census)?);
             tasks.extend(self.compact.plan_for(&census, Urgency::PoolFull));
-            match tasks.into_iter().find(|task| !tried.contains(&task.key)) {
-                Some(task @ Task { key, .. }) => {
-                    // A purge takes the same task again and again.
-                    let has_failed = self.scheduler.run(task, census, failures).is_err();
-                    tried.extend((has_failed || key != Task::key(JobRow::PURGE)).then_some(key));
-                }
-                None if has_measured => return Ok(false),
-                None => {
-                    usage.measure_shared_spans()?;
-                    has_measured = true;
-                }
-            }
+            let Some(task) = tasks.into_iter().find(|task| !tried.contains(&task.key)) else {
+                return Ok(false);
+            };
+            // A purge takes the same task again and again.
+            let (key, has_failed) = (task.key, !self.run(task, &census));
+            tried.extend((has_failed || key != Task::key(JobRow::PURGE)).then_some(key));
         }
         Ok(true)
     }

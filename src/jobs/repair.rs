@@ -1,4 +1,4 @@
-//! Restores protection: the metadata's first, and then that of the segments nearest to loss.
+//! Restores protection: first of all that of what is nearest to loss.
 
 use std::io;
 use std::sync::Arc;
@@ -8,22 +8,25 @@ use super::ops::Restorer;
 use super::scheduler::{Job, Task};
 use crate::format::Role;
 use crate::fs::{Census, Maintenance};
-use crate::store::Store;
 
 pub struct Repair {
-    pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
     pub restorer: Arc<Restorer>,
 }
 
 impl Job for Repair {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
-        let stays = |id| census.role(id) == Some(Role::Active) && self.store.disks.is_present(id);
-        let is_damaged = !self.store.damage.of(self.fs.durable.checkpoint().id).is_empty();
-        let checkpoint = (is_damaged || self.fs.durable.is_checkpoint_needed(stays)).then(|| {
-            Task::new(JobName::Repair, "checkpoint", 0, |_| Ok(self.fs.syncer.checkpoint()?))
-        });
-        Ok(checkpoint.into_iter().chain(self.restorer.plan(census, JobName::Repair)?).collect())
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
+        let mut tasks = self.restorer.plan(census, JobName::Repair)?;
+        let durable = &self.fs.durable;
+        if let Some(kind) = durable.needed_checkpoint(|id| census.role(id) == Some(Role::Active)) {
+            let ((checkpoints, records), syncer) = (durable.margins(), self.fs.syncer.clone());
+            let task =
+                Task::new(JobName::Repair, "checkpoint", 0, move |_| Ok(syncer.checkpoint(kind)?));
+            // It goes before data only if the metadata is nearer to loss.
+            let margin = checkpoints.min(records);
+            tasks.insert(tasks.partition_point(|it| it.margin <= margin), Task { margin, ..task });
+        }
+        Ok(tasks)
     }
 
     fn reset(&self) {

@@ -15,6 +15,7 @@ use super::scheduler::{Job, Task};
 use crate::disk::label;
 use crate::format::{JobRow, SegmentInfo, Time};
 use crate::fs::{Census, Maintenance};
+use crate::meta::CheckpointKind;
 use crate::store::{Segment, Store};
 
 pub struct Scrub {
@@ -25,26 +26,29 @@ pub struct Scrub {
 }
 
 impl Job for Scrub {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
-        let finish = Task::routine(JobName::Scrub, "finish scrub", |_| self.finish());
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
+        let this = self.clone();
+        let finish = Task::new(JobName::Scrub, "finish scrub", 0, move |_| this.finish()).routine();
         // A new pool counts as scrubbed.
         let Some(JobRow { cursor, finished, .. }) = self.fs.cursors.row(JobRow::SCRUB)? else {
             return Ok(vec![finish]);
         };
         if cursor == 0 {
-            let begin =
-                Task::new(JobName::Scrub, "begin", 0, |_| self.fs.cursors.set(JobRow::SCRUB, 1));
             let is_due = self.every.is_some_and(|every| Time::now().since(finished) > every);
+            let begin = Task::new(JobName::Scrub, "begin", 0, move |_| {
+                self.fs.cursors.set(JobRow::SCRUB, 1)
+            });
             return Ok(Vec::from_iter(is_due.then_some(begin)));
         }
-        let verify = |segment: &Arc<Segment>| {
+        let verify = |segment: Arc<Segment>| {
             let SegmentInfo { id, start, length, .. } = segment.info;
+            let this = self.clone();
             Task::new(JobName::Scrub, ("verify", start), length, move |throttle| {
-                self.verifier.run(start, throttle)?;
-                self.fs.cursors.set(JobRow::SCRUB, id)
+                this.verifier.run(start, throttle)?;
+                this.fs.cursors.set(JobRow::SCRUB, id)
             })
         };
-        let left = census.segments().filter(|segment| segment.id > cursor);
+        let left = census.all_segments().into_iter().filter(|segment| segment.id > cursor);
         Ok(left.sorted_by_key(|segment| segment.id).map(verify).chain([finish]).collect())
     }
 }
@@ -53,10 +57,11 @@ impl Scrub {
     fn finish(&self) -> io::Result<()> {
         if self.fs.cursors.get(JobRow::SCRUB)? > 0 {
             let Store { disks, damage, .. } = &*self.verifier.store;
-            let labels = label::scrub(disks.attached(), self.pool, &self.fs.durable.roster());
-            damage.mended_count.fetch_add(labels, Relaxed);
+            let (roster, features) = (self.fs.durable.roster(), self.fs.durable.features());
+            let labels = label::update_all(disks.attached(), self.pool, &roster, features);
+            damage.mended_count.fetch_add(labels.iter().filter(|it| it.1).count() as u64, Relaxed);
             // It replaces the journal, and is read back: no old byte of the metadata is left.
-            self.fs.syncer.checkpoint()?;
+            self.fs.syncer.checkpoint(CheckpointKind::Full)?;
         }
         self.fs.cursors.finish(JobRow::SCRUB)
     }

@@ -26,10 +26,10 @@ pub struct Sweep {
 }
 
 impl Job for Sweep {
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>> {
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
         let (unswept, spared) = (self.control.unswept.lock().clone(), self.spared.lock().clone());
         let has_healed = |start: &Address| {
-            let has_losses = census.spans.iter().any(|it| it.id == start.span && it.has_losses);
+            let has_losses = census.has_losses(start.span);
             let segment = self.store.catalog.find(*start);
             segment.is_none_or(|it| !has_losses && self.store.damage.has_all_columns(&it))
         };
@@ -37,7 +37,10 @@ impl Job for Sweep {
             unswept.contains(id) || spared.get(id).is_some_and(|it| it.iter().any(has_healed))
         };
         // Looking over a disk that was away is routine, and not a repair yet.
-        let task = |id| Task::routine(JobName::Repair, ("sweep", id), move |it| self.run(id, it));
+        let task = |id| {
+            let this = self.clone();
+            Task::new(JobName::Repair, ("sweep", id), 0, move |it| this.run(id, it)).routine()
+        };
         let due = census.candidates.iter().filter(|it| is_due(&it.id) && !it.disk.is_late());
         Ok(due.map(|disk| task(disk.id)).collect())
     }
@@ -50,7 +53,7 @@ impl Sweep {
         let segments = catalog.all();
         self.fs.syncer.commit()?;
         let mut found = ShardFile::list(&disk)?;
-        for segment in segments.iter().chain([&self.fs.durable.checkpoint()]) {
+        for segment in segments.iter().chain(&self.fs.durable.checkpoints()) {
             let column = segment.disks.iter().position(|disk| *disk == id);
             if let Some(column) = column.filter(|&it| !found.remove(&ShardFile::of(segment, it))) {
                 // A checkpoint may be newer than the listing.

@@ -1,4 +1,4 @@
-//! Metadata: rows in a SQLite working copy, whose truth is a checkpoint and a journal on the disks.
+//! Metadata: rows in a SQLite working copy, whose truth is checkpoints and a journal on the disks.
 //!
 //! `docs/design.md` argues why a crash at any point is safe; `docs/format.md` gives the bytes.
 
@@ -7,13 +7,14 @@ mod fsck;
 mod log;
 mod mount;
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
 use uuid::Uuid;
 
-pub use db::{Tables, Usage};
-pub use log::{Durable, Publish};
+pub use db::{AddressCursor, FileExtents, Tables, Usage};
+pub use log::{CheckpointKind, Durable, Publish, checkpoint, is_savepoint_due, save};
 pub use mount::{
     Access, Discovery, OpenOptions, PathState, Recovery, Refusal, add_member, create, open,
     path_probe,
@@ -34,6 +35,8 @@ pub struct Meta {
     pub log: Log,
     /// What the mount found wrong in the rows, and put right.
     pub mended: Vec<String>,
+    /// Why the mount had to rebuild the working copy, if it had to.
+    pub rebuilt_because: Option<&'static str>,
     /// A disk whose root has a later epoch than this has been used by another mount since.
     newest_epoch: u32,
 }
@@ -85,16 +88,23 @@ impl Meta {
         read(&self.copy.tables.lock())
     }
 
+    /// The spans whose usage has changed since the last call.
+    pub fn take_changed_spans(&self) -> HashSet<u64> {
+        std::mem::take(self.copy.tables.lock().changed_spans())
+    }
+
     pub fn check_working_copy(&self) -> io::Result<()> {
         rebuild_if_damaged(&self.log).and_then(|()| self.copy.check_file())
     }
 
-    /// Marks the last commit on every disk, and seals the working copy if it shows that commit.
+    /// Marks the last commit on every disk, and saves the working copy if it shows that commit.
     pub fn close(&self) -> io::Result<()> {
         if !self.is_writer() {
             return Ok(());
         }
-        let (marked, writer) = (self.log.mark(), self.log.writer.lock());
+        let (_saving, mut writer) = (self.log.saving.lock(), self.log.writer.lock());
+        let marked =
+            if writer.roots.is_behind(writer.head) { writer.spread_root(None) } else { Ok(()) };
         self.copy.close(self.pool, writer.unwritten.is_none().then_some(writer.head))?;
         marked
     }
@@ -117,8 +127,7 @@ impl Meta {
     /// Reads every page, as a pool does sooner or later.
     pub fn read_all_pages(&self) -> io::Result<()> {
         self.with(|tables| {
-            let (mut page, len) = ([0; db::pages::PAGE_BYTES], tables.pages.file().len());
-            let read = (0..len).try_for_each(|number| tables.pages.file().read(number, &mut page));
+            let read = tables.pages.file().verify(usize::MAX);
             read.map_err(|error| tables.damaged(error))
         })
     }

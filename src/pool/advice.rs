@@ -96,7 +96,7 @@ pub fn advice(
             Bytes(*store.space.backlog_bytes.lock())
         ));
     }
-    if status.space.free_bytes < status.space.live_bytes / 20 {
+    if status.space.free_bytes < status.space.used_bytes() / 20 {
         advice.push(format!(
             "The pool is nearly full. Delete files or snapshots, or \
                  add a disk: flexfs disk add {point} NEW"

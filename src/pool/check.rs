@@ -42,7 +42,7 @@ pub fn check(meta: &Meta, progress: &dyn Fn(u64)) -> io::Result<Findings> {
     let mended = meta.mended.iter().map(|it| format!("the next mount mends this: {it}"));
     let inconsistencies = mended.chain(contradictions(meta)?).collect();
     let mut findings = Findings { inconsistencies, ..Findings::default() };
-    for segment in store.catalog.all().iter().chain([&meta.log.durable.checkpoint()]) {
+    for segment in store.catalog.all().iter().chain(&meta.log.durable.checkpoints()) {
         let Gaps { lost, unavailable } = verify(&store.stripes, segment, &|bytes| {
             progress(bytes);
             Ok(())

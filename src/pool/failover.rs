@@ -97,7 +97,7 @@ impl Failover {
             }
             Some(Replacement::InPlace(disk)) => {
                 self.roster.probed.lock().paths.remove(disk.path());
-                match add_member(&disk, self.fs.meta.pool, Role::Active) {
+                match add_member(&self.fs.meta, &disk, Role::Active) {
                     Ok(member) => added = Some(member),
                     Err(error) => {
                         disk.submit(Lane::Admin, |io: &Io| io.release());

@@ -12,7 +12,7 @@ use crate::format::{DiskId, Member, Role};
 use crate::fs::Fs;
 use crate::jobs::JobName;
 use crate::meta::{PathState, add_member, path_probe};
-use crate::store::{Store, check_code, shares};
+use crate::store::{Store, check_code};
 use crate::text::Bytes;
 
 fn refusal<T>(message: String) -> io::Result<T> {
@@ -73,7 +73,7 @@ impl Members {
     }
 
     fn label_as(&self, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
-        add_member(disk, self.fs.meta.pool, role).or_else(|error| {
+        add_member(&self.fs.meta, disk, role).or_else(|error| {
             let _ = Replies::call(disk, Lane::Admin, |io: &Io| io.abandon());
             refusal(format!(
                 "cannot use {disk} as a disk: {error}\n  \
@@ -98,7 +98,11 @@ impl Members {
             .iter()
             .filter(|it| Some(it.id) != less)
             .map(|it| (it.id, it.disk.clone()));
-        let disks = shares(staying.chain(more.map(|disk| (DiskId(0), disk.clone()))).collect());
+        let disks = self
+            .fs
+            .store
+            .space
+            .shares(staying.chain(more.map(|disk| (DiskId(0), disk.clone()))).collect());
         if disks.len() <= spec.tolerance() {
             return refusal(format!(
                 "{} disks would be left at hand, and the code {spec} needs {} to survive the \
@@ -109,10 +113,7 @@ impl Members {
                 spec.tolerance()
             ));
         }
-        let (used, capacity) = (
-            census.used() + *self.fs.store.space.backlog_bytes.lock(),
-            census.capacity(spec, &disks),
-        );
+        let (used, capacity) = (census.used, census.capacity(spec, &disks));
         if used > capacity {
             return refusal(format!(
                 "the pool holds {}, and {} disks under {} would have room for {}\n  \
@@ -182,11 +183,14 @@ impl Members {
         // A segment that was begun on it may not be in the catalog yet.
         self.fs.store.spans.flush()?;
         self.fs.syncer.sync()?;
-        if self.fs.store.catalog.all().iter().any(|segment| segment.disks.contains(&id)) {
+        if self.fs.store.catalog.shares().contains_key(&id) {
             return Ok(());
-        } else if self.fs.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
-            self.fs.syncer.checkpoint()?;
         }
+        let take_off_metadata = || {
+            let needed = self.fs.meta.log.durable.needed_checkpoint(|disk| disk != id);
+            needed.map_or(Ok(()), |kind| self.fs.syncer.checkpoint(kind))
+        };
+        take_off_metadata()?;
         let _roster = self.roster.lock.lock();
         let Some(member) =
             self.fs.meta.roster().member(id).cloned().filter(|it| it.role != Role::Active)
@@ -196,9 +200,7 @@ impl Members {
         self.roster.edit(|roster| roster.members.retain(|member| member.id != id))?;
         if let Some(disk) = self.fs.store.disks.get(id) {
             // The records since the checkpoint may have had one of their copies on it.
-            if self.fs.meta.log.durable.is_checkpoint_needed(|disk| disk != id) {
-                self.fs.syncer.checkpoint()?;
-            }
+            take_off_metadata()?;
             let wipe = move |io: &Io| {
                 let wiped = io.expect(id).and_then(|()| label::wipe(io));
                 io.release();
@@ -240,7 +242,7 @@ impl Members {
             self.fs.store.spec().narrowed(self.fs.meta.roster().ids_with(Role::Active).len());
         let Store { catalog, allocator, .. } = &*self.fs.store;
         catalog
-            .all()
+            .not_coded_as(&best)
             .iter()
             .filter(|it| !allocator.is_coded_as(it, &best))
             .map(|it| it.length)

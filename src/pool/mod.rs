@@ -13,6 +13,7 @@ mod status;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -40,7 +41,11 @@ impl Pool {
     pub fn new(meta: Arc<Meta>, keeps_atime: bool, settings: &Settings) -> io::Result<Arc<Self>> {
         let (backpressure, requests) = Backpressure::new();
         let fs = Fs::new(meta, keeps_atime, backpressure)?;
-        let control = Arc::new(JobControl::new(fs.syncer.clone(), fs.meta.roster().ids()));
+        let control = Arc::new(JobControl::new(
+            fs.syncer.clone(),
+            fs.store.wakeup.clone(),
+            fs.meta.roster().ids(),
+        ));
         let (lock, probed) = (Ranked::new(Rank::Roster, ()), Mutex::default());
         let roster = Arc::new(RosterEditor { fs: fs.clone(), control, lock, probed });
         let members = Arc::new(Members { fs: fs.clone(), roster: roster.clone() });
@@ -61,8 +66,10 @@ impl Pool {
     /// Starts a job that is not under way already. [`Scheduler::finish`] waits for it.
     pub fn order(&self, job: JobName) -> io::Result<()> {
         self.roster.control.require_writable()?;
+        let ordered =
+            if job == JobName::Repair { self.monitor.repair_now() } else { self.jobs.order(job) };
         self.roster.control.note_change();
-        if job == JobName::Repair { self.monitor.repair_now() } else { self.jobs.order(job) }
+        ordered
     }
 
     /// Never waits for a disk. The advice names the pool by `point`.
@@ -70,8 +77,9 @@ impl Pool {
         report::status(self, point)
     }
 
-    /// Ends the jobs and the changes of the roster, and waits for those that are under way.
+    /// Ends the jobs, checkpoints and changes of the roster, and waits for those that are under way.
     pub fn stop(&self) {
+        self.fs.meta.log.is_stopping.store(true, Relaxed);
         self.jobs.stop();
         drop(self.roster.lock.lock());
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use itertools::Itertools;
@@ -12,6 +13,7 @@ use crate::disk::IoCounters;
 use crate::format::{JobRow, Loss, Member, Role, Time};
 use crate::fs::{Census, Fs, damaged_files};
 use crate::meta::PathState;
+use crate::store::Segment;
 use crate::text::{natural_order, quoted};
 
 pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
@@ -32,9 +34,11 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let can_lose = if losses.is_empty() { meta.log.durable.can_lose().max(0) as usize } else { 0 };
     let out: Vec<&Member> =
         census.roster.voters().filter(|it| !store.disks.is_present(it.id)).collect();
-    let mut in_use = census.spans.iter().filter(|it| it.used > 0).flat_map(|it| &it.segments);
     let at_hand = store.disks.attached_ids();
-    let state = if !damaged_files.is_empty() || in_use.any(|it| !it.is_readable_on(&at_hand)) {
+    let is_in_use =
+        |it: Arc<Segment>| census.needed_spans([it.start.span]).iter().any(|it| it.used > 0);
+    let state = if !damaged_files.is_empty() || store.catalog.unreadable_on(&at_hand).any(is_in_use)
+    {
         PoolState::Failed
     } else if !pool.fs.syncer.is_writable() {
         PoolState::ReadOnly
@@ -45,8 +49,8 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     };
 
     let mut space = pool.fs.maintenance.usage.totals();
-    let payload: u64 = census.spans.iter().map(|span| span.length).sum();
-    space.parity_bytes = census.shares.values().sum::<u64>() - payload;
+    space.parity_bytes =
+        census.shares.values().sum::<u64>().saturating_sub(store.catalog.payload_bytes());
     let (copy, scrubbed) = (
         meta.copy.health(),
         pool.fs.maintenance.cursors.row(JobRow::SCRUB)?.map_or(Time(0), |it| it.finished),

@@ -6,11 +6,12 @@ use anyhow::{Context, Result};
 
 use super::life::Life;
 use super::run::Run;
-use super::skewed;
 use super::workload::any_of_kind;
+use super::{one_in, skewed};
 use crate::format::ROOT_INO;
 use crate::fs::{self, Node};
 use crate::jobs::JobName;
+use crate::meta::CheckpointKind::{self, Cheapest, Full};
 use crate::pool::Pool;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,7 +19,8 @@ pub enum Action {
     Fsync(u64),
     Sync,
     Commit,
-    Checkpoint,
+    Checkpoint(CheckpointKind),
+    Save,
     Mark,
     Flush,
     CloseSpans,
@@ -36,7 +38,8 @@ impl Action {
             Self::Fsync(ino) => fs.syncer.fsync(Node(ino))?,
             Self::Sync => fs.syncer.sync()?,
             Self::Commit => fs.syncer.commit()?,
-            Self::Checkpoint => fs.syncer.checkpoint()?,
+            Self::Checkpoint(kind) => fs.syncer.checkpoint(kind)?,
+            Self::Save => fs.syncer.save()?,
             Self::Mark => fs.meta.log.mark()?,
             Self::Flush => fs.store.spans.flush()?,
             Self::CloseSpans => fs.store.appender.close_spans()?,
@@ -56,7 +59,8 @@ impl Life<'_, '_> {
         let file = Fsync(any_of_kind(rng, &history.now().live, libc::S_IFREG).unwrap_or(ROOT_INO));
         let jobs = [Repair, Compact, Compact, Rebalance, Scrub];
         let (order, tasks) = (Order(jobs[rng.usize(..jobs.len())]), Tasks(1 + skewed(rng, 60)));
-        let commits = [file, file, file, Sync, Commit, Checkpoint, Mark, Flush, CloseSpans];
+        let checkpoint = Checkpoint(if one_in(rng, 4) { Full } else { Cheapest });
+        let commits = [file, file, file, Sync, Commit, checkpoint, Save, Mark, Flush, CloseSpans];
         let action = rng.choice([&commits[..], &[Watch, order, tasks, tasks]].concat());
         let action = action.expect("there are some");
         // The count of lost disks must be up to date when a repair takes their votes.
@@ -81,7 +85,9 @@ impl Life<'_, '_> {
         match action {
             Action::Fsync(ino) if is_done => self.run.history.acknowledge([ino]),
             Action::Sync if is_done => self.acknowledge_all(),
-            Action::Commit | Action::Checkpoint if is_done => self.run.history.acknowledge([]),
+            Action::Commit | Action::Checkpoint(_) | Action::Save if is_done => {
+                self.run.history.acknowledge([])
+            }
             _ => {}
         }
         Ok(is_done)

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::machine::{Limits, Machine, StateFault};
 use super::port::Port;
 use super::time::Time;
-use crate::disk::{Clock, Host, Medium, StateFile};
+use crate::disk::{Clock, Host, LocalFile, Medium, StateFile};
 
 #[derive(Clone)]
 pub struct SimulatedHost {
@@ -28,7 +28,7 @@ impl Host for SimulatedHost {
     }
 
     fn state_file(&self, file: File) -> StateFile {
-        Box::new(FallibleFile { file, machine: self.machine.clone() })
+        Arc::new(FallibleFile { file, machine: self.machine.clone(), daemon: self.daemon })
     }
 
     fn clock(&self) -> Clock {
@@ -48,6 +48,22 @@ impl Host for SimulatedHost {
 struct FallibleFile {
     file: File,
     machine: Arc<Mutex<Machine>>,
+    daemon: u64,
+}
+
+impl LocalFile for FallibleFile {
+    fn sync(&self) -> io::Result<()> {
+        let (mut machine, inode) = (self.machine.lock(), self.file.metadata()?.ino());
+        if machine.is_running(self.daemon) {
+            machine.burn_fuse();
+        }
+        if machine.state_fault == Some(StateFault::Fails) {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        } else if machine.is_running(self.daemon) {
+            machine.unsynced_state.retain(|(file, ..)| *file != inode);
+        }
+        Ok(())
+    }
 }
 
 impl FileExt for FallibleFile {
@@ -59,8 +75,13 @@ impl FileExt for FallibleFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
-        let fault = self.machine.lock().state_fault;
-        match fault {
+        let mut machine = self.machine.lock();
+        if machine.is_running(self.daemon) {
+            let mut old = vec![0; bytes.len()];
+            self.file.read_at(&mut old, offset)?;
+            machine.unsynced_state.push((self.file.metadata()?.ino(), offset as usize, old.into()));
+        }
+        match machine.state_fault {
             None => self.file.write_at(bytes, offset),
             Some(StateFault::Fails) => Err(io::Error::from_raw_os_error(libc::EIO)),
             // As on a file system that copies on write, which may still take a part.

@@ -12,6 +12,7 @@ use super::model::{Model, reachable};
 use super::observe::observe;
 use super::op::Op;
 use super::run::Run;
+use super::space::{self, SpaceModel};
 use super::workload::{Workload, any_of_kind};
 use super::{one_in, outages, skewed, working_copy};
 use crate::format::ROOT_INO;
@@ -25,26 +26,26 @@ pub struct Life<'r, 'a> {
     pub daemon: Daemon,
     /// The bays that have been worse than slow since the mount.
     harmed: BTreeSet<usize>,
-    pub is_copy_harmed: bool,
+    pub space: SpaceModel,
 }
 
 impl Run<'_> {
     /// Uses a mounted pool until it stops. Returns whether it was unmounted cleanly, with a working
     /// copy that knows so.
     pub fn live(&mut self, process: Process, daemon: Daemon) -> Result<bool> {
-        let (harmed, is_copy_harmed) =
-            (self.faults.lost(), self.machine.lock().state_fault.is_some());
-        let mut life = Life { run: self, process, daemon, harmed, is_copy_harmed };
+        self.is_copy_harmed = self.machine.lock().state_fault.is_some();
+        let (harmed, space) = (self.faults.lost(), SpaceModel::of(&daemon.fs)?);
+        let mut life = Life { run: self, process, daemon, harmed, space };
         for _ in 0..life.run.rng.usize(..MAX_STEPS) {
             life.step()?;
         }
         let was_clean = life.end()?;
-        let (was_busy, is_copy_harmed) = (!life.process.is_running(), life.is_copy_harmed);
+        let was_busy = !life.process.is_running();
         drop(life);
         if !was_clean || self.rng.bool() {
             self.crash(was_busy);
         }
-        Ok(was_clean && !is_copy_harmed)
+        Ok(was_clean && !self.is_copy_harmed)
     }
 }
 
@@ -80,7 +81,7 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         self.run.expect_repairs();
-        match self.run.rng.u32(..210) {
+        match self.run.rng.u32(..216) {
             0..110 => self.call()?,
             110..160 => self.action()?,
             160..170 => self.read()?,
@@ -101,6 +102,7 @@ impl Life<'_, '_> {
                 let deed = self.run.faults.slow_down(&mut self.run.machine.lock());
                 self.run.note(deed);
             }
+            206..212 => space::check(self)?,
             _ => self.compare()?,
         }
         self.run.expect_repairs();
@@ -161,6 +163,7 @@ impl Life<'_, '_> {
             !matches!(op, Op::Make { .. }) || referenced.is_some_and(is_new),
             "a number is reused"
         );
+        self.space.apply(op, &model);
         let mut tied = model.apply(op, referenced);
         match (op, referenced) {
             (Op::Make { name: None, .. }, Some(ino)) => drop(self.daemon.open.insert(ino)),

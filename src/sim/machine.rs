@@ -1,7 +1,9 @@
 //! The simulated computer: bays with disks in them, the state folder, and the power that they share.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::io;
+use std::os::unix::fs::DirEntryExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -117,6 +119,10 @@ pub struct Machine {
     pub rng: Rng,
     pub state_folder: StateFolder,
     pub state_fault: Option<StateFault>,
+    /// What a power cut may undo there: the inode, the offset and the old bytes of each write.
+    pub unsynced_state: Vec<(u64, usize, Arc<[u8]>)>,
+    /// The inodes that its files had when the last daemon stopped.
+    state_inodes: HashMap<OsString, u64>,
     pub limits: Limits,
     /// Files whose names start so are never really synced: a stand-in for an engine that forgets to.
     pub skips_syncs_of: Option<&'static str>,
@@ -137,6 +143,8 @@ impl Machine {
             rng,
             state_folder: StateFolder::new(),
             state_fault: None,
+            unsynced_state: Vec::new(),
+            state_inodes: HashMap::new(),
             limits: Limits { max_queued: 1024, max_descriptors: 1 << 20, lacks_descriptors: false },
             skips_syncs_of: None,
             changes: 0,
@@ -180,6 +188,7 @@ impl Machine {
         for (name, bytes) in &self.state_folder {
             std::fs::write(folder.join(name), bytes)?;
         }
+        self.unsynced_state.clear();
         self.running_in = Some(folder.into());
         self.daemon += 1;
         Ok(self.daemon)
@@ -190,8 +199,9 @@ impl Machine {
     pub fn stop_daemon(&mut self) {
         self.fuse = None;
         let Some(folder) = self.running_in.take() else { return };
-        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-        let files = entries.map(|entry| (entry.file_name(), std::fs::read(entry.path())));
+        let entries = Vec::from_iter(std::fs::read_dir(folder).into_iter().flatten().flatten());
+        self.state_inodes = entries.iter().map(|entry| (entry.file_name(), entry.ino())).collect();
+        let files = entries.iter().map(|entry| (entry.file_name(), std::fs::read(entry.path())));
         self.state_folder = files.filter_map(|(name, it)| Some((name, it.ok()?.into()))).collect();
     }
 
@@ -209,6 +219,10 @@ impl Machine {
 
     pub fn note_change(&mut self) {
         self.changes += 1;
+        self.burn_fuse();
+    }
+
+    pub fn burn_fuse(&mut self) {
         match &mut self.fuse {
             Some(0) => self.stop_daemon(),
             Some(calls) => *calls -= 1,
@@ -219,5 +233,18 @@ impl Machine {
     pub fn cut_power(&mut self) {
         self.stop_daemon();
         self.bays.iter_mut().for_each(|bay| bay.drive.lose_power(&mut self.rng));
+        let (writes, lost_share) = (std::mem::take(&mut self.unsynced_state), self.rng.f64() * 1.5);
+        for (name, bytes) in &mut self.state_folder {
+            let (mut left, inode) = (bytes.to_vec(), self.state_inodes.get(name));
+            for (_, offset, old) in writes.iter().rev().filter(|it| Some(&it.0) == inode) {
+                let written = left.get_mut(*offset..).unwrap_or_default();
+                for (sector, old) in written.chunks_mut(512).zip(old.chunks(512)) {
+                    let len =
+                        sector.len().min(old.len()) * usize::from(self.rng.f64() < lost_share);
+                    sector[..len].copy_from_slice(&old[..len]);
+                }
+            }
+            *bytes = left.into();
+        }
     }
 }

@@ -165,7 +165,7 @@ impl Life<'_, '_> {
         let (fs, mut named) = (&self.daemon.fs, BTreeSet::new());
         // Deletions wait in the same queues as probes.
         fs.store.disks.probe(true);
-        for segment in fs.store.catalog.all().iter().chain([&fs.meta.log.durable.checkpoint()]) {
+        for segment in fs.store.catalog.all().iter().chain(&fs.meta.log.durable.checkpoints()) {
             let segment = &segment.info;
             named.extend((0..segment.disks.len()).map(|column| segment.shard_name(column)));
         }

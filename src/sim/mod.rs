@@ -20,6 +20,7 @@ mod ruin;
 mod run;
 mod scenarios;
 mod shape;
+mod space;
 mod tests;
 mod time;
 mod trials;

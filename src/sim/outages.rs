@@ -11,6 +11,7 @@ use super::life::Life;
 use super::members::MAX_TASKS;
 use crate::format::Role;
 use crate::jobs::JobName;
+use crate::meta::CheckpointKind::Cheapest;
 
 /// More disks drop out than the pool can lose. In half of the cases it has spares and stored data,
 /// and gets the time and the orders to do its worst with them.
@@ -31,7 +32,7 @@ pub fn outage(life: &mut Life) -> Result<()> {
     life.run.tally.outages.fetch_add(1, Relaxed);
     if is_tempted {
         let job = [JobName::Repair, JobName::Repair, JobName::Scrub][life.run.rng.usize(..3)];
-        for action in [Action::Checkpoint, Action::Order(job), Action::Tasks(MAX_TASKS)] {
+        for action in [Action::Checkpoint(Cheapest), Action::Order(job), Action::Tasks(MAX_TASKS)] {
             life.perform(action)?;
         }
         pass_time(life)?;

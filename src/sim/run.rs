@@ -17,7 +17,7 @@ use super::shape::Shape;
 use super::{Rng, one_in, skewed};
 use crate::format::ROOT_INO;
 use crate::fs::Attr;
-use crate::meta::{Access, Refusal};
+use crate::meta::{Access, Meta, Refusal};
 
 const LIVES: usize = 5;
 
@@ -28,6 +28,10 @@ pub struct Tally {
     /// The power cuts that fell in the middle of a call, a mount or a job.
     pub interruptions: AtomicU64,
     pub mounts: AtomicU64,
+    /// The mounts that went on from a savepoint, and those that found incremental checkpoints.
+    pub resumed_mounts: AtomicU64,
+    pub mounts_with_increments: AtomicU64,
+    pub space_checks: AtomicU64,
     pub calls: AtomicU64,
     /// Pieces of background work.
     pub tasks: AtomicU64,
@@ -47,6 +51,8 @@ pub struct Run<'a> {
     pub history: History,
     /// What `stat` showed of every file, if nothing has changed since that was durable.
     pub settled: Option<BTreeMap<u64, Attr>>,
+    /// Whether worse than a power cut has happened to the state folder since it was last checked.
+    pub is_copy_harmed: bool,
     pub tally: &'a Tally,
     /// What has happened, for the report of a failure.
     trace: &'a Mutex<Vec<String>>,
@@ -62,7 +68,17 @@ impl<'a> Run<'a> {
         let history =
             History::starting_at(Model { live: [(ROOT_INO, top)].into(), ..Model::default() });
         let faults = Faults::none(&shape.spec, shape.disks);
-        Self { rng, shape, machine, faults, history, settled: None, tally, trace }
+        Self {
+            rng,
+            shape,
+            machine,
+            faults,
+            history,
+            settled: None,
+            is_copy_harmed: false,
+            tally,
+            trace,
+        }
     }
 
     pub fn note(&self, event: impl Into<String>) {
@@ -165,6 +181,7 @@ impl<'a> Run<'a> {
                     if daemon.fs.meta.is_writer() {
                         self.history = History::starting_at(seen.model);
                         self.settled = Some(seen.attrs);
+                        self.is_copy_harmed = false;
                         return Ok((process, daemon));
                     }
                     ensure!(is_excused, "the mount is read-only");
@@ -201,7 +218,10 @@ impl<'a> Run<'a> {
     /// Reads all of a pool that has just been mounted.
     pub fn check(&self, daemon: &Daemon) -> Result<Observed> {
         self.tally.mounts.fetch_add(1, Relaxed);
-        let mended = &daemon.fs.meta.mended;
+        let Meta { mended, rebuilt_because, log, copy, .. } = &*daemon.fs.meta;
+        self.tally.resumed_mounts.fetch_add(rebuilt_because.is_none().into(), Relaxed);
+        let has_increments = log.durable.checkpoints().len() > 1;
+        self.tally.mounts_with_increments.fetch_add(has_increments.into(), Relaxed);
         ensure!(mended.is_empty(), "the journal was poisoned: {mended:?}");
         let seen = observe(&daemon.fs).context("after the mount")?;
         self.history.allows(&seen.model).context("the mount shows a wrong state")?;
@@ -209,6 +229,8 @@ impl<'a> Run<'a> {
             let found = seen.attrs.get(node);
             ensure!(found == Some(attr), "{attr:?} has become {found:?}");
         }
+        daemon.fs.meta.read_all_pages().context("rebuilding the working copy")?;
+        ensure!(copy.health().failures == 0 || self.is_copy_harmed, "a savepoint was not whole");
         Ok(seen)
     }
 
@@ -262,6 +284,7 @@ impl<'a> Run<'a> {
             (3, _) => files.clone_from(&past.state_folder),
             _ => return,
         }
+        self.is_copy_harmed = true;
         let fates = ["cut short", "damaged", "deleted", "stale"];
         self.note(format!("the working copy is {}", fates[fate as usize]));
     }

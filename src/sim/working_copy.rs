@@ -19,12 +19,14 @@ pub fn harm(life: &mut Life) -> Result<()> {
         return Ok(());
     }
     let (meta, path) = (life.daemon.fs.meta.clone(), life.process.working_copy());
+    // Pages are at home only after a savepoint, and until then in one of the logs.
+    let path = path.with_extension(["db", "db", "db.redo0", "db.redo1"][life.run.rng.usize(..4)]);
     meta.drop_page_cache();
     let earlier = fs::read(&path).unwrap_or_default();
     work(life)?;
     meta.drop_page_cache();
     life.run.tally.working_copy_faults.fetch_add(1, Relaxed);
-    life.is_copy_harmed = true;
+    life.run.is_copy_harmed = true;
     let deed = match life.run.rng.u32(..8) {
         fault @ 0..3 => {
             let fault = if fault == 0 { StateFault::Fails } else { StateFault::IsFull };

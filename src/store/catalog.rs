@@ -1,10 +1,11 @@
-//! Which segments exist, and which have changed since the last commit.
+//! Which segments exist, what they add up to, and which have changed since the last commit.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io;
 use std::sync::{Arc, Weak};
 
 use flexfs::code::{Code, Spec};
+use itertools::Itertools;
 use parking_lot::{Mutex, RwLock};
 
 use super::Segment;
@@ -23,18 +24,51 @@ struct Segments {
     by_start: BTreeMap<Address, Arc<Segment>>,
     /// By id; none for a segment that is gone.
     changed: BTreeMap<u64, Option<SegmentInfo>>,
+    /// The spans whose segments have changed since someone last took these.
+    changed_spans: HashSet<u64>,
+    /// By their code and their set of disks. Most pools have only a few such groups.
+    groups: HashMap<(Spec, Vec<DiskId>), BTreeSet<Address>>,
+    /// How many segments have each code.
+    codes: HashMap<Spec, u64>,
+    /// The bytes of the shards on each disk that has any.
+    shares: HashMap<DiskId, u64>,
     payload_bytes: u64,
 }
 
 impl Segments {
     fn set(&mut self, start: Address, segment: Option<Arc<Segment>>) {
-        self.payload_bytes += segment.as_ref().map_or(0, |new| new.length);
-        let old = match segment {
-            Some(segment) => self.by_start.insert(start, segment),
-            None => self.by_start.remove(&start),
-        };
-        self.payload_bytes -= old.map_or(0, |old| old.length);
+        if let Some(old) = self.by_start.remove(&start) {
+            self.count(&old, -1);
+        }
+        if let Some(new) = segment {
+            self.count(&new, 1);
+            self.by_start.insert(start, new);
+        }
+        self.changed_spans.insert(start.span);
     }
+
+    /// Adds a segment to the totals, or with a `sign` of -1 takes it out.
+    fn count(&mut self, segment: &Segment, sign: i64) {
+        self.payload_bytes = self.payload_bytes.wrapping_add_signed(sign * segment.length as i64);
+        add(&mut self.codes, segment.spec().clone(), sign);
+        let shard_bytes = sign * segment.shard_bytes() as i64;
+        segment.disks.iter().for_each(|disk| add(&mut self.shares, *disk, shard_bytes));
+
+        let key = (segment.spec().clone(), segment.disks.iter().copied().sorted().collect());
+        if sign > 0 {
+            self.groups.entry(key).or_default().insert(segment.start);
+        } else if let Some(group) = self.groups.get_mut(&key)
+            && group.remove(&segment.start)
+            && group.is_empty()
+        {
+            self.groups.remove(&key);
+        }
+    }
+}
+
+fn add<K: std::hash::Hash + Eq>(totals: &mut HashMap<K, u64>, key: K, amount: i64) {
+    let total = totals.remove(&key).unwrap_or(0).wrapping_add_signed(amount);
+    totals.extend((total > 0).then_some((key, total)));
 }
 
 impl Catalog {
@@ -104,15 +138,25 @@ impl Catalog {
         }
     }
 
-    /// Hands the changes to `record`, and forgets them if it succeeds.
-    pub fn drain_changes<E>(
+    /// Hands the changes to `record` until it declines one, and forgets those that it has taken,
+    /// unless it fails. Returns whether it has taken all.
+    pub fn drain_changes(
         &self,
-        record: impl FnOnce(&BTreeMap<u64, Option<SegmentInfo>>) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let mut segments = self.segments.write();
-        record(&segments.changed)?;
-        segments.changed.clear();
-        Ok(())
+        mut record: impl FnMut(u64, Option<&SegmentInfo>) -> io::Result<bool>,
+    ) -> io::Result<bool> {
+        let changed = &mut self.segments.write().changed;
+        for (&id, segment) in &*changed {
+            if !record(id, segment.as_ref())? {
+                *changed = changed.split_off(&id);
+                return Ok(false);
+            }
+        }
+        changed.clear();
+        Ok(true)
+    }
+
+    pub fn take_changed_spans(&self) -> HashSet<u64> {
+        std::mem::take(&mut self.segments.write().changed_spans)
     }
 
     /// The segment that holds an address.
@@ -121,6 +165,14 @@ impl Catalog {
         let (start, segment) = segments.by_start.range(..=address).next_back()?;
         (start.span == address.span && segment.offsets().contains(&address.offset))
             .then(|| segment.clone())
+    }
+
+    /// How far segments hold the bytes from an address on, looking no further than `end`.
+    pub fn held_until(&self, mut address: Address, end: u64) -> u64 {
+        while let Some(segment) = self.find(address).filter(|_| address.offset < end) {
+            address.offset = segment.offsets().end;
+        }
+        address.offset
     }
 
     pub fn payload_bytes(&self) -> u64 {
@@ -137,8 +189,49 @@ impl Catalog {
         self.segments.read().by_start.values().cloned().collect()
     }
 
+    /// The bytes of the shards on each disk that has any.
+    pub fn shares(&self) -> HashMap<DiskId, u64> {
+        self.segments.read().shares.clone()
+    }
+
+    /// Those whose code and disks `admits` admits, in no order.
+    pub fn select(&self, admits: impl Fn(&Spec, &[DiskId]) -> bool) -> Vec<Arc<Segment>> {
+        let segments = self.segments.read();
+        let groups = segments.groups.iter().filter(|((spec, disks), _)| admits(spec, disks));
+        groups.flat_map(|(_, starts)| starts).map(|it| segments.by_start[it].clone()).collect()
+    }
+
+    /// Those under any other code.
+    pub fn not_coded_as(&self, spec: &Spec) -> Vec<Arc<Segment>> {
+        let has_others = self.segments.read().codes.keys().any(|it| it != spec);
+        if has_others { self.select(|its, _| its != spec) } else { Vec::new() }
+    }
+
+    /// How many more disks the weakest segment can lose, with only these at hand.
+    pub fn least_margin(&self, at_hand: &[DiskId]) -> isize {
+        let (segments, at_hand) = (self.segments.read(), HashSet::<_>::from_iter(at_hand));
+        let absent = |disks: &[DiskId]| disks.iter().filter(|it| !at_hand.contains(it)).count();
+        let least = if segments.shares.keys().all(|disk| at_hand.contains(disk)) {
+            segments.codes.keys().map(|spec| spec.tolerance() as isize).min()
+        } else {
+            let groups = segments.groups.keys();
+            groups.map(|(spec, disks)| spec.tolerance() as isize - absent(disks) as isize).min()
+        };
+        least.unwrap_or(isize::MAX)
+    }
+
+    /// Those that cannot be read from these disks.
+    pub fn unreadable_on(&self, disks: &[DiskId]) -> impl Iterator<Item = Arc<Segment>> {
+        let absent = |its: &[DiskId]| its.iter().filter(|it| !disks.contains(it)).count();
+        let doubtful = match self.least_margin(disks) {
+            0.. => Vec::new(),
+            _ => self.select(|spec, its| absent(its) > spec.tolerance()),
+        };
+        doubtful.into_iter().filter(|segment| !segment.is_readable_on(disks))
+    }
+
     /// A segment that cannot be read from the disks at hand, and could if all members were there.
     pub fn awaiting_disks(&self, at_hand: &[DiskId], members: &[DiskId]) -> Option<Arc<Segment>> {
-        self.all().into_iter().find(|it| !it.is_readable_on(at_hand) && it.is_readable_on(members))
+        self.unreadable_on(at_hand).find(|segment| segment.is_readable_on(members))
     }
 }

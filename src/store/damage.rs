@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use itertools::Itertools;
 use parking_lot::Mutex;
 
 use super::Segment;
+use super::catalog::Catalog;
 use crate::disk::Disks;
+use crate::format::{Address, DiskId};
+use crate::wakeup::Wakeup;
 
 /// Past this many entries, a shard with more damage is simply rebuilt whole.
 const MAX_ENTRIES: usize = 4096;
@@ -34,21 +37,46 @@ pub struct DamageLog {
     disks: Arc<Disks>,
     /// Shards, runs of sectors and labels that were restored in place since the mount.
     pub mended_count: AtomicU64,
-    entries: Mutex<BTreeMap<(u64, Damage), Arc<Segment>>>,
+    /// How much new damage has been reported.
+    pub reported_count: AtomicU64,
+    /// With each segment's start.
+    entries: Mutex<BTreeMap<(u64, Damage), Address>>,
+    wakeup: Wakeup,
 }
 
 impl DamageLog {
-    pub fn new(disks: Arc<Disks>) -> Self {
-        Self { disks, mended_count: 0.into(), entries: Mutex::default() }
+    pub fn new(disks: Arc<Disks>, wakeup: Wakeup) -> Self {
+        let (mended_count, reported_count, entries) = Default::default();
+        Self { disks, mended_count, reported_count, entries, wakeup }
     }
 
-    pub fn report(&self, segment: &Arc<Segment>, damage: Damage) {
+    pub fn report(&self, segment: &Segment, damage: Damage) {
         let (mut entries, id) = (self.entries.lock(), segment.id);
         let whole = Damage::Shard { column: damage.column(segment) };
         if !entries.contains_key(&(id, whole)) {
             let damage = if entries.len() < MAX_ENTRIES { damage } else { whole };
-            entries.insert((id, damage), segment.clone());
+            if entries.insert((id, damage), segment.start).is_none() {
+                self.reported_count.fetch_add(1, SeqCst);
+                self.wakeup.ring();
+            }
         }
+    }
+
+    /// Those of the catalog's segments that have damage.
+    pub fn damaged(&self, catalog: &Catalog) -> Vec<Arc<Segment>> {
+        let starts: Vec<Address> = self.entries.lock().values().copied().dedup().collect();
+        starts.into_iter().filter_map(|start| catalog.find(start)).collect()
+    }
+
+    /// The least margin of all the catalog's segments.
+    pub fn least_margin(&self, catalog: &Catalog) -> isize {
+        let mut present: Vec<_> = catalog.shares().into_keys().collect();
+        present.retain(|disk| self.disks.is_present(*disk));
+        let margin = |segment: Arc<Segment>| self.margin_with(&segment, |it| present.contains(&it));
+        self.damaged(catalog)
+            .into_iter()
+            .map(margin)
+            .fold(catalog.least_margin(&present), isize::min)
     }
 
     /// What is known to be wrong with one segment.
@@ -70,7 +98,11 @@ impl DamageLog {
 
     /// How many more columns a segment can lose. One with damage counts as lost.
     pub fn margin(&self, segment: &Segment) -> isize {
-        let absent = segment.disks.iter().positions(|disk| !self.disks.is_present(*disk));
+        self.margin_with(segment, |disk| self.disks.is_present(disk))
+    }
+
+    fn margin_with(&self, segment: &Segment, is_present: impl Fn(DiskId) -> bool) -> isize {
+        let absent = segment.disks.iter().positions(|disk| !is_present(*disk));
         let damaged = self.of(segment.id).into_iter().map(|it| it.column(segment));
         segment.spec().tolerance() as isize - absent.chain(damaged).unique().count() as isize
     }

@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use flexfs::code::Spec;
 
 pub use damage::Damage;
-pub use placement::{Candidate, Purpose, capacity_of, check_code, shares};
+pub use placement::{Candidate, Purpose, capacity_of, check_code};
 pub use read::{
     DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, read_scattered,
     read_segment,
@@ -29,6 +29,7 @@ pub use tuning::Tuning;
 pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream};
 
 use crate::disk::{Disks, Membership};
+use crate::wakeup::Wakeup;
 use catalog::Catalog;
 use damage::DamageLog;
 use placement::{Allocator, FreeSpace};
@@ -46,13 +47,17 @@ pub struct Store {
     pub appender: Appender,
     pub stripes: Arc<StripeReader>,
     pub reader: Reader,
+    pub tuning: Tuning,
+    /// Rung when there may be new work for the jobs.
+    pub wakeup: Wakeup,
 }
 
 impl Store {
     pub fn new(disks: Arc<Disks>, spec: Spec, tuning: Tuning) -> Arc<Self> {
-        let (catalog, damage) = (Arc::new(Catalog::new()), Arc::new(DamageLog::new(disks.clone())));
+        let (catalog, wakeup) = (Arc::new(Catalog::new()), Wakeup::default());
+        let damage = Arc::new(DamageLog::new(disks.clone(), wakeup.clone()));
         let space = Arc::new(FreeSpace::new(disks.clone(), spec, tuning.max_shard_bytes));
-        let allocator = Allocator::new(space.clone(), catalog.clone(), tuning.stripe_sectors);
+        let allocator = Allocator::new(space.clone(), catalog.clone(), &tuning);
         let allocator = Arc::new(allocator);
         let spans = Arc::new(OpenSpans::new(allocator.clone(), tuning.backlog_bytes));
         let stripes = Arc::new(StripeReader::new(disks.clone(), damage.clone()));
@@ -65,7 +70,20 @@ impl Store {
             calls: 0.into(),
         };
         let appender = Appender::new(spans.clone());
-        Self { disks, catalog, damage, space, allocator, spans, appender, stripes, reader }.into()
+        Self {
+            disks,
+            catalog,
+            damage,
+            space,
+            allocator,
+            spans,
+            appender,
+            stripes,
+            reader,
+            tuning,
+            wakeup,
+        }
+        .into()
     }
 
     /// The code of new segments.

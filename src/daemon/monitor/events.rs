@@ -136,7 +136,7 @@ impl Lookout {
             return false;
         }
         let space = &status.space;
-        let percent = (space.live_bytes + space.snapshot_bytes + space.free_bytes) / 100;
+        let percent = (space.used_bytes() + space.free_bytes) / 100;
         let limit = percent * if self.is_low { AMPLE_PERCENT } else { LOW_PERCENT };
         let was_low = std::mem::replace(&mut self.is_low, space.free_bytes < limit);
         self.is_low && !was_low

@@ -70,13 +70,19 @@ impl Metrics {
         }
         let space = [
             ("live", status.space.live_bytes),
+            ("shared", status.space.shared_bytes),
             ("snapshot", status.space.snapshot_bytes),
             ("reclaimable", status.space.reclaimable_bytes),
             ("parity", status.space.parity_bytes),
             ("free", status.space.free_bytes),
         ];
         let space = space.map(|(kind, bytes)| ([kind.into()], bytes as f64));
-        self.add("space_bytes", "Space by its use; free includes reclaimable.", ["kind"], space)?;
+        self.add(
+            "space_bytes",
+            "Space by its use; live includes shared, and free reclaimable.",
+            ["kind"],
+            space,
+        )?;
         let done = status.jobs.iter().map(|it| ([it.kind.to_string()], it.done_bytes as f64));
         self.add("job_done_bytes", "How far a running job has got.", ["kind"], done)?;
         let sizes = status.jobs.iter().map(|it| ([it.kind.to_string()], it.total_bytes as f64));

@@ -27,7 +27,7 @@ use hook::Hook;
 /// Short enough to catch a wiped disk before it is rebuilt in its place.
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(300);
-/// A status reads every name while files are damaged, so the pause grows with what it cost.
+/// A status names every damaged file, so the pause grows with what it cost.
 const PAUSE_PER_COST: u32 = 20;
 /// A sample whose successor is this late no longer speaks for the pool.
 const GRACE: Duration = Duration::from_secs(60);

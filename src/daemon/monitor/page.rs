@@ -59,9 +59,9 @@ fn damaged_files(files: &[String]) -> Markup {
 }
 
 fn space(space: &Space) -> Markup {
-    let used = space.live_bytes + space.snapshot_bytes;
+    let used = space.used_bytes();
     let parts = [
-        ("live", space.live_bytes),
+        ("live", space.live_bytes - space.shared_bytes),
         ("held by snapshots", space.snapshot_bytes),
         ("reclaimable", space.reclaimable_bytes),
         ("parity", space.parity_bytes),

@@ -2,6 +2,7 @@
 //! The simulator stands in for all of it.
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +12,19 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use super::folder::Folder;
 use super::{Clock, Medium};
 
-pub type StateFile = Box<dyn FileExt + Send + Sync>;
+/// A file off the pool.
+pub trait LocalFile: FileExt + Send + Sync {
+    /// Makes its bytes durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+impl LocalFile for File {
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}
+
+pub type StateFile = Arc<dyn LocalFile>;
 
 pub trait Host: Send + Sync {
     /// Finds the medium at a path, without touching it.
@@ -49,7 +62,7 @@ impl Host for RealHost {
     }
 
     fn state_file(&self, file: File) -> StateFile {
-        Box::new(file)
+        Arc::new(file)
     }
 
     fn clock(&self) -> Clock {

@@ -10,6 +10,8 @@ use std::io;
 use std::sync::Arc;
 
 pub use clock::Clock;
+#[cfg(test)]
+pub use host::LocalFile;
 pub use host::{Host, RealHost, StateFile};
 
 /// The file system that a disk's path leads to, or would lead to if the folder existed.

@@ -15,11 +15,6 @@ pub const INO_BITS: u32 = 40;
 pub const MAX_INO: u64 = (1 << INO_BITS) - 1;
 pub const MAX_GENERATION: u32 = (1 << (63 - INO_BITS)) - 2;
 
-pub const INDEXES: &str = "
-    CREATE INDEX entries_in_order ON entries (parent, cookie);
-    CREATE INDEX extents_by_address ON extents (span, offset, start);
-    CREATE INDEX orphans ON inodes (ino) WHERE links = 0;";
-
 /// What the journal holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
@@ -27,6 +22,16 @@ pub enum Change {
     Write(Life, Row),
     /// Removes the row with this `died` and this key.
     Erase(u32, Key),
+}
+
+impl Change {
+    /// Takes the first of some encoded changes.
+    pub fn take(changes: &mut &[u8]) -> std::io::Result<Self> {
+        let (change, rest) = postcard::take_from_bytes(changes)
+            .map_err(|error| std::io::Error::other(format!("a change makes no sense: {error}")))?;
+        *changes = rest;
+        Ok(change)
+    }
 }
 
 tables! {

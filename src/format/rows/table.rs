@@ -19,6 +19,10 @@ impl Life {
     pub fn is_over(self) -> bool {
         self.died != NEVER
     }
+
+    pub fn is_seen_in(self, view: View) -> bool {
+        (self.born..self.died).contains(&view.0)
+    }
 }
 
 /// The generation in which a query looks.
@@ -36,9 +40,9 @@ pub trait Table: Clone + Invariants + Serialize + Into<Row> + 'static {
     const NAME: &str;
     /// Whether snapshots keep its old rows.
     const VERSIONED: bool;
-    /// Each with a comma after it.
-    const KEY_COLUMNS: &str;
-    const CREATE: &str;
+    const KEY_COLUMNS: &[&str];
+    /// Those of the key first.
+    const COLUMNS: &[&str];
     /// Lacks a condition.
     const SELECT: &str;
     /// Takes the key, then `died`.
@@ -96,7 +100,7 @@ macro_rules! tables {
         pub enum Row { $($row($row),)+ }
 
         /// The key of a row of any table.
-        #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
         pub enum Key { $($row(($($key_type,)+)),)+ }
 
         pub fn for_each_table(visitor: &mut impl Visitor) -> std::io::Result<()> {
@@ -105,6 +109,14 @@ macro_rules! tables {
         }
 
         impl Change {
+            /// The key and the `died` of the row that it changes.
+            pub fn target(&self) -> (Key, u32) {
+                match self {
+                    $(Self::Write(life, Row::$row(row)) => (Key::$row(row.key()), life.died),)+
+                    Self::Erase(died, key) => (key.clone(), *died),
+                }
+            }
+
             /// Returns the checksum of the row that it writes, or none if it erases one that is gone.
             pub fn apply_to(&self, tables: &mut impl Apply) -> std::io::Result<Option<u64>> {
                 match self {
@@ -135,12 +147,8 @@ macro_rules! tables {
 
                 const NAME: &str = $name;
                 const VERSIONED: bool = $versioned;
-                const KEY_COLUMNS: &str = concat!($(stringify!($key), ", ",)+);
-                const CREATE: &str = concat!(
-                    "CREATE TABLE ", $name, " (",
-                    $(stringify!($key), ", ",)+ $(stringify!($field), ", ",)+
-                    "born, died, sum, PRIMARY KEY (", $(stringify!($key), ", ",)+ "died)) WITHOUT ROWID"
-                );
+                const KEY_COLUMNS: &[&str] = &[$(stringify!($key),)+];
+                const COLUMNS: &[&str] = &[$(stringify!($key),)+ $(stringify!($field),)+];
                 const SELECT: &str = concat!("SELECT * FROM ", $name);
                 const SELECT_VERSION: &str = concat!(
                     "SELECT * FROM ", $name, " WHERE ", $(stringify!($key), " = ? AND ",)+ "died = ?"

@@ -1,57 +1,81 @@
-//! What is stored, where, and how much of it is still of use, all as of one moment.
+//! What is stored, and how much of it is still of use. It rests on running totals, and a job that
+//! asks for some spans pays only for those.
 
-use std::collections::HashMap;
+use std::cell::Cell;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use flexfs::code::Spec;
+use itertools::Itertools;
 
+use super::span_index::{SpanIndex, SpanUsage};
 use crate::format::{DiskId, Role, Roster};
-use crate::meta::Usage;
-use crate::store::{Candidate, Segment, capacity_of};
-
-pub struct SpanUsage {
-    pub id: u64,
-    pub segments: Vec<Arc<Segment>>,
-    pub length: u64,
-    pub usage: Usage,
-    /// At most so many of its bytes are needed. Clones can make this too high, but never too low.
-    pub used: u64,
-    pub is_open: bool,
-    pub has_losses: bool,
-}
-
-impl SpanUsage {
-    pub fn dead(&self) -> u64 {
-        self.length - self.used
-    }
-
-    /// Whether it has bytes that are of use, or may yet get some.
-    pub fn is_needed(&self) -> bool {
-        self.used > 0 || self.is_open
-    }
-}
+use crate::lock::RankedMutex;
+use crate::store::{Candidate, Segment, Store, capacity_of};
 
 pub struct Census {
     pub roster: Roster,
     /// The pool's code.
     pub spec: Spec,
     pub candidates: Vec<Candidate>,
-    pub spans: Vec<SpanUsage>,
-    /// The bytes of the shards on each disk.
+    /// The bytes of the shards on each disk that has any.
     pub shares: HashMap<DiskId, u64>,
+    /// The bytes that files and snapshots need, and those that compaction could give back.
+    pub used: u64,
+    pub dead: u64,
+    pub spans_with_losses: BTreeSet<u64>,
+    /// How many spans and segments it has been asked for.
+    pub looked_at: Cell<usize>,
+    pub(super) store: Arc<Store>,
+    pub(super) index: Arc<RankedMutex<SpanIndex>>,
 }
 
 impl Census {
-    pub fn segments(&self) -> impl Iterator<Item = &Arc<Segment>> {
-        self.spans.iter().flat_map(|span| &span.segments)
+    fn counted<T>(&self, some: Vec<T>) -> Vec<T> {
+        self.looked_at.set(self.looked_at.get() + some.len());
+        some
     }
 
-    pub fn used(&self) -> u64 {
-        self.spans.iter().map(|span| span.used).sum()
+    pub fn has_losses(&self, span: u64) -> bool {
+        self.spans_with_losses.contains(&span)
     }
 
-    pub fn dead(&self) -> u64 {
-        self.spans.iter().map(SpanUsage::dead).sum()
+    /// In the order of their addresses.
+    pub fn all_segments(&self) -> Vec<Arc<Segment>> {
+        self.counted(self.store.catalog.all())
+    }
+
+    /// Those with a column on a disk whose role `admits` admits.
+    pub fn segments_on(&self, admits: impl Fn(Option<Role>) -> bool) -> Vec<Arc<Segment>> {
+        let disks: Vec<&DiskId> = self.shares.keys().filter(|id| admits(self.role(**id))).collect();
+        if disks.is_empty() {
+            return Vec::new();
+        }
+        self.counted(self.store.catalog.select(|_, its| disks.iter().any(|id| its.contains(id))))
+    }
+
+    pub fn segments_not_coded_as(&self, spec: &Spec) -> Vec<Arc<Segment>> {
+        self.counted(self.store.catalog.not_coded_as(spec))
+    }
+
+    /// Those of these spans that are needed, each once, and the oldest first.
+    pub fn needed_spans(&self, ids: impl IntoIterator<Item = u64>) -> Vec<SpanUsage> {
+        let (ids, index) = (ids.into_iter().sorted().dedup(), self.index.lock());
+        self.counted(ids.filter_map(|id| index.get(id)).filter(SpanUsage::is_needed).collect())
+    }
+
+    pub fn unneeded_spans(&self, limit: usize) -> Vec<u64> {
+        self.index.lock().unneeded().take(limit).collect()
+    }
+
+    /// The needed spans of which at least so much is dead, the emptiest first.
+    pub fn sparse_spans(&self, dead_percent: u64) -> Vec<SpanUsage> {
+        self.counted(self.index.lock().sparse(dead_percent).collect())
+    }
+
+    /// The needed spans below a length.
+    pub fn short_spans(&self, length: u64) -> Vec<SpanUsage> {
+        self.counted(self.index.lock().shorter_than(length).collect())
     }
 
     pub fn share(&self, disk: DiskId) -> u64 {
@@ -65,8 +89,12 @@ impl Census {
 
     /// Whether some column is on a disk that is leaving the pool, or has left it.
     pub fn has_columns_to_move(&self) -> bool {
-        let mut disks = self.segments().flat_map(|segment| &segment.disks);
-        disks.any(|id| self.role(*id) != Some(Role::Active))
+        self.shares.keys().any(|id| self.role(*id) != Some(Role::Active))
+    }
+
+    /// Whether every active disk takes writes promptly, so that a new segment is as wide as any.
+    pub fn has_all_disks(&self) -> bool {
+        self.store.space.prompt_disks() >= self.roster.ids_with(Role::Active).len()
     }
 
     /// What these disks would hold under a code if everything were written anew.
@@ -78,6 +106,6 @@ impl Census {
     /// stay under 85% full.
     pub fn fits_narrower(&self) -> bool {
         self.candidates.len() > self.spec.tolerance()
-            && self.used() <= self.capacity(&self.spec, &self.candidates) / 100 * 85
+            && self.used <= self.capacity(&self.spec, &self.candidates) / 100 * 85
     }
 }

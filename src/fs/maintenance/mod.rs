@@ -2,25 +2,29 @@
 
 mod census;
 mod cursors;
+mod fragments;
 mod losses;
 mod moves;
 mod purge;
 mod relocation;
+mod span_index;
 mod usage;
 
+use std::io;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-pub use census::{Census, SpanUsage};
+pub use census::Census;
+pub use fragments::{FragmentCounts, SHORT_PIECE_BYTES, Survey};
 pub use losses::damaged_files;
 pub use moves::{Move, Moves};
+pub use span_index::SpanUsage;
 pub use usage::Space;
 
 use super::Syncer;
 use super::tx::Transactions;
 use crate::meta::{Durable, Meta};
 use cursors::JobCursors;
+use fragments::Defragmenter;
 use losses::Losses;
 use purge::SnapshotPurge;
 use relocation::Relocator;
@@ -32,21 +36,27 @@ pub struct Maintenance {
     pub usage: SpaceUsage,
     pub cursors: JobCursors,
     pub losses: Losses,
-    pub relocator: Relocator,
+    pub relocator: Arc<Relocator>,
+    pub defragmenter: Defragmenter,
     pub purge: SnapshotPurge,
 }
 
 impl Maintenance {
-    pub(super) fn new(meta: &Arc<Meta>, txs: Arc<Transactions>, syncer: &Arc<Syncer>) -> Self {
-        let (measured, reclaimable_bytes) = Default::default();
-        Self {
+    pub(super) fn new(
+        meta: &Arc<Meta>,
+        txs: Arc<Transactions>,
+        syncer: &Arc<Syncer>,
+    ) -> io::Result<Self> {
+        let relocator = Arc::new(Relocator { meta: meta.clone(), syncer: syncer.clone() });
+        Ok(Self {
             syncer: syncer.clone(),
             durable: meta.log.durable.clone(),
-            usage: SpaceUsage { meta: meta.clone(), txs, measured, reclaimable_bytes },
+            usage: SpaceUsage::new(meta.clone(), txs),
             cursors: JobCursors { meta: meta.clone(), syncer: syncer.clone() },
             losses: Losses(meta.clone()),
-            relocator: Relocator { meta: meta.clone(), syncer: syncer.clone() },
-            purge: SnapshotPurge { meta: meta.clone(), passes: Mutex::default() },
-        }
+            defragmenter: Defragmenter { meta: meta.clone(), relocator: relocator.clone() },
+            relocator,
+            purge: SnapshotPurge::new(meta.clone())?,
+        })
     }
 }

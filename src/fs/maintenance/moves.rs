@@ -1,8 +1,14 @@
 //! Which bytes a rewrite copies, where each goes, and what becomes of the extents. Pure.
 
 use std::borrow::Cow;
+use std::ops::Range;
+
+use itertools::Itertools;
 
 use crate::format::{Address, Extent, Life, Loss};
+
+/// Looking through the extents in a gap this short is cheaper than another search.
+const MAX_GAP_BYTES: u64 = 64 << 10;
 
 /// An extent of some generations.
 pub type Version = (Life, Extent);
@@ -24,7 +30,7 @@ pub struct Moves {
 
 /// The bytes that extents cover, each once, with the first extent on each stretch. The extents are
 /// in the order of their addresses.
-pub fn stretches(extents: &[Version]) -> Vec<(&Extent, u64)> {
+fn stretches(extents: &[Version]) -> Vec<(&Extent, u64)> {
     let mut stretches: Vec<(&Extent, u64)> = Vec::new();
     for (_, extent) in extents {
         match stretches.last_mut() {
@@ -91,6 +97,15 @@ impl Moves {
         let mut pieces = self.pieces.clone();
         pieces.sort_by_key(|piece| piece.to);
         pieces
+    }
+
+    /// Spans, and offsets in them, that include all that it moves.
+    pub fn sources(&self) -> impl Iterator<Item = (u64, Range<u64>)> {
+        let source = |it: &Move| (it.from.span, it.from.offset..it.from.offset + it.len);
+        self.pieces.iter().map(source).coalesce(|one, next| {
+            let is_near = one.0 == next.0 && next.1.start <= one.1.end + MAX_GAP_BYTES;
+            if is_near { Ok((one.0, one.1.start..next.1.end)) } else { Err((one, next)) }
+        })
     }
 
     fn touching(&self, extent: &Extent) -> impl Iterator<Item = &Move> {

@@ -1,81 +1,90 @@
-//! Removes the rows that only deleted snapshots saw.
+//! Removes the rows that only deleted snapshots saw. It looks at no other row.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::format::{Entry, Extent, Inode, JobRow, Life, Table, Time, View, Xattr};
+use crate::format::{JobRow, Life, NEVER, Table, Time, View, Visitor, for_each_table};
 use crate::meta::{Meta, Tables};
 
-const ROWS_PER_STEP: usize = 2048;
-const STEPS_PER_TASK: usize = 32;
+const STEPS_PER_TASK: usize = 256;
 
-/// How far the purge has got in each table that snapshots keep.
-#[derive(Default)]
-pub(super) struct Passes {
-    /// When the snapshot was deleted that this pass is for.
-    cause: Time,
-    extents: Pass<Extent>,
-    inodes: Pass<Inode>,
-    entries: Pass<Entry>,
-    xattrs: Pass<Xattr>,
+pub struct SnapshotPurge {
+    meta: Arc<Meta>,
+    /// The generations in which rows have died that may be of no use now.
+    deaths: Mutex<Vec<Range<u32>>>,
 }
 
-#[derive(Default)]
-enum Pass<T> {
-    #[default]
-    Start,
-    After((Life, T)),
-    Done,
-}
+impl SnapshotPurge {
+    pub(super) fn new(meta: Arc<Meta>) -> io::Result<Self> {
+        let job =
+            meta.with(|rows| rows.get::<JobRow>(View::LIVE, &(JobRow::PURGE.to_vec().into(),)))?;
+        // It is not known for which snapshots a purge was under way.
+        let deaths = Vec::from_iter(job.filter(|job| job.cursor > 0).map(|_| 0..NEVER));
+        Ok(Self { meta, deaths: deaths.into() })
+    }
 
-impl<T: Table> Pass<T> {
-    /// Returns whether there was anything left to look at.
-    fn advance(&mut self, rows: &mut Tables) -> io::Result<bool> {
-        let mut page = match self {
-            Self::Start => rows.page::<T>(None, ROWS_PER_STEP)?,
-            Self::After(last) => rows.page(Some(last), ROWS_PER_STEP)?,
-            Self::Done => return Ok(false),
-        };
-        for (life, row) in &page {
-            if life.is_over() && !rows.is_pinned(life.born..life.died) {
-                rows.delete_version(life.died, row)?;
+    /// For the step that has dropped the snapshot of a generation.
+    pub(in crate::fs) fn note_deletion(
+        &self,
+        rows: &mut Tables,
+        generation: u32,
+    ) -> io::Result<()> {
+        set_cursor(rows, 1)?;
+        // Rows that died any later are seen by the next snapshot.
+        let next = rows.unpinned_around(generation).end;
+        self.deaths.lock().push(generation + 1..next.saturating_add(1));
+        Ok(())
+    }
+
+    /// Goes on for a while, and leaves the commit to the caller.
+    pub fn advance(&self) -> io::Result<()> {
+        for _ in 0..STEPS_PER_TASK {
+            if !self.meta.with(|rows| self.step(rows))? {
+                break;
             }
         }
-        *self = page.pop().map_or(Self::Done, Self::After);
+        Ok(())
+    }
+
+    /// Returns whether there is more to do.
+    fn step(&self, rows: &mut Tables) -> io::Result<bool> {
+        let mut all = self.deaths.lock();
+        let Some(deaths) = all.last_mut() else { return set_cursor(rows, 0).map(|()| false) };
+        let budget = self.meta.store.tuning.batch_rows;
+        let mut step = Step { rows, died: deaths.start, budget, next: NEVER };
+        for_each_table(&mut step)?;
+        if step.budget > 0 {
+            deaths.start = step.next;
+            all.pop_if(|deaths| deaths.start >= deaths.end.min(NEVER));
+        }
         Ok(true)
     }
 }
 
-pub struct SnapshotPurge {
-    pub(super) meta: Arc<Meta>,
-    pub(super) passes: Mutex<Passes>,
+fn set_cursor(rows: &mut Tables, cursor: u64) -> io::Result<()> {
+    rows.put(JobRow { name: JobRow::PURGE.to_vec().into(), cursor, finished: Time::now() })
 }
 
-impl SnapshotPurge {
-    /// Goes on for a while, and leaves the commit to the caller.
-    pub fn advance(&self) -> io::Result<()> {
-        for _ in 0..STEPS_PER_TASK {
-            let has_more = self.meta.with(|rows| {
-                let purge = &mut *self.passes.lock();
-                let job: JobRow = rows.expect(View::LIVE, &(JobRow::PURGE.to_vec().into(),))?;
-                if job.finished != purge.cause {
-                    *purge = Passes { cause: job.finished, ..Passes::default() };
-                }
-                let has_more = purge.extents.advance(rows)?
-                    || purge.inodes.advance(rows)?
-                    || purge.entries.advance(rows)?
-                    || purge.xattrs.advance(rows)?;
-                if !has_more {
-                    *purge = Passes::default();
-                    rows.put(JobRow { cursor: 0, ..job })?;
-                }
-                io::Result::Ok(has_more)
-            })?;
-            if !has_more {
-                break;
+/// Removes rows that died in one generation, and finds the next in which any did.
+struct Step<'a> {
+    rows: &'a mut Tables,
+    died: u32,
+    budget: usize,
+    next: u32,
+}
+
+impl Visitor for Step<'_> {
+    fn visit<T: Table>(&mut self) -> io::Result<()> {
+        if T::VERSIONED && self.budget > 0 {
+            let unseen = Life { born: self.rows.unpinned_around(self.died).start, died: self.died };
+            for row in self.rows.dead_within::<T>(unseen, self.budget)? {
+                self.rows.delete_version(self.died, &row)?;
+                self.budget -= 1;
             }
+            self.next = self.next.min(self.rows.first_death::<T>(self.died + 1)?.unwrap_or(NEVER));
         }
         Ok(())
     }

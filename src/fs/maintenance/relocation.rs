@@ -1,19 +1,19 @@
 //! Points extents at the new place of their bytes, and drops the spans that none names any more.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Moves;
 use super::moves::{Version, without_losses};
-use crate::format::{Extent, Loss};
+use crate::format::{Extent, Loss, MAX_SPAN_OFFSET};
 use crate::fs::Syncer;
-use crate::meta::Meta;
+use crate::meta::{AddressCursor, Meta};
 use crate::store::Segment;
 
-/// How many extents one pass holds in memory, and how many it changes while it holds the rows.
-const EXTENTS_PER_PASS: usize = 256 << 10;
-const EXTENTS_PER_STEP: usize = 1024;
-const STEPS_PER_COMMIT: usize = 64;
+/// How many extents one pass holds in memory.
+pub const EXTENTS_PER_PASS: usize = 128 << 10;
+const COMMIT_AFTER_BYTES: usize = 2 << 20;
 
 pub struct Relocator {
     pub(super) meta: Arc<Meta>,
@@ -31,7 +31,8 @@ impl Relocator {
     ) -> io::Result<()> {
         let allocator = &self.meta.store.allocator;
         loop {
-            let extents = self.extents_in(spans)?;
+            let whole = spans.iter().map(|span| (*span, 0..MAX_SPAN_OFFSET));
+            let extents = extents_at(&self.meta, whole, EXTENTS_PER_PASS, |_| true)?;
             let readable = without_losses(&extents, losses);
             if readable.is_empty() {
                 return Ok(());
@@ -39,21 +40,15 @@ impl Relocator {
             let moves = Moves::new(&readable, allocator.max_span_bytes(), allocator.new_id());
             copy(&moves)?;
             self.repoint(&moves, extents)?;
-            // Users may have split or cloned some of them meanwhile.
-            while self.repoint(&moves, self.extents_in(spans)?)? {}
-            self.syncer.commit()?;
+            self.follow(&moves)?;
         }
     }
 
-    /// The first extents of these spans, in the order of their addresses within each.
-    fn extents_in(&self, spans: &[u64]) -> io::Result<Vec<Version>> {
-        let mut extents = Vec::new();
-        for &span in spans {
-            if let Some(limit) = EXTENTS_PER_PASS.checked_sub(extents.len()).filter(|&it| it > 0) {
-                extents.extend(self.meta.with(|rows| rows.extents_in_span(span, limit))?);
-            }
-        }
-        Ok(extents)
+    /// Points every extent on bytes that were copied at the copy, and commits. Users may split and
+    /// clone them meanwhile.
+    pub(super) fn follow(&self, moves: &Moves) -> io::Result<()> {
+        while self.repoint(moves, extents_on(&self.meta, moves)?)? {}
+        Ok(self.syncer.commit()?)
     }
 
     /// Points those of the extents at the copy that are still as given. Returns whether any of them
@@ -61,8 +56,8 @@ impl Relocator {
     fn repoint(&self, moves: &Moves, mut extents: Vec<Version>) -> io::Result<bool> {
         extents.retain(|(_, extent)| moves.touches(extent));
         extents.sort_by_key(|(life, extent)| (extent.ino, life.died, extent.start));
-        for (step, some) in extents.chunks(EXTENTS_PER_STEP).enumerate() {
-            self.meta.with(|rows| {
+        for some in extents.chunks(self.meta.store.tuning.batch_rows) {
+            let pending_bytes = self.meta.with(|rows| {
                 let mut unchanged = Vec::with_capacity(some.len());
                 for version @ (life, extent) in some {
                     if rows.version(life.died, &(extent.ino, extent.end))?.as_ref() == Some(version)
@@ -82,9 +77,10 @@ impl Relocator {
                     rows.delete_version(life.died, &before)?;
                     *first = Extent { end: first.end, ..before };
                 }
-                moved.into_iter().try_for_each(|(life, it)| rows.put_version(life, it))
+                moved.into_iter().try_for_each(|(life, it)| rows.put_version(life, it))?;
+                io::Result::Ok(rows.pending_bytes())
             })?;
-            if step % STEPS_PER_COMMIT == STEPS_PER_COMMIT - 1 {
+            if pending_bytes > COMMIT_AFTER_BYTES {
                 self.syncer.commit()?;
             }
         }
@@ -94,18 +90,52 @@ impl Relocator {
     /// Takes a closed span out of the rows and the catalog, and returns its segments. None if an
     /// extent names it; once none does, none ever can again.
     pub fn drop_span(&self, span: u64) -> io::Result<Option<Vec<Arc<Segment>>>> {
-        self.meta.with(|rows| {
-            if rows.usage().contains_key(&span) {
-                return Ok(None);
-            } else if !rows.extents_in_span(span, 1)?.is_empty() {
-                return Err(rows.damaged("its extents do not add up"));
+        let Meta { store, .. } = &*self.meta;
+        loop {
+            let dropped = self.meta.with(|rows| {
+                if rows.usage(span).extents > 0 {
+                    return Ok(Some(None));
+                } else if rows.extents().any_in_span(span)? {
+                    return Err(rows.damaged("its extents do not add up"));
+                }
+                let tails = rows.tails(span, 0..u64::MAX, store.tuning.batch_rows)?;
+                if !tails.is_empty() {
+                    return tails.iter().try_for_each(|tail| rows.delete(tail)).map(|()| None);
+                }
+                rows.losses_in(span)?.iter().try_for_each(|loss| rows.delete(loss))?;
+                let segments = store.catalog.of_span(span);
+                store.catalog.replace(&segments, &[]);
+                Ok(Some(Some(segments)))
+            })?;
+            if let Some(segments) = dropped {
+                return Ok(segments);
             }
-            rows.tails(span, 0..u64::MAX)?.iter().try_for_each(|tail| rows.delete(tail))?;
-            let losses = rows.all::<Loss>()?;
-            losses.iter().filter(|it| it.span == span).try_for_each(|loss| rows.delete(loss))?;
-            let segments = self.meta.store.catalog.of_span(span);
-            self.meta.store.catalog.replace(&segments, &[]);
-            Ok(Some(segments))
-        })
+        }
     }
+}
+
+/// A pass's worth of the extents that lie on what is moved.
+pub fn extents_on(meta: &Meta, moves: &Moves) -> io::Result<Vec<Version>> {
+    extents_at(meta, moves.sources(), EXTENTS_PER_PASS, |extent| moves.touches(extent))
+}
+
+/// About `limit` extents of any generation that reach into these offsets of these spans, and that
+/// `admits` admits, in the order of their addresses. Other calls go on while it looks.
+pub fn extents_at(
+    meta: &Meta,
+    ranges: impl Iterator<Item = (u64, Range<u64>)>,
+    limit: usize,
+    admits: impl Fn(&Extent) -> bool,
+) -> io::Result<Vec<Version>> {
+    let (mut found, batch) = (Vec::new(), meta.store.tuning.batch_rows);
+    for (span, offsets) in ranges {
+        let mut cursor = AddressCursor::new(span, offsets);
+        while !cursor.is_done() && found.len() < limit {
+            let some = meta.with(|rows| rows.extents().at_addresses(&mut cursor, batch))?;
+            found.extend(some.into_iter().filter(|(_, extent)| admits(extent)));
+        }
+    }
+    found.sort_unstable_by_key(|(life, it)| (it.address(), it.ino, life.died, it.end));
+    found.dedup();
+    Ok(found)
 }

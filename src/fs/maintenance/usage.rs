@@ -3,26 +3,26 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use itertools::Itertools;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::moves::stretches;
-use super::{Census, SpanUsage};
+use super::Census;
+use super::span_index::{SpanIndex, SpanUsage};
 use crate::format::Loss;
 use crate::fs::tx::Transactions;
-use crate::meta::{Meta, Usage};
-
-/// For each span whose extents were read, the bytes that they cover, and the usage at that time.
-type Measured = HashMap<u64, (Usage, u64)>;
+use crate::lock::{Rank, Ranked, RankedMutex};
+use crate::meta::Meta;
+use crate::store::Store;
 
 /// Users' bytes, but for `parity_bytes`.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Space {
     /// Bytes that clones share count once for each.
     pub live_bytes: u64,
+    /// The part of those that takes no space, since clones share it.
+    #[serde(default)]
+    pub shared_bytes: u64,
     /// What only snapshots still hold.
     pub snapshot_bytes: u64,
     pub reclaimable_bytes: u64,
@@ -33,101 +33,86 @@ pub struct Space {
     pub files: u64,
 }
 
+impl Space {
+    /// What files and snapshots take, with each byte counted once.
+    pub fn used_bytes(&self) -> u64 {
+        self.live_bytes - self.shared_bytes + self.snapshot_bytes
+    }
+}
+
 pub struct SpaceUsage {
-    pub(super) meta: Arc<Meta>,
-    pub(super) txs: Arc<Transactions>,
-    pub(super) measured: Mutex<Measured>,
-    /// As of the last census.
-    pub(super) reclaimable_bytes: AtomicU64,
+    meta: Arc<Meta>,
+    txs: Arc<Transactions>,
+    index: Arc<RankedMutex<SpanIndex>>,
 }
 
 impl SpaceUsage {
+    pub(super) fn new(meta: Arc<Meta>, txs: Arc<Transactions>) -> Self {
+        Self { meta, txs, index: Ranked::new(Rank::Census, SpanIndex::default()).into() }
+    }
+
     pub fn census(&self) -> io::Result<Census> {
-        self.census_with(&Measured::new())
+        self.update_index();
+        let (store, space) = (self.meta.store.clone(), self.totals());
+        let losses = self.meta.with(|rows| rows.all::<Loss>())?;
+        Ok(Census {
+            roster: self.meta.roster(),
+            spec: store.spec(),
+            candidates: store.space.candidates(),
+            shares: store.catalog.shares(),
+            used: space.used_bytes(),
+            dead: space.reclaimable_bytes,
+            spans_with_losses: losses.iter().map(|loss| loss.span).collect(),
+            looked_at: 0.into(),
+            store,
+            index: self.index.clone(),
+        })
     }
 
-    /// It takes in what [`Self::measure_shared_spans`] has found.
-    pub fn measured_census(&self) -> io::Result<Census> {
-        let measured = self.measured.lock().clone();
-        self.census_with(&measured)
-    }
-
-    fn census_with(&self, measured: &Measured) -> io::Result<Census> {
+    /// Takes in the spans that have changed.
+    fn update_index(&self) {
+        let (mut index, Store { catalog, spans, tuning, .. }) =
+            (self.index.lock(), &*self.meta.store);
+        let mut changed = catalog.take_changed_spans();
+        changed.extend(&index.open);
+        changed.extend(self.meta.take_changed_spans());
         // In this order, bytes that are published meanwhile count twice rather than not at all.
-        let (segments, unpublished) = (self.meta.store.catalog.all(), self.unpublished_by_span());
-        let (usage, losses) =
-            self.meta.with(|rows| io::Result::Ok((rows.usage().clone(), rows.all::<Loss>()?)))?;
-        let (mut spans, mut shares) = (Vec::new(), HashMap::new());
-        for (id, segments) in &segments.into_iter().chunk_by(|segment| segment.start.span) {
-            let segments: Vec<_> = segments.collect();
-            for segment in &segments {
-                for disk in &segment.disks {
-                    *shares.entry(*disk).or_default() += segment.shard_bytes();
-                }
-            }
-            let length = segments.iter().map(|segment| segment.length).sum();
-            let usage = usage.get(&id).copied().unwrap_or_default();
-            let published = match measured.get(&id) {
-                Some((then, bytes)) if *then == usage => *bytes,
-                _ => usage.live + usage.held,
-            };
-            spans.push(SpanUsage {
-                id,
-                segments,
-                length,
-                usage,
-                used: (published + unpublished.get(&id).unwrap_or(&0)).min(length),
-                is_open: self.meta.store.spans.is_open(id),
-                has_losses: losses.iter().any(|loss| loss.span == id),
-            });
-        }
-        let (roster, spec) = (self.meta.roster(), self.meta.store.spec());
-        let census =
-            Census { roster, spec, candidates: self.meta.store.space.candidates(), spans, shares };
-        self.reclaimable_bytes.store(census.dead(), Relaxed);
-        Ok(census)
-    }
-
-    /// Finds out how much of each span is really in use, which clones and snapshots obscure.
-    pub fn measure_shared_spans(&self) -> io::Result<()> {
-        const MAX_EXTENTS: usize = 1 << 20;
-        for span in self.measured_census()?.spans {
-            if self.measured.lock().get(&span.id).is_none_or(|(usage, _)| *usage != span.usage) {
-                let (usage, extents) = self.meta.with(|rows| {
-                    io::Result::Ok((
-                        rows.usage().get(&span.id).copied(),
-                        rows.extents_in_span(span.id, MAX_EXTENTS)?,
-                    ))
-                })?;
-                let bytes = stretches(&extents).iter().map(|(_, len)| len).sum();
-                let usage = usage.filter(|_| extents.len() < MAX_EXTENTS);
-                self.measured.lock().extend(usage.map(|usage| (span.id, (usage, bytes))));
+        let changed: Vec<_> = changed.into_iter().map(|id| (id, spans.is_open(id))).collect();
+        let unpublished = self.unpublished_by_span();
+        for some in changed.chunks(tuning.batch_rows) {
+            let usages =
+                self.meta.totals(|rows| some.iter().map(|it| rows.usage(it.0)).collect_vec());
+            for (&(id, is_open), usage) in some.iter().zip(usages) {
+                let length = catalog.of_span(id).iter().map(|segment| segment.length).sum();
+                let used = (usage.used() + unpublished.get(&id).unwrap_or(&0)).min(length);
+                index.set(SpanUsage { id, length, usage, used, is_open });
             }
         }
-        Ok(())
-    }
-
-    pub fn forget_span(&self, span: u64) {
-        self.measured.lock().remove(&span);
     }
 
     /// Quick, and never waits for a disk. It leaves `parity_bytes` out.
     pub fn totals(&self) -> Space {
-        let mut space = Space::default();
-        self.meta.totals(|rows| {
-            space.live_bytes = rows.usage().values().map(|usage| usage.live).sum();
-            space.snapshot_bytes = rows.usage().values().map(|usage| usage.held).sum();
-            space.files = rows.inode_count();
-        });
-        space.live_bytes += self.unpublished_bytes();
-        space.reclaimable_bytes = self.reclaimable_bytes.load(Relaxed);
-        space.free_bytes = self.meta.store.space.available_bytes() + space.reclaimable_bytes;
-        space
+        let Store { catalog, space, .. } = &*self.meta.store;
+        // In this order, bytes that are written meanwhile never seem dead.
+        let stored = catalog.payload_bytes() + *space.backlog_bytes.lock();
+        let (usage, files, unpublished) = self
+            .meta
+            .totals(|rows| (rows.total_usage(), rows.inode_count(), self.unpublished_bytes()));
+        let reclaimable_bytes = stored.saturating_sub(usage.used() + unpublished);
+        Space {
+            live_bytes: usage.mapped + unpublished,
+            shared_bytes: usage.mapped.saturating_sub(usage.live),
+            snapshot_bytes: usage.held,
+            reclaimable_bytes,
+            parity_bytes: 0,
+            free_bytes: space.available_bytes() + reclaimable_bytes,
+            files,
+        }
     }
 
     /// Written bytes that no row names yet.
     pub fn unpublished_bytes(&self) -> u64 {
-        self.txs.state.lock().dirty.values().map(|dirty| dirty.overlay.data_bytes()).sum()
+        self.txs.state.lock().unpublished_bytes
     }
 
     /// The same, for each span that they lie in.

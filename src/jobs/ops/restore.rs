@@ -12,7 +12,7 @@ use crate::format::{DiskId, Role};
 use crate::fs::{Census, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::scheduler::{Task, Throttle};
-use crate::store::{Damage, Segment};
+use crate::store::{Damage, Segment, Store};
 
 pub struct Restorer {
     pub rebuilder: Arc<Rebuilder>,
@@ -24,71 +24,88 @@ pub struct Restorer {
 
 impl Restorer {
     /// The tasks of one of the two jobs, with the segments that are nearest to loss first.
-    pub fn plan(&self, census: &Census, of: JobName) -> io::Result<Vec<Task<'_>>> {
+    pub fn plan(self: &Arc<Self>, census: &Census, of: JobName) -> io::Result<Vec<Task>> {
+        let Store { catalog, damage, .. } = &*self.rebuilder.store;
+        let mut segments = census.segments_on(|role| job_for(role) == Some(of));
+        segments.extend(damage.damaged(catalog));
+        let spans = segments.iter().map(|segment| segment.start.span);
         let (mut tasks, may_narrow) = (Vec::new(), census.fits_narrower());
-        let log = &self.rebuilder.store.damage;
-        let is_verified = |it: &Arc<Segment>| self.verifier.verified.lock().contains(&it.id);
-        for span in census.spans.iter().filter(|span| span.is_needed()) {
-            let is_rewritable = !self.verifier.has_damaged_files(span)?;
-            let mut rewrite = (span.has_losses && is_rewritable).then_some((0, JobName::Repair));
-            let mut rescue = None;
-            for segment in &span.segments {
-                let (start, bytes) = (segment.start, segment.length);
-                let mut add = |task| tasks.push((log.margin(segment), task));
-                let damage = log.mendable(segment);
-                if !damage.is_empty() {
-                    let is_whole = damage.iter().any(|it| matches!(it, Damage::Shard { .. }));
-                    let mend = move |it: &Throttle| self.rebuilder.mend(start, it);
-                    add(Task::new(
-                        JobName::Repair,
-                        ("mend", start),
-                        bytes * u64::from(is_whole),
-                        mend,
-                    ));
-                } else if span.has_losses && !is_verified(segment) {
-                    let verify = move |it: &Throttle| self.verifier.run(start, it);
-                    add(Task::new(JobName::Repair, ("verify", start), bytes, verify));
-                }
-                let Some(job) = job_to_move(census, segment) else { continue };
-                if span.has_losses {
-                    rescue = rescue.or((!is_rewritable).then_some(job));
-                } else if !targets_for(segment, &census.candidates).is_empty() {
-                    let evacuate = move |it: &Throttle| self.rebuilder.evacuate(start, it);
-                    add(Task::new(job, ("evacuate", start), bytes, evacuate));
-                } else if !expects_a_target(census, segment)
-                    && (may_narrow || job == JobName::Drain)
-                {
-                    rewrite = rewrite.or(Some((log.margin(segment), job)));
-                }
-            }
-            // It must know all that is lost first.
-            let is_due =
-                || span.segments.iter().all(is_verified) && !self.rescued.lock().contains(&span.id);
-            tasks.extend(rescue.filter(|_| is_due()).map(|job| (0, self.rescue(job, span))));
-            tasks.extend(rewrite.map(|(margin, job)| (margin, self.rewriter.task(job, &[span]))));
+        for span in census.needed_spans(spans.chain(census.spans_with_losses.iter().copied())) {
+            self.plan_span(census, span, may_narrow, &mut tasks)?;
         }
-        tasks.sort_by_key(|(margin, _)| *margin);
-        Ok(tasks.into_iter().map(|(_, task)| task).filter(|task| task.job == of).collect())
+        tasks.retain(|task| task.job == of);
+        tasks.sort_by_key(|task| task.margin);
+        Ok(tasks)
+    }
+
+    fn plan_span(
+        self: &Arc<Self>,
+        census: &Census,
+        span: SpanUsage,
+        may_narrow: bool,
+        tasks: &mut Vec<Task>,
+    ) -> io::Result<()> {
+        let Store { catalog, damage: log, .. } = &*self.rebuilder.store;
+        let is_verified = |it: &Arc<Segment>| self.verifier.verified.lock().contains(&it.id);
+        let (segments, has_losses) = (catalog.of_span(span.id), census.has_losses(span.id));
+        let is_rewritable = !has_losses || !self.verifier.has_damaged_files(&span)?;
+        let mut rewrite = (has_losses && is_rewritable).then_some((0, JobName::Repair));
+        let mut rescue = None;
+        for segment in &segments {
+            let (start, bytes, margin) = (segment.start, segment.length, log.margin(segment));
+            let mut add = |task| tasks.push(Task { margin, parallel_on: Some(start), ..task });
+            let (damage, this) = (log.mendable(segment), self.clone());
+            if !damage.is_empty() {
+                let is_whole = damage.iter().any(|it| matches!(it, Damage::Shard { .. }));
+                let mend = move |it: &Throttle| this.rebuilder.mend(start, it);
+                add(Task::new(JobName::Repair, ("mend", start), bytes * u64::from(is_whole), mend));
+            } else if has_losses && !is_verified(segment) {
+                let verify = move |it: &Throttle| this.verifier.run(start, it);
+                add(Task::new(JobName::Repair, ("verify", start), bytes, verify));
+            }
+            let Some(job) = job_to_move(census, segment) else { continue };
+            if has_losses {
+                rescue = rescue.or((!is_rewritable).then_some(job));
+            } else if !targets_for(segment, &census.candidates).is_empty() {
+                let rebuilder = self.rebuilder.clone();
+                let evacuate = move |it: &Throttle| rebuilder.evacuate(start, it);
+                add(Task::new(job, ("evacuate", start), bytes, evacuate));
+            } else if !expects_a_target(census, segment) && (may_narrow || job == JobName::Drain) {
+                rewrite = rewrite.or(Some((margin, job)));
+            }
+        }
+        // It must know all that is lost first.
+        let is_due = || segments.iter().all(is_verified) && !self.rescued.lock().contains(&span.id);
+        tasks.extend(rescue.filter(|_| is_due()).map(|job| self.clone().rescue(job, span)));
+        tasks.extend(
+            rewrite.map(|(margin, job)| Task { margin, ..self.rewriter.task(job, &[span]) }),
+        );
+        Ok(())
     }
 
     /// Copies what can be read out of a span with losses, whose columns must stay where they are.
-    fn rescue(&self, job: JobName, &SpanUsage { id, used, .. }: &SpanUsage) -> Task<'_> {
-        Task::new(job, ("rescue", id), used, move |throttle| {
+    fn rescue(self: Arc<Self>, job: JobName, SpanUsage { id, used, .. }: SpanUsage) -> Task {
+        let task = Task::new(job, ("rescue", id), used, move |throttle| {
             self.rewriter.move_out(job, &[id], &self.verifier.fs.losses.in_span(id)?, throttle)?;
             self.rescued.lock().insert(id);
             Ok(())
-        })
+        });
+        Task { margin: 0, ..task }
+    }
+}
+
+/// The job that moves columns off a disk, if any.
+fn job_for(role: Option<Role>) -> Option<JobName> {
+    match role {
+        Some(Role::Active) => None,
+        Some(Role::Draining) => Some(JobName::Drain),
+        _ => Some(JobName::Repair),
     }
 }
 
 /// The job that has to move some of a segment's columns, if any.
 fn job_to_move(census: &Census, segment: &Segment) -> Option<JobName> {
-    let job = |disk: &DiskId| match census.role(*disk) {
-        Some(Role::Active) => None,
-        Some(Role::Draining) => Some(JobName::Drain),
-        _ => Some(JobName::Repair),
-    };
-    segment.disks.iter().filter_map(job).min()
+    segment.disks.iter().filter_map(|disk| job_for(census.role(*disk))).min()
 }
 
 /// Whether a disk that the segment does not use is out, and may yet take one of its columns.

@@ -7,6 +7,7 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use flexfs::code::Spec;
+use itertools::Itertools;
 use parking_lot::Mutex;
 
 use crate::buffer::Buffer;
@@ -29,13 +30,13 @@ pub struct Rewriter {
 
 impl Rewriter {
     /// Copies what is alive in some spans to new ones, and drops them.
-    pub fn task(&self, job: JobName, spans: &[&SpanUsage]) -> Task<'_> {
+    pub fn task(self: &Arc<Self>, job: JobName, spans: &[SpanUsage]) -> Task {
         let ids: Vec<u64> = spans.iter().map(|span| span.id).collect();
-        let bytes = spans.iter().map(|span| span.used).sum();
+        let (bytes, this) = (spans.iter().map(|span| span.used).sum(), self.clone());
         Task::new(job, ("rewrite", ids.clone()), bytes, move |throttle| {
-            self.move_out(job, &ids, &[], throttle)?;
-            self.drops.run(&ids)?;
-            self.fresh.lock().retain(|span| !ids.contains(span));
+            this.move_out(job, &ids, &[], throttle)?;
+            this.drops.run(&ids)?;
+            this.fresh.lock().retain(|span| !ids.contains(span));
             Ok(())
         })
     }
@@ -51,22 +52,17 @@ impl Rewriter {
         for &span in spans.iter().filter(|span| self.store.spans.is_open(**span)) {
             self.fs.syncer.close_span(span)?;
         }
-        self.fs.relocator.move_out(spans, losses, |moves| self.copy(job, spans, moves, throttle))
+        self.fs.relocator.move_out(spans, losses, |moves| self.copy(job, moves, throttle))
     }
 
     /// Writes the new span, and puts it in the catalog.
-    fn copy(
-        &self,
-        job: JobName,
-        spans: &[u64],
-        moves: &Moves,
-        throttle: &Throttle,
-    ) -> io::Result<()> {
+    pub fn copy(&self, job: JobName, moves: &Moves, throttle: &Throttle) -> io::Result<()> {
         let (store, bytes, start) =
             (&self.store, moves.bytes(), Address { span: moves.span, offset: 0 });
         let mut stream =
             SegmentStream::begin(&store.allocator, start, &store.spec(), bytes, Purpose::Job)?;
-        self.require_improvement(spans, stream.spec(), bytes, job)?;
+        let spans: Vec<u64> = moves.sources().map(|(span, _)| span).dedup().collect();
+        self.require_improvement(&spans, stream.spec(), bytes, job)?;
         let mut pieces = moves.pieces().into_iter().peekable();
         for at in (0..bytes).step_by(WINDOW_BYTES as usize) {
             let mut window = Buffer::dirty((bytes - at).min(WINDOW_BYTES) as usize);

@@ -33,10 +33,10 @@ impl Verifier {
         Ok(())
     }
 
-    /// Whether some file has bytes among those that a span has lost.
+    /// Whether some file has bytes among those that a span has lost. It must have lost some.
     pub fn has_damaged_files(&self, span: &SpanUsage) -> io::Result<bool> {
         let is_known = self.known_damaged.lock().get(&span.id) == Some(&span.usage);
-        let has_some = span.has_losses && (is_known || self.fs.losses.hit_a_file(span.id)?);
+        let has_some = is_known || self.fs.losses.hit_a_file(span.id)?;
         self.known_damaged.lock().extend(has_some.then_some((span.id, span.usage)));
         Ok(has_some)
     }

@@ -9,9 +9,11 @@ use parking_lot::Mutex;
 
 use crate::format::DiskId;
 use crate::fs::{Error, Syncer};
+use crate::wakeup::Wakeup;
 
 pub struct JobControl {
     syncer: Arc<Syncer>,
+    wakeup: Wakeup,
     /// Disks that may hold shards that nothing names, or lack some.
     pub unswept: Mutex<BTreeSet<DiskId>>,
     /// Disks or orders have changed since the last plan.
@@ -22,10 +24,11 @@ pub struct JobControl {
 }
 
 impl JobControl {
-    pub fn new(syncer: Arc<Syncer>, disks: Vec<DiskId>) -> Self {
+    pub fn new(syncer: Arc<Syncer>, wakeup: Wakeup, disks: Vec<DiskId>) -> Self {
         let (has_news, is_urgent, is_stopping) = Default::default();
         Self {
             syncer,
+            wakeup,
             unswept: BTreeSet::from_iter(disks).into(),
             has_news,
             is_urgent,
@@ -36,6 +39,7 @@ impl JobControl {
     /// Makes what the jobs have given up worth another try.
     pub fn note_change(&self) {
         self.has_news.store(true, SeqCst);
+        self.wakeup.ring();
     }
 
     pub fn require_running(&self) -> io::Result<()> {

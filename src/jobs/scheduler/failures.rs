@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use super::plan::Plan;
 use super::{JobName, Task};
 use crate::backoff::Backoff;
 
@@ -13,6 +14,7 @@ const WAITS: Range<Duration> = Duration::from_millis(500)..Duration::from_secs(6
 
 struct Failure {
     job: JobName,
+    is_routine: bool,
     backoff: Backoff,
     why: String,
 }
@@ -23,11 +25,12 @@ pub struct Failures(HashMap<u64, Failure>);
 
 impl Failures {
     /// Returns whether this is the first of the job's tasks that has to wait.
-    pub fn note(&mut self, job: JobName, key: u64, why: String, now: Instant) -> bool {
+    pub fn note(&mut self, task: &Task, why: String, now: Instant) -> bool {
+        let Task { job, key, is_routine, .. } = *task;
         let is_first = self.lasting(job).is_none();
         let mut backoff = self.0.get(&key).map(|it| it.backoff).unwrap_or_default();
         backoff.note_failure(now);
-        self.0.insert(key, Failure { job, backoff, why });
+        self.0.insert(key, Failure { job, is_routine, backoff, why });
         is_first && backoff.count == PROMPT_TRIES
     }
 
@@ -35,16 +38,19 @@ impl Failures {
         self.0.remove(&key);
     }
 
-    /// A scrub passes over a segment that it cannot read, and must still report that.
-    pub fn keep_planned(&mut self, tasks: &[Task]) {
+    /// Forgets the tasks that a job no longer plans. A scrub passes over a segment that it cannot
+    /// read, and must still report that.
+    pub fn forget_dropped(&mut self, old: &Plan, new: &Plan) {
         if !self.0.is_empty() {
-            let planned: HashSet<u64> = tasks.iter().map(|task| task.key).collect();
-            self.0.retain(|key, it| it.job == JobName::Scrub || planned.contains(key));
+            let planned: HashSet<u64> = new.tasks().map(|task| task.key).collect();
+            let is_dropped = |it: &&Task| it.job != JobName::Scrub && !planned.contains(&it.key);
+            old.tasks().filter(is_dropped).for_each(|task| self.forget(task.key));
         }
     }
 
-    pub fn why(&self, task: &Task) -> Option<String> {
-        self.0.get(&task.key).map(|it| it.why.clone())
+    /// Why some task of a job has failed.
+    pub fn why(&self, job: JobName) -> Option<String> {
+        self.0.values().find(|it| it.job == job && !it.is_routine).map(|it| it.why.clone())
     }
 
     pub fn has_to_wait(&self, task: &Task, now: Instant) -> bool {
@@ -64,7 +70,7 @@ fn a_task_that_takes_hours_to_fail_has_to_wait_like_any_other() {
     let (mut failures, task) = (Failures::default(), Task::new(JobName::Scrub, 1, 0, |_| Ok(())));
     let waits = [1, 2, 3].map(|hours| {
         let now = Instant::now() + Duration::from_secs(hours * 3600);
-        failures.note(task.job, task.key, "why".into(), now);
+        failures.note(&task, "why".into(), now);
         failures.has_to_wait(&task, now)
     });
     assert_eq!((waits, failures.lasting(task.job)), ([false, false, true], Some("why")));

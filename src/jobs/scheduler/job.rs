@@ -1,19 +1,21 @@
-//! A job is one kind of background work. It comes in tasks, which run one at a time.
+//! A job is one kind of background work. It comes in tasks.
 
 use std::fmt;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::io;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::Throttle;
-use crate::format::JobRow;
+use crate::format::{Address, JobRow};
 use crate::fs::Census;
 
 pub trait Job: Send + Sync {
     /// What there is to do, most urgent first. It changes nothing. A task must not hold a segment,
-    /// whose shards could not be deleted then.
-    fn plan(&self, census: &Census) -> io::Result<Vec<Task<'_>>>;
+    /// whose shards could not be deleted then. It may run long after it was planned, so it looks
+    /// again at what it works on.
+    fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>>;
 
     /// Disks or orders have changed, so what it has passed over is worth another try.
     fn reset(&self) {}
@@ -49,9 +51,9 @@ impl fmt::Display for JobName {
     }
 }
 
-type Run<'a> = Box<dyn FnOnce(&Throttle) -> io::Result<()> + 'a>;
+type Run = Box<dyn Fn(&Throttle) -> io::Result<()> + Send + Sync>;
 
-pub struct Task<'a> {
+pub struct Task {
     pub job: JobName,
     /// The same in each plan that has this task, so that its failures add up.
     pub key: u64,
@@ -59,25 +61,26 @@ pub struct Task<'a> {
     pub bytes: u64,
     /// It does not make its job show in the status.
     pub is_routine: bool,
-    pub run: Run<'a>,
+    /// How many more disks can go before what it restores is lost.
+    pub margin: isize,
+    /// The start of the one segment that it works on, if it may run beside such tasks on others.
+    pub parallel_on: Option<Address>,
+    pub run: Run,
 }
 
-impl<'a> Task<'a> {
+impl Task {
     pub fn new(
         job: JobName,
         key: impl Hash,
         bytes: u64,
-        run: impl FnOnce(&Throttle) -> io::Result<()> + 'a,
+        run: impl Fn(&Throttle) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
-        Self { job, key: Self::key(key), bytes, is_routine: false, run: Box::new(run) }
+        let (key, run) = (Self::key(key), Box::new(run));
+        Self { job, key, bytes, is_routine: false, margin: isize::MAX, parallel_on: None, run }
     }
 
-    pub fn routine(
-        job: JobName,
-        key: impl Hash,
-        run: impl FnOnce(&Throttle) -> io::Result<()> + 'a,
-    ) -> Self {
-        Self { is_routine: true, ..Self::new(job, key, 0, run) }
+    pub fn routine(self) -> Self {
+        Self { is_routine: true, ..self }
     }
 
     pub fn key(of: impl Hash) -> u64 {

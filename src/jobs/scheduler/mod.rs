@@ -1,8 +1,9 @@
-//! Has the jobs plan, and runs the most urgent of their tasks, one at a time.
+//! Has the jobs plan, and runs the most urgent of their tasks.
 
 mod control;
 mod failures;
 mod job;
+mod plan;
 mod progress;
 mod throttle;
 
@@ -10,7 +11,8 @@ use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Instant;
+use std::thread::{Builder, ScopedJoinHandle};
+use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
@@ -23,6 +25,10 @@ pub use throttle::Throttle;
 use crate::fs::{Census, Maintenance};
 use crate::lock::RankedMutex;
 use crate::store::Store;
+use plan::Plan;
+
+/// With no event, the jobs are asked again after this: a scrub may be due, or a disk have room.
+const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
 pub struct Scheduler {
     /// Most urgent first.
@@ -31,9 +37,18 @@ pub struct Scheduler {
     pub(super) store: Arc<Store>,
     pub(super) fs: Arc<Maintenance>,
     pub(super) max_bytes_per_second: Option<u64>,
-    /// Held for each task, so there is one at a time.
-    pub(super) failures: RankedMutex<Failures>,
+    /// Held while tasks run, so that only those of one plan run together.
+    pub(super) agenda: RankedMutex<Agenda>,
     pub progress: ProgressBoard,
+}
+
+#[derive(Default)]
+pub struct Agenda {
+    pub failures: Failures,
+    /// By job.
+    plans: Vec<Plan>,
+    /// The count of reported damage that they know of.
+    known_damage: u64,
 }
 
 impl Scheduler {
@@ -43,6 +58,12 @@ impl Scheduler {
         stepped.inspect_err(|error| log::debug!("background work waits: {error}")).unwrap_or(false)
     }
 
+    /// How long the next step can wait if no event comes.
+    pub fn patience(&self) -> Duration {
+        // What is listed and was not done has failed, and waits for another try.
+        if self.progress.all().is_empty() { LONGEST_SLEEP } else { Duration::ZERO }
+    }
+
     /// Sets the cursor of a job that has one, unless it is under way already.
     pub fn order(&self, name: JobName) -> io::Result<()> {
         let Some(row) = name.row() else { return Ok(()) };
@@ -50,7 +71,6 @@ impl Scheduler {
             // Bytes that wait in an open span's last stripe belong in a segment too.
             self.store.appender.close_spans()?;
             self.fs.syncer.sync()?;
-            self.fs.usage.measure_shared_spans()?;
             self.store.allocator.new_id()
         } else {
             self.fs.syncer.sync()?;
@@ -62,73 +82,123 @@ impl Scheduler {
 
     /// Works until nothing of a job is left that can be done. Fails if some of it has failed.
     pub fn finish(&self, name: JobName) -> io::Result<()> {
-        while name.row().map(|row| self.fs.cursors.get(row)).transpose()? != Some(0) {
+        let step = || {
             // Segments that were written while disks were out may be too narrow to be safe.
-            let widens = name == JobName::Repair
-                && self.fs.durable.can_lose() < self.store.spec().tolerance() as isize;
-            if !self.step_while(|job| job == name || (widens && job == JobName::Convert))? {
-                break;
+            let widens = || self.fs.durable.can_lose() < self.store.spec().tolerance() as isize;
+            let converts = || name == JobName::Repair && widens();
+            io::Result::Ok(
+                self.step_while(|job| job == name)?
+                    || (converts() && self.step_while(|job| job == JobName::Convert)?),
+            )
+        };
+        while name.row().map(|row| self.fs.cursors.get(row)).transpose()? != Some(0) {
+            if !step()? {
+                self.agenda.lock().plans.iter_mut().for_each(Plan::expire);
+                if !step()? {
+                    break;
+                }
             }
         }
         let failure = |why| Err(io::Error::other(format!("the {name} is not complete: {why}")));
-        self.failures.lock().lasting(name).map_or(Ok(()), failure)
+        self.agenda.lock().failures.lasting(name).map_or(Ok(()), failure)
     }
 
-    /// Breaks off the task that is under way, waits for it, and starts no other.
+    /// Breaks off the tasks that are under way, waits for them, and starts no other.
     pub fn stop(&self) {
         self.control.is_stopping.store(true, SeqCst);
-        drop(self.failures.lock());
+        drop(self.agenda.lock());
     }
 
     /// Does the most urgent task of all, provided that one of an `awaited` job can be done.
     fn step_while(&self, awaited: impl Fn(JobName) -> bool) -> io::Result<bool> {
-        let mut failures = self.failures.lock();
+        let mut agenda = self.agenda.lock();
         self.control.require_writable().inspect_err(|_| self.progress.plan([].into_iter()))?;
-        if self.control.has_news.swap(false, SeqCst) {
-            *failures = Failures::default();
-            self.jobs.iter().for_each(|job| job.reset());
-        }
-        let (census, mut tasks) = (self.fs.usage.measured_census()?, Vec::new());
-        for job in &self.jobs {
-            tasks.extend(job.plan(&census)?);
-        }
-        let listed = tasks.iter().filter(|task| !task.is_routine);
-        self.progress.plan(listed.map(|task| (task.job, task.bytes, failures.why(task))));
-        failures.keep_planned(&tasks);
-        let now = self.store.disks.clock.now();
-        tasks.retain(|task| !failures.has_to_wait(task, now));
-        if !tasks.iter().any(|task| awaited(task.job)) {
+        let census = self.update(&mut agenda)?;
+        let (Agenda { failures, plans, .. }, now) = (&mut *agenda, self.store.disks.clock.now());
+        let listed = plans.iter().flat_map(Plan::listed);
+        self.progress.plan(listed.map(|(name, bytes)| (name, bytes, failures.why(name))));
+
+        let is_ready = |task: &Task| !failures.has_to_wait(task, now);
+        if !plans.iter().any(|plan| plan.has(&awaited, is_ready)) {
             return Ok(false);
         }
-        let _ = self.run(tasks.swap_remove(0), census, &mut failures);
-        MutexGuard::unlock_fair(failures.inner);
+        let plan = plans.iter_mut().find(|plan| plan.has(|_| true, is_ready)).expect("it was seen");
+        let tasks = plan.take(is_ready);
+        let outcomes = self.run(&tasks, &census, failures);
+        for (task, is_done) in tasks.into_iter().zip(outcomes).rev() {
+            if is_done { plan.note_done() } else { plan.put_back(task) }
+        }
+        MutexGuard::unlock_fair(agenda.inner);
         Ok(true)
     }
 
+    /// Has the jobs plan whose plans are stale.
+    fn update(&self, Agenda { failures, plans, known_damage }: &mut Agenda) -> io::Result<Census> {
+        plans.resize_with(self.jobs.len(), Plan::default);
+        let has_news = self.control.has_news.swap(false, SeqCst);
+        if has_news {
+            *failures = Failures::default();
+            self.jobs.iter().for_each(|job| job.reset());
+        }
+        let damage = self.store.damage.reported_count.load(SeqCst);
+        if std::mem::replace(known_damage, damage) != damage || has_news {
+            plans.iter_mut().for_each(Plan::expire);
+        }
+        let (census, now) = (self.fs.usage.census()?, self.store.disks.clock.now());
+        for (job, plan) in self.jobs.iter().zip(plans) {
+            if plan.is_stale(now) {
+                let (tasks, cost) = (job.clone().plan(&census)?, census.looked_at.take());
+                let is_cheap = cost < self.store.tuning.cheap_plan_size;
+                let old =
+                    std::mem::replace(plan, Plan::new(tasks, if is_cheap { 0 } else { cost }, now));
+                failures.forget_dropped(&old, plan);
+            }
+        }
+        Ok(census)
+    }
+
+    /// Runs tasks side by side. Returns whether each has succeeded.
     pub(super) fn run(
         &self,
-        task: Task,
-        census: Census,
+        tasks: &[Task],
+        census: &Census,
         failures: &mut Failures,
-    ) -> io::Result<()> {
-        let (Task { job, key, run, .. }, store) = (task, &self.store);
-        // Compaction that yields to the writers it cleans up after would never catch up.
-        let is_behind = job == JobName::Compact && census.dead() > census.used() / 2;
-        // Shards go only when no one holds their segment.
-        drop(census);
-        let outcome = run(&Throttle {
-            control: &self.control,
-            store,
-            report: &|bytes| self.progress.advance(job, bytes),
-            max_bytes_per_second: self.max_bytes_per_second,
-            yields_to_users: !is_behind,
-            resumed: Cell::new((Instant::now(), store.user_activity())),
+    ) -> Vec<bool> {
+        let (store, is_much_dead) = (&self.store, census.dead > census.used / 2);
+        let run = |task: &Task| {
+            // Compaction that yields to the writers it cleans up after would never catch up.
+            let is_behind = task.job == JobName::Compact && is_much_dead;
+            (task.run)(&Throttle {
+                control: &self.control,
+                store,
+                report: &|bytes| self.progress.advance(task.job, bytes),
+                max_bytes_per_second: self
+                    .max_bytes_per_second
+                    .map(|it| it.div_ceil(tasks.len() as u64)),
+                yields_to_users: !is_behind && task.margin > 0,
+                resumed: Cell::new((Instant::now(), store.user_activity())),
+            })
+        };
+        let outcomes: Vec<io::Result<()>> = std::thread::scope(|scope| {
+            let start =
+                |task| Builder::new().name("jobs".into()).spawn_scoped(scope, move || run(task));
+            let others: Vec<_> = tasks[1..].iter().map(start).collect();
+            let join = |thread: io::Result<ScopedJoinHandle<_>>| {
+                thread?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            };
+            [run(&tasks[0])].into_iter().chain(others.into_iter().map(join)).collect()
         });
-        outcome.inspect(|()| failures.forget(key)).inspect_err(|error| {
-            let is_news = failures.note(job, key, error.to_string(), store.disks.clock.now());
+        let note = |(task, outcome): (&Task, io::Result<()>)| {
+            let Err(error) = outcome else {
+                failures.forget(task.key);
+                return true;
+            };
+            let is_news = failures.note(task, error.to_string(), store.disks.clock.now());
             if is_news && self.control.require_running().is_ok() {
-                log::warn!("some of the {job} has to wait: {error}");
+                log::warn!("some of the {} has to wait: {error}", task.job);
             }
-        })
+            false
+        };
+        tasks.iter().zip(outcomes).map(note).collect()
     }
 }

@@ -1,8 +1,8 @@
 //! The working copy's file: who may use it, whether it can be trusted, and how pages get into it.
 //!
-//! A clean stop leaves the digest of all pages in a seal beside it. A copy that does not match its
-//! seal, for whatever reason, is rebuilt and not examined. The pool does not depend on the file:
-//! while the state folder fails, the pages are kept elsewhere.
+//! A mount goes on from its last savepoint. A copy that has none, for whatever reason, is rebuilt and
+//! not examined. The pool does not depend on the file: while the state folder fails, the pages are
+//! kept elsewhere.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -15,36 +15,39 @@ use rusqlite::{Connection, OpenFlags};
 use rustix::fs::FlockOperation;
 
 use super::Tables;
-use super::pages::{PAGE_BYTES, PageFile, Pages};
+use super::pages::{PAGE_BYTES, PageFile, Pages, SideFiles};
+use super::schema::APPLICATION_ID;
 use super::stamp::Stamp;
-use super::tables::APPLICATION_ID;
 use crate::disk::Host;
+use crate::format::Position;
 use crate::meta::Refusal;
 
 const APPLICATION_ID_AT: u64 = 68;
-const SEAL_SUFFIX: &str = ".seal";
+/// Every release locks the file of this name.
+const LOCK_SUFFIX: &str = ".seal";
+const SIDE_SUFFIXES: [&str; 3] = [".hashes", ".redo0", ".redo1"];
 const DRAFT_SUFFIX: &str = ".new";
 
 pub struct DbFile {
     path: PathBuf,
     host: Arc<dyn Host>,
     /// Locked while it is here. None if the state folder has failed so far.
-    seal: Mutex<Option<Arc<File>>>,
+    lock: Mutex<Option<Arc<File>>>,
 }
 
 /// What was found at the path.
 pub struct Inspection {
     pub stamp: Stamp,
-    /// Its pages, if they are as a clean stop left them.
-    pub sealed: Option<PageFile>,
+    /// Its last savepoint, and the commit that this shows.
+    pub saved: Option<(Tables, Position)>,
 }
 
 impl DbFile {
     /// Refuses a path that is wrong, but not a state folder that is full or fails.
     pub fn lock(path: &Path, host: Arc<dyn Host>) -> Result<Self, Refusal> {
         use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
-        let copy = Self { path: path.into(), host, seal: Mutex::new(None) };
-        match copy.locked_seal() {
+        let copy = Self { path: path.into(), host, lock: Mutex::new(None) };
+        match copy.held_lock() {
             Err(error)
                 if !matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
                     && !matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN)) =>
@@ -56,27 +59,27 @@ impl DbFile {
     }
 
     /// It is made and locked anew if it has vanished.
-    fn locked_seal(&self) -> io::Result<Arc<File>> {
-        let (mut held, path) = (self.seal.lock(), self.beside(SEAL_SUFFIX));
-        if let Some(seal) = held.as_ref()
-            && identity_at(&path).is_ok_and(|at| identity(seal).is_ok_and(|it| it == at))
+    fn held_lock(&self) -> io::Result<Arc<File>> {
+        let (mut held, path) = (self.lock.lock(), self.beside(LOCK_SUFFIX));
+        if let Some(lock) = held.as_ref()
+            && identity_at(&path).is_ok_and(|at| identity(lock).is_ok_and(|it| it == at))
         {
-            return Ok(seal.clone());
+            return Ok(lock.clone());
         } else if !path.exists() && is_someone_elses(&self.path)? {
             return Err(io::Error::other("it exists, and is not a working copy of flexfs"));
         }
         let folder = self.path.parent().unwrap_or(&self.path);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-        let seal = private_file(&path)?;
-        rustix::fs::flock(&seal, FlockOperation::NonBlockingLockExclusive).map_err(|_| {
+        let lock = private_file(&path)?;
+        rustix::fs::flock(&lock, FlockOperation::NonBlockingLockExclusive).map_err(|_| {
             io::Error::other("another mount uses it, perhaps of a copy of this pool")
         })?;
-        Ok(held.insert(seal.into()).clone())
+        Ok(held.insert(lock.into()).clone())
     }
 
     pub fn unlock(&self) {
-        if let Some(seal) = self.seal.lock().take() {
-            let _ = rustix::fs::flock(&*seal, FlockOperation::Unlock);
+        if let Some(lock) = self.lock.lock().take() {
+            let _ = rustix::fs::flock(&*lock, FlockOperation::Unlock);
         }
     }
 
@@ -84,32 +87,40 @@ impl DbFile {
         &self.path
     }
 
-    /// None if the copy says nothing of itself.
-    pub fn inspect(&self, writable: bool) -> Option<Inspection> {
+    /// None if the copy says nothing of itself. So many of its pages are verified at once.
+    pub fn inspect(&self, writable: bool, verified_pages: usize) -> Option<Inspection> {
+        let saved = self.last_savepoint(writable, verified_pages);
+        let stamp = saved.as_ref().and_then(|(tables, _)| Stamp::read(&tables.db));
+        Some(Inspection { stamp: stamp.or_else(|| self.unverified_stamp())?, saved })
+    }
+
+    fn unverified_stamp(&self) -> Option<Stamp> {
         let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let db = Connection::open_with_flags(&self.path, flags).ok()?;
         // After a crash the file may be shorter than its header says, which this lets pass.
         db.execute_batch("PRAGMA writable_schema = ON").ok()?;
-        Some(Inspection { stamp: Stamp::read(&db)?, sealed: self.sealed_pages(writable) })
+        Stamp::read(&db)
     }
 
-    fn sealed_pages(&self, writable: bool) -> Option<PageFile> {
-        let mut digest = [0; 8];
-        self.seal.lock().as_ref()?.read_exact_at(&mut digest, 0).ok()?;
-        let file = File::options().read(true).write(writable).open(&self.path).ok()?;
-        let (identity, bytes) = (identity(&file).ok()?, file.metadata().ok()?.len());
-        let pages = PageFile::scan(self.host.state_file(file), identity, bytes).ok()?;
-        (pages.digest() == u64::from_le_bytes(digest)).then_some(pages)
+    fn last_savepoint(&self, writable: bool, verified_pages: usize) -> Option<(Tables, Position)> {
+        self.lock.lock().as_ref()?;
+        let open = |path: &Path| File::options().read(true).write(writable).open(path);
+        let (file, side_files) = (open(&self.path).ok()?, self.side_files(open).ok()?);
+        let (identity, file) = (identity(&file).ok()?, self.host.state_file(file));
+        let (mut pages, shows) = PageFile::resume(file, identity, side_files, writable)?;
+        pages.verify(verified_pages).ok()?;
+        Some((Tables::resume(pages).ok()?, shows))
     }
 
-    /// Saves the next mount the trouble of finding out that the copy has changed.
-    pub fn break_seal(&self) -> io::Result<()> {
-        self.locked_seal()?.set_len(0)
+    fn side_files(&self, open: impl Fn(&Path) -> io::Result<File>) -> io::Result<SideFiles> {
+        let open = |suffix| open(&self.beside(suffix)).map(|file| self.host.state_file(file));
+        let [hashes, one, other] = SIDE_SUFFIXES.map(open);
+        Ok(SideFiles { hashes: hashes?, logs: [one?, other?] })
     }
 
     /// An empty file beside the copy, which [`Self::take_in`] puts in its place.
     pub fn draft(&self) -> io::Result<PageFile> {
-        self.locked_seal()?;
+        self.held_lock()?;
         let path = self.beside(DRAFT_SUFFIX);
         remove(&path)?;
         let file = private_file(&path)?;
@@ -120,6 +131,7 @@ impl DbFile {
     /// Succeeds if these are the pages at the path, and their file system is up.
     pub fn confirm(&self, pages: &Pages) -> io::Result<()> {
         let found = identity_at(&self.path)?;
+        SIDE_SUFFIXES.iter().try_for_each(|it| identity_at(&self.beside(it)).map(drop))?;
         if pages.file().identity() != Some(found) {
             return Err(io::Error::other("another file took its place"));
         }
@@ -139,13 +151,17 @@ impl DbFile {
             if !is_drafted(&file) {
                 return Err(io::Error::other(file.failure.take().unwrap_or_default()));
             }
-            self.break_seal()?;
+            // New files, so that a savepoint of the old copy that is still being written misses them.
+            let side_files =
+                self.side_files(|path| remove(path).and_then(|()| private_file(path)))?;
             // Other programs may have left these.
             ["-wal", "-shm", "-journal"].iter().try_for_each(|it| remove(&self.beside(it)))?;
-            fs::rename(&draft, &self.path)
+            fs::rename(&draft, &self.path)?;
+            file.keep_savepoints_in(side_files);
+            Ok(())
         };
         let taken = take_in();
-        if taken.is_err() && self.locked_seal().is_ok() {
+        if taken.is_err() && self.held_lock().is_ok() {
             let _ = remove(&draft);
         }
         taken
@@ -153,21 +169,12 @@ impl DbFile {
 
     /// The copy must not take the last room of a system disk that has only just got some.
     fn require_room(&self, bytes: u64) -> io::Result<()> {
-        let stats = rustix::fs::fstatvfs(&*self.locked_seal()?)?;
+        let stats = rustix::fs::fstatvfs(&*self.held_lock()?)?;
         // Some file systems tell no size.
         if stats.f_blocks > 0 && stats.f_bavail.saturating_mul(stats.f_frsize) < 2 * bytes {
             return Err(io::Error::new(ErrorKind::StorageFull, "its file system is full"));
         }
         Ok(())
-    }
-
-    /// Closes tables that have been saved, and vouches for the file.
-    pub fn seal(&self, tables: Tables) -> io::Result<()> {
-        let pages = tables.pages.clone();
-        drop(tables);
-        self.confirm(&pages).or_else(|_| self.take_in(&pages))?;
-        let digest = pages.file().digest();
-        self.locked_seal()?.write_all_at(&digest.to_le_bytes(), 0)
     }
 
     fn beside(&self, suffix: &str) -> PathBuf {

@@ -1,15 +1,20 @@
 //! The working copy: the rows in a SQLite database off the pool, which is only a cache of the disks.
 
+mod extents;
 mod file;
 mod health;
 mod inode_cache;
 pub mod pages;
 mod queries;
+mod schema;
 mod stamp;
 mod tables;
+mod usage;
 mod working_copy;
 
+pub use extents::{AddressCursor, FileExtents};
 pub use file::{DbFile, Inspection, scratch_tables};
 pub use stamp::Totals;
-pub use tables::{Tables, Usage, row_sum, scan};
+pub use tables::{Loader, Tables, row_sum, scan};
+pub use usage::Usage;
 pub use working_copy::{WorkingCopy, build_tables};

@@ -3,15 +3,19 @@
 use std::io;
 use std::ops::{ControlFlow, Range};
 
-use rusqlite::{Params, params, params_from_iter};
+use itertools::Itertools;
+use rusqlite::{OptionalExtension, Params, params, params_from_iter};
 
 use super::Tables;
+use super::extents::ExtentIndex;
+use super::schema::primary_key;
 use crate::format::{
-    Entry, Extent, Inode, Life, NEVER, Packed, Roster, RosterRow, Sql, Table, Tail, View, Xattr,
+    Entry, Inode, JobRow, Life, Loss, NEVER, Packed, Roster, RosterRow, Sql, Table, Tail, View,
+    Xattr,
 };
 
 /// Offsets in files end where SQLite's integers do, as they do for the kernel.
-fn signed(number: u64) -> i64 {
+pub(super) fn signed(number: u64) -> i64 {
     number.min(i64::MAX as u64) as i64
 }
 
@@ -54,46 +58,74 @@ impl Tables {
         Ok(self.versions(condition, values, limit)?.into_iter().map(|(_, row)| row).collect())
     }
 
-    /// All rows of a small table that snapshots do not keep.
+    /// All rows of a small table that snapshots do not keep, in the order of their keys.
     pub fn all<T: Table>(&self) -> io::Result<Vec<T>> {
-        self.rows("", [], usize::MAX)
+        self.rows(&format!("ORDER BY {}", primary_key::<T>().join(", ")), [], usize::MAX)
     }
 
-    /// A folder's entries in their order, from a cookie on.
+    /// The first value of a query's first row.
+    pub(super) fn number(&self, sql: &str, values: impl Params) -> io::Result<Option<i64>> {
+        let statement = self.db.prepare_cached(sql);
+        self.checked(statement.and_then(|mut it| it.query_row(values, |row| row.get(0)).optional()))
+    }
+
+    pub fn extents(&self) -> ExtentIndex<'_> {
+        ExtentIndex(self)
+    }
+
+    /// Some of a folder's entries in their order, from a cookie on, and the cookie at which there
+    /// may be more. It looks at `limit` live rows, and for a snapshot at as many dead ones.
     pub fn entries(
         &self,
         view: View,
         parent: u64,
         cookie: u64,
         limit: usize,
-    ) -> io::Result<Vec<Entry>> {
-        let condition = "INDEXED BY entries_in_order
-            WHERE parent = ?1 AND cookie >= ?2 AND died > ?3 AND born <= ?3 ORDER BY cookie";
-        self.rows(condition, params![signed(parent), signed(cookie), view.0], limit)
+    ) -> io::Result<(Vec<Entry>, Option<u64>)> {
+        let (mut entries, mut next) = (Vec::new(), None::<u64>);
+        let kinds = [("live", '='), ("dead", '<')];
+        for (kind, test) in &kinds[..if view == View::LIVE { 1 } else { 2 }] {
+            let sql = format!(
+                "SELECT * FROM entries INDEXED BY {kind}_entries_in_order
+                WHERE parent = ? AND cookie >= ? AND died {test} {NEVER} ORDER BY cookie"
+            );
+            let (mut count, mut last) = (0, cookie);
+            self.scan(&sql, [parent, cookie].map(signed), |life, entry: Entry| {
+                // The versions of a name share its cookie, and must not be parted.
+                if count >= limit && entry.cookie > last {
+                    next = Some(entry.cookie.min(next.unwrap_or(u64::MAX)));
+                    return ControlFlow::Break(());
+                }
+                (count, last) = (count + 1, entry.cookie);
+                entries.extend(life.is_seen_in(view).then_some(entry));
+                ControlFlow::Continue(())
+            })?;
+        }
+        entries.retain(|entry| next.is_none_or(|next| entry.cookie < next));
+        entries.sort_by_key(|entry| entry.cookie);
+        Ok((entries, next))
     }
 
-    /// The first `limit` extents that overlap a range of a file, whole.
-    pub fn extents(
-        &self,
-        view: View,
-        ino: u64,
-        range: Range<u64>,
-        limit: usize,
-    ) -> io::Result<Vec<Extent>> {
-        let sql = "SELECT * FROM extents
-            WHERE ino = ?1 AND end > ?2 AND died > ?3 AND born <= ?3 ORDER BY end";
-        let mut found = Vec::new();
-        self.scan(sql, params![signed(ino), signed(range.start), view.0], |_, extent: Extent| {
-            let goes_on = extent.end < range.end && found.len() + 1 < limit;
-            found.extend((extent.start < range.end && !range.is_empty()).then_some(extent));
-            if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-        Ok(found)
+    /// An inode's names, in every generation.
+    pub fn names_of(&self, ino: u64) -> io::Result<Vec<(Life, Entry)>> {
+        self.versions("INDEXED BY entries_by_inode WHERE ino = ?", [signed(ino)], usize::MAX)
     }
 
-    /// The extents of every generation that point into a span: the first `limit`, by offset.
-    pub fn extents_in_span(&self, span: u64, limit: usize) -> io::Result<Vec<(Life, Extent)>> {
-        self.versions("WHERE span = ? ORDER BY offset", [signed(span)], limit)
+    /// The first generation from this one on in which a row of a table has died.
+    pub fn first_death<T: Table>(&self, from: u32) -> io::Result<Option<u32>> {
+        let sql = format!(
+            "SELECT died FROM {0} INDEXED BY dead_{0} WHERE died >= ? AND died < {NEVER}
+            ORDER BY died LIMIT 1",
+            T::NAME
+        );
+        Ok(self.number(&sql, [from])?.map(|died| died as u32))
+    }
+
+    /// Up to `limit` rows that died in a generation, and were not born before `life.born`.
+    pub fn dead_within<T: Table>(&self, life: Life, limit: usize) -> io::Result<Vec<T>> {
+        let condition =
+            format!("INDEXED BY dead_{} WHERE died = ? AND born >= ? AND died < {NEVER}", T::NAME);
+        self.rows(&condition, [life.died, life.born], limit)
     }
 
     pub fn xattrs(&self, view: View, ino: u64) -> io::Result<Vec<Xattr>> {
@@ -101,14 +133,25 @@ impl Tables {
         self.rows(condition, params![signed(ino), view.0], usize::MAX)
     }
 
-    /// The tails of a span that end within a range.
-    pub fn tails(&self, span: u64, ends: Range<u64>) -> io::Result<Vec<Tail>> {
+    /// The first `limit` tails of a span that end within a range.
+    pub fn tails(&self, span: u64, ends: Range<u64>, limit: usize) -> io::Result<Vec<Tail>> {
         let values = [span, ends.start, ends.end].map(signed);
-        self.rows("WHERE span = ? AND end > ? AND end <= ?", values, usize::MAX)
+        self.rows("WHERE span = ? AND end > ? AND end <= ?", values, limit)
+    }
+
+    /// In the order of their offsets.
+    pub fn losses_in(&self, span: u64) -> io::Result<Vec<Loss>> {
+        self.rows("WHERE span = ? ORDER BY start", [span as i64], usize::MAX)
+    }
+
+    /// The first `limit` whose names start so, and go on in ASCII.
+    pub fn jobs_named_like(&self, prefix: &[u8], limit: usize) -> io::Result<Vec<JobRow>> {
+        self.rows("WHERE name >= ? AND name < ?", [prefix, &[prefix, &[0x80]].concat()], limit)
     }
 
     pub fn orphans(&self) -> io::Result<Vec<Inode>> {
-        self.rows("WHERE links = 0 AND died = ?", [NEVER], usize::MAX)
+        let condition = format!("INDEXED BY orphans WHERE links = 0 AND died = {NEVER}");
+        self.rows(&condition, [], usize::MAX)
     }
 
     pub fn roster(&self) -> io::Result<Roster> {
@@ -120,19 +163,22 @@ impl Tables {
         self.put(RosterRow { id: 0, roster: Packed(roster) })
     }
 
-    /// Up to `limit` rows of every generation, in the order of their keys, after the one given.
+    /// Up to `limit` rows of every generation, in the table's order, after the one given.
     pub fn page<T: Table>(
         &self,
         after: Option<&(Life, T)>,
         limit: usize,
     ) -> io::Result<Vec<(Life, T)>> {
+        let order = primary_key::<T>();
+        let columns = order.join(", ");
         let Some((life, row)) = after else {
-            return self.versions(&format!("ORDER BY {}died", T::KEY_COLUMNS), [], limit);
+            return self.versions(&format!("ORDER BY {columns}"), [], limit);
         };
         let key = row.key();
         let values: Vec<Sql> = T::key_values(&key).chain([life.died.into()]).collect();
-        let (columns, marks) = (T::KEY_COLUMNS, vec!["?"; values.len()].join(", "));
-        let condition = format!("WHERE ({columns}died) > ({marks}) ORDER BY {columns}died");
+        let place = |name| T::KEY_COLUMNS.iter().take_while(|it| *it != name).count() + 1;
+        let marks = order.iter().map(|name| format!("?{}", place(name))).join(", ");
+        let condition = format!("WHERE ({columns}) > ({marks}) ORDER BY {columns}");
         self.versions(&condition, params_from_iter(values), limit)
     }
 }

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::format::{Position, encode, sector};
 
 /// Raised whenever the SQL changes; a copy of another version is rebuilt.
-const SQL_VERSION: u64 = 1;
+const SQL_VERSION: u64 = 2;
 
 /// What follows from the rows, and is kept up to date with them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +16,8 @@ pub struct Totals {
     pub rows: u64,
     pub row_bytes: u64,
     pub inodes: u64,
+    /// Zero while the rows agree with each other.
+    pub imbalance: u64,
 }
 
 impl Totals {
@@ -23,20 +25,25 @@ impl Totals {
     pub fn checkpoint_bytes(&self) -> u64 {
         self.row_bytes + self.rows * 5
     }
+
+    /// None for a copy of another version.
+    pub fn read(db: &Connection) -> Option<Self> {
+        let (_, totals): (Stamp, Self) = postcard::from_bytes(&read(db, SQL_VERSION)?).ok()?;
+        Some(totals)
+    }
 }
 
-/// What a working copy says of itself.
+/// What a working copy of any version says of itself.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Stamp {
     pub pool: Uuid,
-    /// A commit that was durable when the copy was saved. In a sealed copy, the one that it shows.
+    /// A commit that was durable when the copy was saved.
     pub confirmed: Position,
-    pub totals: Totals,
 }
 
 impl Stamp {
-    pub fn write(&self, db: &Connection) -> rusqlite::Result<()> {
-        let mut stamp = encode(self);
+    pub fn write(&self, totals: Totals, db: &Connection) -> rusqlite::Result<()> {
+        let mut stamp = encode(&(self, totals));
         stamp.extend([0; sector::HASH_BYTES]);
         sector::set_checksum(&mut stamp, SQL_VERSION);
         db.execute("REPLACE INTO stamp (rowid, stamp) VALUES (0, ?)", [stamp]).map(drop)
@@ -44,7 +51,11 @@ impl Stamp {
 
     /// The stamp of a database that may be anything at all.
     pub fn read(db: &Connection) -> Option<Self> {
-        let stamp: Vec<u8> = db.query_row("SELECT stamp FROM stamp", [], |row| row.get(0)).ok()?;
-        sector::has_checksum(&stamp, SQL_VERSION).then(|| postcard::from_bytes(&stamp).ok())?
+        postcard::from_bytes(&(1..=SQL_VERSION).find_map(|version| read(db, version))?).ok()
     }
+}
+
+fn read(db: &Connection, version: u64) -> Option<Vec<u8>> {
+    let stamp: Vec<u8> = db.query_row("SELECT stamp FROM stamp", [], |row| row.get(0)).ok()?;
+    sector::has_checksum(&stamp, version).then_some(stamp)
 }

@@ -6,7 +6,7 @@
 
 use std::any::Any;
 use std::cell::Cell;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
 use std::io;
 use std::ops::{ControlFlow, Range};
@@ -18,32 +18,27 @@ use uuid::Uuid;
 use super::Totals;
 use super::inode_cache::InodeCache;
 use super::pages::{PageFile, Pages};
+use super::schema;
 use super::stamp::Stamp;
+use super::usage::{Usage, UsageTable};
 use crate::format::{
-    Apply, Change, Column, Counters, Extent, INDEXES, Inode, Life, NEVER, Position, Snapshot, Sql,
-    Table, Time, View, Visitor, encode, for_each_table, sector, weight,
+    Apply, Change, Column, Counters, Extent, Inode, Life, NEVER, Position, Snapshot, Sql, Table,
+    Time, View, Visitor, encode, for_each_table, sector, weight,
 };
 
-/// "flex", in SQLite's header.
-pub const APPLICATION_ID: u32 = 0x666C_6578;
-const CACHE_KIB: u32 = 48 << 10;
-
-/// The bytes of a span that extents point to, counted once for each extent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
-    pub live: u64,
-    /// By extents that only snapshots see.
-    pub held: u64,
-}
+/// The kernel caches the file too. A savepoint writes all of this while it holds the tables.
+const CACHE_KIB: u32 = 16 << 10;
+/// How many rows one step spends on the usage of spans.
+const SETTLED_PER_STEP: usize = 2048;
+/// A replay lets so many changes of the usage gather.
+const MAX_UNSETTLED: usize = 64 << 10;
 
 pub struct Tables {
     pub(in crate::meta) db: Connection,
     pub(in crate::meta) pages: Arc<Pages>,
     is_damaged: Cell<bool>,
     pub(in crate::meta) totals: Totals,
-    /// Zero while the rows agree with each other.
-    pub(in crate::meta) imbalance: u64,
-    usage: HashMap<u64, Usage>,
+    usage: UsageTable,
     inode_cache: InodeCache,
     pub(in crate::meta) counters: Counters,
     /// The generations of the snapshots.
@@ -55,49 +50,29 @@ pub struct Tables {
 impl Tables {
     /// Lays out the tables in an empty file.
     pub(in crate::meta) fn create(file: PageFile) -> io::Result<Self> {
-        struct Create<'a>(&'a Tables);
-        impl Visitor for Create<'_> {
-            fn visit<T: Table>(&mut self) -> io::Result<()> {
-                self.0.execute(T::CREATE)
-            }
-        }
-        let tables = Self::on(file, Totals::default())?;
-        for_each_table(&mut Create(&tables))?;
-        tables.execute(INDEXES)?;
-        tables.execute(&format!(
-            "CREATE TABLE stamp (stamp); PRAGMA application_id = {APPLICATION_ID}"
-        ))?;
+        let tables = Self::on(file)?;
+        tables.execute(&schema::statements()?)?;
         Ok(tables)
     }
 
-    /// Takes up a database that is known to be whole.
-    pub(in crate::meta) fn resume(file: PageFile, totals: Totals) -> io::Result<Self> {
-        let mut tables = Self::on(file, totals)?;
-        let sql = "SELECT span, sum((end - start) * (died = ?1)), sum((end - start) * (died < ?1))
-                   FROM extents GROUP BY span";
-        let usage = tables.db.prepare(sql).and_then(|mut statement| {
-            let number = |row: &rusqlite::Row, at| row.get::<_, i64>(at).map(|it| it as u64);
-            let usage = |row: &rusqlite::Row| {
-                Ok((number(row, 0)?, Usage { live: number(row, 1)?, held: number(row, 2)? }))
-            };
-            statement.query_map([NEVER], usage)?.collect()
-        });
-        tables.usage = tables.checked(usage)?;
-        tables.load_counters()?;
+    /// Takes up a savepoint.
+    pub(in crate::meta) fn resume(file: PageFile) -> io::Result<Self> {
+        let mut tables = Self::on(file)?;
+        tables.totals = Totals::read(&tables.db).ok_or_else(|| tables.failed("it is outdated"))?;
+        tables.usage = tables.checked(UsageTable::load(&tables.db))?;
         Ok(tables)
     }
 
-    fn on(file: PageFile, totals: Totals) -> io::Result<Self> {
+    fn on(file: PageFile) -> io::Result<Self> {
         let pages = Pages::new(file);
         let db = pages.connect()?;
-        db.set_prepared_statement_cache_capacity(64);
+        db.set_prepared_statement_cache_capacity(128);
         let tables = Self {
             db,
             pages,
             is_damaged: Cell::new(false),
-            totals,
-            imbalance: 0,
-            usage: HashMap::new(),
+            totals: Totals::default(),
+            usage: UsageTable::default(),
             inode_cache: InodeCache::default(),
             counters: Counters { id: 0, next_ino: 0, generation: 0 },
             pinned: BTreeSet::new(),
@@ -111,7 +86,7 @@ impl Tables {
     pub(in crate::meta) fn load_counters(&mut self) -> io::Result<()> {
         self.counters = self.expect::<Counters>(View::LIVE, &(0,))?;
         self.pinned = self.all::<Snapshot>()?.iter().map(|snapshot| snapshot.generation).collect();
-        Ok(())
+        self.settle(usize::MAX).map(drop)
     }
 
     pub fn is_damaged(&self) -> bool {
@@ -138,7 +113,7 @@ impl Tables {
             fn visit<T: Table>(&mut self) -> io::Result<()> {
                 let mut written = Ok(());
                 self.0.scan(T::SELECT, [], |life, row: T| {
-                    written = self.1.write_row(life, &row).map(drop);
+                    written = Loader(&mut self.1).write_row(life, &row).map(drop);
                     if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
                 })?;
                 written
@@ -180,23 +155,36 @@ impl Tables {
         if result.is_err() && self.pending.len() > before {
             self.pending.truncate(before);
             self.damaged("an operation failed half way");
+        } else if self.pending.len() > before {
+            // The work is done even if this fails; it is the next step that finds the damage.
+            let _ = self.settle_some();
         }
         result
     }
 
-    /// Ends SQLite's transaction, so that the pages hold the rows as they are now.
-    pub(in crate::meta) fn save(&self, pool: Uuid, confirmed: Position) -> io::Result<()> {
-        self.checked(Stamp { pool, confirmed, totals: self.totals }.write(&self.db))?;
-        self.execute("COMMIT; BEGIN")
+    /// Does a step towards exact figures of the spans' usage. Returns whether they are exact.
+    pub fn settle_some(&mut self) -> io::Result<bool> {
+        self.settle(SETTLED_PER_STEP)
     }
 
-    /// Saves the rows, and returns a connection that keeps seeing them so.
-    pub(in crate::meta) fn freeze(
-        &self,
-        pool: Uuid,
-        confirmed: Position,
-    ) -> io::Result<Connection> {
-        self.save(pool, confirmed)?;
+    fn settle(&mut self, budget: usize) -> io::Result<bool> {
+        let settled = self.usage.settle(&self.db, budget);
+        self.checked(settled).map(|()| self.usage.unsettled() == 0)
+    }
+
+    /// Ends SQLite's transaction, so that the pages hold the rows as they are now.
+    pub(in crate::meta) fn flush(&mut self, pool: Uuid, confirmed: Position) -> io::Result<()> {
+        self.atomically(|tables| {
+            tables.settle(usize::MAX)?;
+            let saved = tables.usage.save(&tables.db);
+            tables.checked(saved)?;
+            tables.checked(Stamp { pool, confirmed }.write(tables.totals, &tables.db))?;
+            tables.execute("COMMIT; BEGIN")
+        })
+    }
+
+    /// A connection that keeps seeing the rows as they were just flushed.
+    pub(in crate::meta) fn freeze(&self) -> io::Result<Connection> {
         self.pages.freeze().map_err(|error| self.failed(error))
     }
 
@@ -205,8 +193,17 @@ impl Tables {
         self.totals.checkpoint_bytes()
     }
 
-    pub fn usage(&self) -> &HashMap<u64, Usage> {
-        &self.usage
+    pub fn usage(&self, span: u64) -> Usage {
+        self.usage.of(span)
+    }
+
+    pub fn total_usage(&self) -> Usage {
+        self.usage.total
+    }
+
+    /// The spans whose usage has changed since they were last taken out of this set.
+    pub fn changed_spans(&mut self) -> &mut HashSet<u64> {
+        &mut self.usage.changed
     }
 
     pub fn inode_count(&self) -> u64 {
@@ -229,6 +226,12 @@ impl Tables {
     /// Whether a snapshot was taken in one of these generations.
     pub fn is_pinned(&self, generations: Range<u32>) -> bool {
         self.pinned.range(generations).next().is_some()
+    }
+
+    /// The generations around this one that no snapshot was taken in.
+    pub fn unpinned_around(&self, generation: u32) -> Range<u32> {
+        let start = self.pinned.range(..generation).next_back().map_or(0, |before| before + 1);
+        start..self.pinned.range(generation..).next().copied().unwrap_or(NEVER)
     }
 
     /// Freezes the present generation under a name.
@@ -286,15 +289,27 @@ impl Tables {
     }
 
     /// Applies encoded changes that are in the journal already, whatever their writer believed.
-    /// Returns the sum of the rows that they write.
-    pub(in crate::meta) fn replay(&mut self, mut changes: &[u8]) -> io::Result<u64> {
-        let mut sum = 0u64;
+    pub(in crate::meta) fn replay(&mut self, mut changes: &[u8]) -> io::Result<()> {
         while !changes.is_empty() {
-            let (change, rest) = postcard::take_from_bytes::<Change>(changes)
-                .map_err(|error| io::Error::other(format!("a change makes no sense: {error}")))?;
-            sum = sum.wrapping_add(change.apply_to(self)?.unwrap_or(0));
-            changes = rest;
+            Change::take(&mut changes)?.apply_to(self)?;
+            self.bound_unsettled()?;
         }
+        Ok(())
+    }
+
+    fn bound_unsettled(&mut self) -> io::Result<()> {
+        if self.usage.unsettled() > MAX_UNSETTLED {
+            self.settle(usize::MAX)?;
+        }
+        Ok(())
+    }
+
+    /// Adds a row whose key is known to be new. Returns its checksum.
+    fn insert<T: Table>(&mut self, life: Life, row: &T) -> io::Result<u64> {
+        let (sum, bytes) = row_sum(life, row);
+        let more = [life.born.into(), life.died.into(), Sql::Integer(sum as i64)];
+        self.run(T::REPLACE, row.values().chain(more))?;
+        self.count(life, row, (sum, bytes), 1);
         Ok(sum)
     }
 
@@ -308,18 +323,14 @@ impl Tables {
     fn count<T: Table>(&mut self, life: Life, row: &T, (sum, bytes): (u64, u64), sign: i64) {
         let add =
             |total: &mut u64, n: u64| *total = total.wrapping_add(n.wrapping_mul(sign as u64));
-        add(&mut self.imbalance, weight(life, row).unwrap_or(sum));
+        add(&mut self.totals.imbalance, weight(life, row).unwrap_or(sum));
         let row: &dyn Any = row;
         add(&mut self.totals.sum, sum);
         add(&mut self.totals.rows, 1);
         add(&mut self.totals.row_bytes, bytes);
         add(&mut self.totals.inodes, u64::from(row.is::<Inode>() && !life.is_over()));
         if let Some(extent) = row.downcast_ref::<Extent>() {
-            let usage = self.usage.entry(extent.span).or_default();
-            add(if life.is_over() { &mut usage.held } else { &mut usage.live }, extent.len());
-            if *usage == Usage::default() {
-                self.usage.remove(&extent.span);
-            }
+            self.usage.count(life, extent, sign);
         }
     }
 
@@ -370,11 +381,8 @@ impl Tables {
 impl Apply for Tables {
     fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<u64> {
         let old = self.version::<T>(life.died, &row.key())?;
-        let (sum, bytes) = row_sum(life, row);
-        let more = [life.born.into(), life.died.into(), Sql::Integer(sum as i64)];
-        self.run(T::REPLACE, row.values().chain(more))?;
+        let sum = self.insert(life, row)?;
         self.inode_cache.note(life, row);
-        self.count(life, row, (sum, bytes), 1);
         old.iter().for_each(|(life, old)| self.count(*life, old, row_sum(*life, old), -1));
         Ok(sum)
     }
@@ -385,6 +393,20 @@ impl Apply for Tables {
         self.run(T::DELETE, T::key_values(key).chain([died.into()]))?;
         self.count(life, &old, row_sum(life, &old), -1);
         Ok(true)
+    }
+}
+
+/// Fills empty tables with rows that all have different keys.
+pub struct Loader<'a>(pub &'a mut Tables);
+
+impl Apply for Loader<'_> {
+    fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<u64> {
+        self.0.bound_unsettled()?;
+        self.0.insert(life, row)
+    }
+
+    fn erase_row<T: Table>(&mut self, _: u32, _: &T::Key) -> io::Result<bool> {
+        Err(io::Error::other("a full checkpoint erases a row"))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Keeps the tables in the state folder while that works, and elsewhere while it does not.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
@@ -47,7 +48,7 @@ impl WorkingCopy {
         if is_closed { Err(io::Error::other("the pool has been unmounted")) } else { Ok(()) }
     }
 
-    /// Has `fill` fill and save the tables that are to take the place of damaged ones.
+    /// Has `fill` fill and flush the tables that are to take the place of damaged ones.
     pub fn rebuild(&self, fill: impl Fn(&mut Tables) -> io::Result<()>) -> io::Result<Tables> {
         let mut health = self.health();
         let is_trusted = health.note_damage(self.clock.now());
@@ -57,6 +58,20 @@ impl WorkingCopy {
         }
         *self.health.lock() = health;
         Ok(fresh)
+    }
+
+    /// Writes the savepoint that was cut, if its commit is among those up to `durable`. No lock is
+    /// held meanwhile. If the state folder fails at that, the pages leave it.
+    pub fn write_savepoint(&self, durable: Position) {
+        let pages = self.tables.lock().pages.clone();
+        if self.own_file().is_some()
+            && let Err(error) = pages.write_savepoint(durable)
+        {
+            let tables = self.tables.lock();
+            if Arc::ptr_eq(&tables.pages, &pages) {
+                tables.failed(error);
+            }
+        }
     }
 
     /// Notices that it has had to leave the state folder, or has vanished from it,
@@ -88,17 +103,23 @@ impl WorkingCopy {
         Ok(())
     }
 
-    /// Takes the tables out of use. They are sealed if they show just the `last` commit.
+    /// Takes the tables out of use. They are saved if they show just the `last` commit.
     pub fn close(&self, pool: Uuid, last: Option<Position>) -> io::Result<()> {
         let closed = scratch_tables()?;
         closed.give_up();
         self.is_closed.store(true, Relaxed);
-        let tables = std::mem::replace(&mut *self.tables.lock(), closed);
+        let mut tables = std::mem::replace(&mut *self.tables.lock(), closed);
         let last = last.filter(|_| !tables.is_damaged() && tables.pending.is_empty());
-        if let Some((last, file)) = last.zip(self.own_file())
-            && let Err(error) = tables.save(pool, last).and_then(|()| file.seal(tables))
-        {
-            log::warn!("the next mount will rebuild the working copy: {error}");
+        let Some((last, file)) = last.zip(self.own_file()) else { return Ok(()) };
+        let (pages, mut save) = (tables.pages.clone(), || {
+            tables.pages.write_savepoint(last)?;
+            tables.flush(pool, last)?;
+            file.confirm(&tables.pages).or_else(|_| file.take_in(&tables.pages))?;
+            tables.pages.file().cut(last);
+            tables.pages.write_savepoint(last)
+        });
+        if let Err(error) = save().and_then(|()| file.confirm(&pages)) {
+            log::warn!("the next mount may have to rebuild the working copy: {error}");
         }
         Ok(())
     }
@@ -108,7 +129,7 @@ impl WorkingCopy {
     }
 }
 
-/// Has `fill` fill and save new tables, and makes them the working copy at `file`. If that fails, or
+/// Has `fill` fill and flush new tables, and makes them the working copy at `file`. If that fails, or
 /// there is none, they lie in a temporary file.
 pub fn build_tables<T>(
     file: Option<&DbFile>,

@@ -1,9 +1,9 @@
 //! Cuts extents that overlap each other, or reach past the end of their file.
 
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::io;
-use std::ops::Range;
-
-use itertools::Itertools;
+use std::ops::{ControlFlow, Range};
 
 use super::Findings;
 use crate::format::{Extent, Inode, Life, NEVER, View};
@@ -11,21 +11,11 @@ use crate::meta::Tables;
 
 type Version = (Life, Extent);
 
-/// Pairs `a` with every `b` that overlaps it in some generation, and does not come after it.
-const OVERLAPS: &str = "FROM extents a CROSS JOIN extents b
-    ON b.ino = a.ino AND b.end > a.start AND b.end <= a.end
-    WHERE (b.end < a.end OR b.died < a.died) AND b.born < a.died AND a.born < b.died";
 const PAST_THE_END: &str = "SELECT e.* FROM extents e CROSS JOIN inodes i
     ON i.ino = e.ino AND i.died = ?1 WHERE e.died = ?1 AND e.end > i.size";
 
 pub fn mend(tables: &mut Tables, findings: &mut Findings) -> io::Result<()> {
-    let mut overlapping = tables.query::<Extent>(&format!("SELECT a.* {OVERLAPS}"), [])?;
-    if !overlapping.is_empty() {
-        overlapping.extend(tables.query(&format!("SELECT b.* {OVERLAPS}"), [])?);
-    }
-    let versions = overlapping.into_iter().unique_by(|(life, it)| (it.ino, it.end, life.died));
-    let files = versions.into_group_map_by(|(_, extent)| extent.ino);
-    for (ino, old) in files.into_iter().sorted_by_key(|(ino, _)| *ino) {
+    for (ino, old) in overlapping_by_file(tables)? {
         let (starts, ends) = (old.iter().map(|it| it.1.start), old.iter().map(|it| it.1.end));
         let range = starts.min().unwrap_or(0)..ends.max().unwrap_or(0);
         findings.push(format!(
@@ -51,15 +41,61 @@ pub fn mend(tables: &mut Tables, findings: &mut Findings) -> io::Result<()> {
     Ok(())
 }
 
+/// The extents that overlap another in some generation.
+fn overlapping_by_file(tables: &Tables) -> io::Result<Vec<(u64, Vec<Version>)>> {
+    let (mut found, mut file) = (Vec::new(), Vec::<Version>::new());
+    let mut conclude = |file: &mut Vec<Version>| {
+        let tangled = overlapping(file);
+        found.extend(tangled.first().map(|it| it.1.ino).map(|ino| (ino, tangled)));
+        file.clear();
+    };
+    let several = "SELECT * FROM extents WHERE ino IN
+        (SELECT ino FROM extents GROUP BY ino HAVING count(*) > 1) ORDER BY ino";
+    tables.scan(several, [], |life, extent: Extent| {
+        if file.last().is_some_and(|last| last.1.ino != extent.ino) {
+            conclude(&mut file);
+        }
+        file.push((life, extent));
+        ControlFlow::Continue(())
+    })?;
+    conclude(&mut file);
+    Ok(found)
+}
+
+/// The same among one file's extents, which it sorts.
+fn overlapping(file: &mut [Version]) -> Vec<Version> {
+    file.sort_by_key(|(_, extent)| extent.start);
+    // Those that reach the offset of the sweep, by birth, and when each leaves it.
+    let (mut open, mut ends) = (BTreeSet::new(), BinaryHeap::new());
+    let mut tangled = BTreeSet::new();
+    for (index, (life, extent)) in file.iter().enumerate() {
+        while let Some(&Reverse((end, key))) = ends.peek()
+            && end <= extent.start
+        {
+            open.remove(&key);
+            ends.pop();
+        }
+        let earlier = open.range(..(life.died, 0)).rev().map(|(_, other): &(u32, usize)| *other);
+        let is_met = |other: &usize| file[*other].0.died > life.born;
+        // As long as none overlap, their lives follow each other, and only the last can meet it.
+        if !tangled.is_empty() || earlier.clone().next().is_some_and(|last| is_met(&last)) {
+            tangled.extend(earlier.filter(is_met).flat_map(|other| [other, index]));
+        }
+        open.insert((life.born, index));
+        ends.push(Reverse((extent.end, (life.born, index))));
+    }
+    tangled.into_iter().map(|index| file[index].clone()).collect()
+}
+
 fn recount(tables: &mut Tables, ino: u64) -> io::Result<()> {
     let Some(inode) = tables.get::<Inode>(View::LIVE, &(ino,))? else { return Ok(()) };
-    let extents = tables.extents(View::LIVE, ino, 0..u64::MAX, usize::MAX)?;
+    let extents = tables.extents().of_file(View::LIVE, ino, 0..u64::MAX, usize::MAX)?.extents;
     tables.put(Inode { allocated: extents.iter().map(Extent::len).sum(), ..inode })
 }
 
 /// Where two overlap, the one with the higher address stays, since it was written later.
 fn without_overlaps(mut versions: Vec<Version>) -> Vec<Version> {
-    versions.sort_by_key(|(_, extent)| std::cmp::Reverse(extent.address()));
+    versions.sort_by_key(|(_, extent)| Reverse(extent.address()));
     let mut kept: Vec<Version> = Vec::new();
     for version in versions {
         let cut = |parts: Vec<Version>, winner| {

@@ -21,12 +21,12 @@ pub type Findings = Vec<String>;
 /// `roster` is the newest root's. The tables are ready for live changes afterwards.
 pub fn mend(tables: &mut Tables, roster: &Roster) -> io::Result<Findings> {
     let mut findings = Findings::new();
-    if tables.imbalance != 0 {
+    if tables.totals.imbalance != 0 {
         for_each_table(&mut DropImplausible(tables, &mut findings))?;
     }
     restore_essentials(tables, roster, &mut findings)?;
     extents::mend(tables, &mut findings)?;
-    if tables.imbalance != 0 {
+    if tables.totals.imbalance != 0 {
         names::mend(tables, &mut findings)?;
     }
     Ok(findings)

@@ -1,6 +1,6 @@
-//! The segment that holds a checkpoint: writes all rows to one, and loads them from it.
+//! The segment that holds a checkpoint: writes changes to one, and reads them from it.
 
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::format::{
     Address, CHECKPOINT_ID_BIT, Change, DiskId, Table, Visitor, encode, for_each_table, sector,
 };
 use crate::meta::Tables;
-use crate::meta::db::{Totals, row_sum, scan};
+use crate::meta::db::{Loader, Totals, row_sum, scan};
 use crate::store::{
     IMPATIENT_ATTEMPTS, Purpose, Segment, SegmentStream, ShardFile, Store, read_segment,
 };
@@ -33,6 +33,12 @@ pub fn least_shard_bytes(store: &Store, bytes: u64) -> u64 {
     share + share / 16 + SHARD_SLACK_BYTES
 }
 
+/// The room that each disk needs for a checkpoint of so many bytes under its usual code.
+pub fn usual_shard_bytes(store: &Store, bytes: u64) -> u64 {
+    let (columns, least) = columns_and_least_tolerance(store);
+    bytes / (columns - usual_tolerance(columns, least)) as u64
+}
+
 /// Deletes a disk's shards of checkpoints that a crash has cut off, or has kept from being deleted.
 pub fn drop_leftovers(store: &Store, id: DiskId, disk: &Arc<Disk>) -> io::Result<()> {
     let is_leftover = |it: &ShardFile| {
@@ -41,20 +47,48 @@ pub fn drop_leftovers(store: &Store, id: DiskId, disk: &Arc<Disk>) -> io::Result
     ShardFile::list(disk)?.into_iter().filter(is_leftover).try_for_each(|it| it.remove(disk, id))
 }
 
-/// Writes all rows to a new segment, and reads them back. `InvalidData` if the rows do not add up
-/// to `totals`.
-pub fn write(store: &Arc<Store>, rows: &Connection, totals: Totals) -> io::Result<Arc<Segment>> {
+/// Takes one encoded change.
+pub type EachChange<'a> = &'a mut dyn FnMut(&[u8]) -> io::Result<()>;
+
+/// Writes all rows to a new segment. `InvalidData` if they do not add up to `totals`.
+pub fn write_rows(
+    store: &Arc<Store>,
+    rows: &Connection,
+    totals: Totals,
+    gives_up: &dyn Fn() -> bool,
+) -> io::Result<Arc<Segment>> {
+    write(store, totals.checkpoint_bytes(), gives_up, |each| {
+        let mut writer = RowWriter { rows, each, sum: 0 };
+        for_each_table(&mut writer)?;
+        if writer.sum != totals.sum {
+            let why = "its rows do not add up to their sum";
+            return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+        }
+        Ok(())
+    })
+}
+
+/// Writes the changes that `source` hands over, at most so many bytes, to a new segment, and reads
+/// them back.
+pub fn write(
+    store: &Arc<Store>,
+    bytes: u64,
+    gives_up: &dyn Fn() -> bool,
+    mut source: impl FnMut(EachChange) -> io::Result<()>,
+) -> io::Result<Arc<Segment>> {
     let sound_disks =
         || store.space.candidates().iter().filter(|it| it.disk.fault().is_none()).count();
     let mut attempts = 0;
     loop {
         let (before, is_impatient) = (sound_disks(), attempts < IMPATIENT_ATTEMPTS);
-        let mut stream = begin(store, totals.checkpoint_bytes())?;
+        let mut stream = begin(store, bytes)?;
         if !is_impatient {
             stream.wait_for_late_disks();
         }
-        match write_once(store, stream, rows, totals) {
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => return Err(error),
+        match write_once(store, stream, gives_up, &mut source) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData || gives_up() => {
+                return Err(error);
+            }
             // The fault is on record now, so the next attempt does without that disk.
             Err(_) if is_impatient || sound_disks() < before => attempts += 1,
             outcome => return outcome,
@@ -65,26 +99,20 @@ pub fn write(store: &Arc<Store>, rows: &Connection, totals: Totals) -> io::Resul
 fn write_once(
     store: &Arc<Store>,
     stream: SegmentStream,
-    rows: &Connection,
-    totals: Totals,
+    gives_up: &dyn Fn() -> bool,
+    source: &mut impl FnMut(EachChange) -> io::Result<()>,
 ) -> io::Result<Arc<Segment>> {
-    let mut writer =
-        RowWriter { rows, out: BufWriter::with_capacity(1 << 16, stream), sum: 0, hash: 0 };
-    for_each_table(&mut writer)?;
-    if writer.sum != totals.sum {
-        return Err(io::Error::new(
-            io::ErrorKind::InvalidData,
-            "its rows do not add up to their sum",
-        ));
-    }
+    let go_on = || match gives_up() {
+        true => Err(io::Error::other("the pool is being unmounted")),
+        false => Ok(()),
+    };
+    let mut writer = ChangeWriter::new(BufWriter::with_capacity(1 << 16, stream));
+    source(&mut |change| go_on().and_then(|()| writer.write(change)))?;
     let segment = writer.out.into_inner()?.finish()?;
-    let mut hash = 0;
-    let read_back = for_each_row(read_segment(&store.stripes, &segment), |row| {
-        hash = sector::hash(hash, row);
-        Ok(())
-    });
-    if read_back.is_err() || hash != writer.hash {
+    let read_back = for_each_change(read_segment(&store.stripes, &segment), &mut |_| go_on());
+    if read_back.ok() != Some(writer.hash) {
         store.discard(&segment);
+        go_on()?;
         return Err(io::Error::other("the new checkpoint does not read back"));
     }
     Ok(segment)
@@ -92,6 +120,10 @@ fn write_once(
 
 /// A third of the disks are enough for a checkpoint, if there is room for that, so that names
 /// outlive a loss that some of the data does not.
+fn usual_tolerance(columns: usize, least: usize) -> usize {
+    least.max(columns - columns.div_ceil(3))
+}
+
 fn begin(store: &Arc<Store>, bytes: u64) -> io::Result<SegmentStream> {
     let (columns, least) = columns_and_least_tolerance(store);
     let begin = |tolerance: usize| {
@@ -100,7 +132,7 @@ fn begin(store: &Arc<Store>, bytes: u64) -> io::Result<SegmentStream> {
         let start = Address { span: store.allocator.new_id(), offset: 0 };
         SegmentStream::begin(&store.allocator, start, &spec, bytes, Purpose::Checkpoint)
     };
-    begin(least.max(columns - columns.div_ceil(3))).or_else(|_| begin(least))
+    begin(usual_tolerance(columns, least)).or_else(|_| begin(least))
 }
 
 fn columns_and_least_tolerance(store: &Store) -> (usize, usize) {
@@ -109,11 +141,31 @@ fn columns_and_least_tolerance(store: &Store) -> (usize, usize) {
     (columns, (quorum.tolerance + quorum.spare_sectors).min(columns - 1))
 }
 
+/// Puts each change's length before it.
+pub struct ChangeWriter<W> {
+    pub out: W,
+    pub bytes: u64,
+    /// What [`for_each_change`] will return.
+    pub hash: u64,
+}
+
+impl<W: Write> ChangeWriter<W> {
+    pub fn new(out: W) -> Self {
+        Self { out, bytes: 0, hash: 0 }
+    }
+
+    pub fn write(&mut self, change: &[u8]) -> io::Result<()> {
+        self.bytes += LENGTH_BYTES + change.len() as u64;
+        self.hash = sector::hash(self.hash, change);
+        self.out.write_all(&(change.len() as u32).to_le_bytes())?;
+        self.out.write_all(change)
+    }
+}
+
 struct RowWriter<'a> {
     rows: &'a Connection,
-    out: BufWriter<SegmentStream>,
+    each: EachChange<'a>,
     sum: u64,
-    hash: u64,
 }
 
 impl Visitor for RowWriter<'_> {
@@ -121,10 +173,7 @@ impl Visitor for RowWriter<'_> {
         let mut written = Ok(());
         let scanned = scan(self.rows, T::SELECT, [], |life, row: T| {
             self.sum = self.sum.wrapping_add(row_sum(life, &row).0);
-            let bytes = encode(&Change::Write(life, row.into()));
-            self.hash = sector::hash(self.hash, &bytes);
-            let length = (bytes.len() as u32).to_le_bytes();
-            written = self.out.write_all(&length).and_then(|()| self.out.write_all(&bytes));
+            written = (self.each)(&encode(&Change::Write(life, row.into())));
             if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         });
         // A disk's errors must not be taken for the working copy's.
@@ -135,29 +184,30 @@ impl Visitor for RowWriter<'_> {
     }
 }
 
-fn for_each_row(
-    mut stream: impl Read,
-    mut each: impl FnMut(&[u8]) -> io::Result<()>,
-) -> io::Result<()> {
-    let (mut length, mut row) = ([0; LENGTH_BYTES as usize], Vec::new());
+/// Returns a hash of them all.
+pub fn for_each_change(stream: impl Read, each: EachChange) -> io::Result<u64> {
+    let mut stream = BufReader::with_capacity(1 << 16, stream);
+    let (mut length, mut change, mut hash) = ([0; LENGTH_BYTES as usize], Vec::new(), 0);
     while stream.read(&mut length[..1])? == 1 {
         stream.read_exact(&mut length[1..])?;
         let length = u32::from_le_bytes(length) as usize;
         if length > MAX_ROW_BYTES {
             return Err(io::Error::other("a row of the checkpoint is too long"));
         }
-        row.resize(length, 0);
-        stream.read_exact(&mut row)?;
-        each(&row)?;
+        change.resize(length, 0);
+        stream.read_exact(&mut change)?;
+        hash = sector::hash(hash, &change);
+        each(&change)?;
     }
-    Ok(())
+    Ok(hash)
 }
 
-/// Fills empty tables from a checkpoint.
+/// Fills empty tables from a full checkpoint.
 pub fn load(tables: &mut Tables, stream: impl Read, sum: u64) -> io::Result<()> {
-    let mut found = 0u64;
-    for_each_row(stream, |row| tables.replay(row).map(|sum| found = found.wrapping_add(sum)))?;
-    if found != sum {
+    for_each_change(stream, &mut |mut change| {
+        Change::take(&mut change)?.apply_to(&mut Loader(tables)).map(drop)
+    })?;
+    if tables.totals.sum != sum {
         return Err(io::Error::other("the checkpoint's rows do not add up to its sum"));
     }
     Ok(())
@@ -198,7 +248,7 @@ mod tests {
             let mut tables = empty_tables();
             if load(&mut tables, &damage.of(&stream)[..], sum).is_ok() {
                 prop_assert_eq!(tables.all::<Inode>().unwrap(), original.all::<Inode>().unwrap());
-                prop_assert_eq!(tables.usage(), original.usage());
+                prop_assert_eq!(tables.usage(9), original.usage(9));
             }
         }
     }

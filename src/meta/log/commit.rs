@@ -1,211 +1,133 @@
-//! Commits: cuts the pending changes into a record, and makes it durable. A checkpoint is a commit
-//! that also writes all rows, so that the journal before it can go.
+//! Commits: cuts the pending changes into a record, and makes it durable.
 //!
 //! A record that finds no room is overtaken by a checkpoint that includes it.
 
 use std::io;
+use std::ops::DerefMut;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
 
-use rusqlite::Connection;
 use uuid::Uuid;
 
+use super::checkpoint::commit_by_checkpoint;
 use super::reserve::CommitReserve;
+use super::root_writer::Audience;
+use super::savepoints::LastSavepoint;
 use super::writer::Unwritten;
-use super::{Durable, LogWriter, checkpoint_segment};
-use crate::disk::{Lane, Replies};
-use crate::format::{Checkpoint, Counters, DiskId, Packed, Record, Roster, SegmentRow, View};
+use super::{Durable, LogWriter};
+use crate::format::{Counters, Packed, Position, Record, Roster, SegmentRow, View};
 use crate::lock::RankedMutex;
 use crate::meta::Tables;
-use crate::meta::db::{Totals, WorkingCopy};
-use crate::store::{Segment, Store};
+use crate::meta::db::WorkingCopy;
+use crate::store::Store;
 
-/// Adds the last changes to a commit, just before it is cut.
-pub type Publish<'a> = &'a dyn Fn(&mut Tables) -> io::Result<()>;
-
-/// Some file systems show the space of deleted files only after a moment.
-const FREEING_TAKES: Duration = Duration::from_millis(500);
+/// Adds a batch of the last changes to a commit. Returns whether none is left.
+pub type Publish<'a> = &'a dyn Fn(&mut Tables) -> io::Result<bool>;
 
 pub struct Log {
     pub pool: Uuid,
     /// Zero in a mount that writes nothing.
     pub epoch: u32,
     pub durable: Arc<Durable>,
+    /// Has a checkpoint that is under way give up, so that an unmount need not wait for it.
+    pub is_stopping: AtomicBool,
     pub(in crate::meta) store: Arc<Store>,
     pub(in crate::meta) copy: Arc<WorkingCopy>,
     pub(in crate::meta) writer: RankedMutex<LogWriter>,
     /// Held by whoever takes a checkpoint.
     pub(in crate::meta) checkpointing: RankedMutex<()>,
+    /// Held by whoever makes a savepoint of the working copy.
+    pub(in crate::meta) saving: RankedMutex<Option<LastSavepoint>>,
 }
 
 impl Log {
     /// Returns once every change made before the call is durable, and all that `publish` adds.
     pub fn commit(&self, publish: Publish) -> io::Result<()> {
-        self.commit_in(&mut self.writer.lock(), publish, |_| Ok(()))
+        self.commit_in(&mut self.writer.lock(), publish, |_, _| Ok(())).map(drop)
     }
 
-    /// Commits, and shows `at_cut` the rows exactly as that commit leaves them.
+    /// Commits, and shows `at_cut` the rows exactly as that commit leaves them, and its position.
+    /// None if the disks are so full that it became a checkpoint.
     pub(in crate::meta) fn commit_in<T>(
         &self,
         writer: &mut LogWriter,
         publish: Publish,
-        at_cut: impl FnOnce(&Tables) -> io::Result<T>,
-    ) -> io::Result<T> {
+        at_cut: impl FnOnce(&mut Tables, Position) -> io::Result<T>,
+    ) -> io::Result<Option<T>> {
         if self.epoch == 0 {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
-        }
-        let mut has_room = found_room(writer.write_unwritten())?;
-        let seen = {
-            let mut tables = self.copy.tables.lock();
-            let roster = self.complete(&mut tables, publish)?;
+        } else if found_room(writer.write_unwritten())? {
+            let (mut tables, roster) = self.complete(publish)?;
+            let mut position = writer.head;
             // An epoch's first record is written even if empty: it voids what the mount missed.
-            if has_room && (!tables.pending.is_empty() || writer.head.epoch != self.epoch) {
+            if !tables.pending.is_empty() || writer.head.epoch != self.epoch {
                 let changes = std::mem::take(&mut tables.pending);
                 let record =
                     Record::new(writer.seed, self.epoch, writer.head, tables.totals.sum, &changes);
+                position = record.head.position;
                 writer.unwritten = Some((Unwritten::Record(record, Vec::new()), roster));
             }
-            at_cut(&tables)
-        };
-        has_room = has_room && found_room(writer.write_unwritten())?;
-        if !has_room {
-            self.commit_by_checkpoint(writer, publish)?;
-        }
-        seen
-    }
-
-    /// Makes the rows what a commit may record. Returns their roster.
-    fn complete(&self, tables: &mut Tables, publish: Publish) -> io::Result<Roster> {
-        tables.atomically(publish)?;
-        // After `publish`: bytes that it found durable are in segments that are recorded here.
-        tables.atomically(|tables| self.record_loose_ends(tables))
-    }
-
-    /// Turns what is kept in memory between commits into rows. Returns the roster.
-    fn record_loose_ends(&self, tables: &mut Tables) -> io::Result<Roster> {
-        let recorded = tables.expect::<Counters>(View::LIVE, &(0,))?;
-        assert!(recorded.next_ino <= tables.counters.next_ino, "no inode number is used twice");
-        if recorded != tables.counters {
-            tables.put(tables.counters.clone())?;
-        }
-        let roster = tables.roster()?;
-        self.store.catalog.drain_changes(|changed| {
-            for (&id, segment) in changed {
-                if let Some(segment) = segment {
-                    tables.put(SegmentRow { id, segment: Packed(segment.clone()) })?;
-                    for tail in tables.tails(segment.start.span, segment.offsets())? {
-                        tables.delete(&tail)?;
-                    }
-                } else if let Some(row) = tables.get::<SegmentRow>(View::LIVE, &(id,))? {
-                    tables.delete(&row)?;
-                }
+            let seen = at_cut(&mut tables, position);
+            drop(tables);
+            if found_room(writer.write_unwritten())? {
+                return seen.map(Some);
             }
-            io::Result::Ok(())
-        })?;
-        Ok(roster)
+        }
+        commit_by_checkpoint(self, writer, publish).map(|()| None)
     }
 
-    /// Brings every disk's root up to the last commit, and saves the working copy.
+    /// Makes the rows what a commit may record, in batches between which other calls go on.
+    /// Returns them, locked since the last batch, and their roster.
+    pub(super) fn complete(
+        &self,
+        publish: Publish,
+    ) -> io::Result<(impl DerefMut<Target = Tables>, Roster)> {
+        loop {
+            let mut tables = self.copy.tables.lock();
+            // After `publish`: bytes that it found durable are in segments that are recorded here.
+            if tables.atomically(publish)?
+                && tables.atomically(|tables| self.record_segments(tables))?
+                && tables.atomically(Tables::settle_some)?
+            {
+                let roster = tables.atomically(record_counters)?;
+                return Ok((tables, roster));
+            }
+        }
+    }
+
+    /// Turns a batch of the catalog's changes into rows. Returns whether none is left.
+    fn record_segments(&self, tables: &mut Tables) -> io::Result<bool> {
+        let mut left = self.store.tuning.batch_rows;
+        self.store.catalog.drain_changes(|id, segment| {
+            if left == 0 {
+                return Ok(false);
+            }
+            let Some(segment) = segment else {
+                left -= 1;
+                let row = tables.get::<SegmentRow>(View::LIVE, &(id,))?;
+                return row.map_or(Ok(()), |row| tables.delete(&row)).map(|()| true);
+            };
+            let tails = tables.tails(segment.start.span, segment.offsets(), left)?;
+            tails.iter().try_for_each(|tail| tables.delete(tail))?;
+            left -= tails.len();
+            if left == 0 {
+                return Ok(false);
+            }
+            left -= 1;
+            tables.put(SegmentRow { id, segment: Packed(segment.clone()) }).map(|()| true)
+        })
+    }
+
+    /// Brings the roots up to the last commit. Commits go on meanwhile.
     pub fn mark(&self) -> io::Result<()> {
         let mut writer = self.writer.lock();
-        let is_behind = |(id, _): &(DiskId, _)| !writer.root_holders.contains(id);
-        if writer.root.mark != writer.head || self.store.disks.writable().iter().any(is_behind) {
-            writer.spread_root(None)?;
-            // A copy that fails this is rebuilt, and the mark stands all the same.
-            let _ =
-                self.copy.tables.lock().atomically(|tables| tables.save(self.pool, writer.head));
-        }
-        Ok(())
-    }
-
-    /// Commits, and replaces the checkpoint and the journal up to that commit. Writers go on.
-    pub fn checkpoint(&self, publish: Publish) -> io::Result<()> {
-        let _alone = self.checkpointing.lock();
-        let mut writer = self.writer.lock();
-        let (confirmed, replaced) = (writer.head, writer.root.checkpoint.segment.id);
-        let (rows, totals) = self.commit_in(&mut writer, publish, |tables| {
-            Ok((tables.freeze(self.pool, confirmed)?, tables.totals))
-        })?;
-        // A commit that finds the disks full takes a checkpoint itself, which is then the later one.
-        let is_overtaken = |writer: &LogWriter| writer.root.checkpoint.segment.id != replaced;
-        if is_overtaken(&writer) {
+        if !writer.roots.is_behind(writer.head) {
             return Ok(());
         }
-        writer.journal.rotate();
-        let (position, journal_from) = (writer.head, self.store.allocator.new_id());
-        let journal_bytes = self.durable.journal_bytes();
+        let sent = writer.send_root(Audience::Enough);
         drop(writer);
-
-        let written = self.write_checkpoint(&rows, totals)?;
-        drop(rows);
-
-        let mut writer = self.writer.lock();
-        let segment = written.info.clone();
-        if is_overtaken(&writer) {
-            self.store.discard(&written);
-            return Ok(());
-        }
-        let checkpoint = Checkpoint { position, sum: totals.sum, segment, journal_from };
-        writer.adopt(checkpoint, written, journal_bytes);
-        writer.spread_root(None)
-    }
-
-    /// Commits without a record, on disks that are too full for one. Whatever was deleted is then
-    /// no burden, and the journal and the checkpoint before make room for the reserves again.
-    pub(in crate::meta) fn commit_by_checkpoint(
-        &self,
-        writer: &mut LogWriter,
-        publish: Publish,
-    ) -> io::Result<()> {
-        let disks: Vec<_> = self.store.disks.writable().into_iter().map(|it| it.1).collect();
-        let spend =
-            || Replies::from_all(&disks, Lane::Admin, |io| io.spend_reserves()).wait_for_all();
-        spend();
-        let after = match &writer.unwritten {
-            Some((Unwritten::Record(record, _), _)) => record.head.position,
-            Some((Unwritten::Checkpoint(position), _)) => *position,
-            None => writer.head,
-        };
-        let mut tables = self.copy.tables.lock();
-        let roster = self.complete(&mut tables, publish)?;
-        let (totals, changes) = (tables.totals, tables.pending.len());
-        let record = Record::new(writer.seed, self.epoch, after, totals.sum, &tables.pending);
-        let (position, rows) = (record.head.position, tables.freeze(self.pool, writer.head)?);
-        drop((tables, record));
-
-        let written = match self.write_checkpoint(&rows, totals) {
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-                // The sweep cannot help, since it has to commit first.
-                for (id, disk) in self.store.disks.writable() {
-                    let _ = checkpoint_segment::drop_leftovers(&self.store, id, &disk);
-                }
-                if writer.superseded.is_empty() {
-                    writer.drop_old_journals();
-                }
-                std::thread::sleep(self.store.disks.clock.real_wait(FREEING_TAKES));
-                spend();
-                self.write_checkpoint(&rows, totals)?
-            }
-            written => written?,
-        };
-        // From here on a root may name it, so it is this commit that has to be completed first.
-        self.copy.tables.lock().pending.drain(..changes);
-        writer.unwritten = Some((Unwritten::Checkpoint(position), roster));
-        writer.journal.rotate();
-        let (segment, journal_from) = (written.info.clone(), self.store.allocator.new_id());
-        let checkpoint = Checkpoint { position, sum: totals.sum, segment, journal_from };
-        writer.adopt(checkpoint, written, u64::MAX);
-        writer.write_unwritten()?;
-        self.reserve().top_up();
-        Ok(())
-    }
-
-    fn write_checkpoint(&self, rows: &Connection, totals: Totals) -> io::Result<Arc<Segment>> {
-        checkpoint_segment::write(&self.store, rows, totals).inspect_err(|error| {
-            if error.kind() == io::ErrorKind::InvalidData {
-                self.copy.tables.lock().failed(error);
-            }
-        })
+        let answers = sent.wait();
+        self.writer.lock().roots.conclude(answers)
     }
 
     pub fn keep_reserve(&self) {
@@ -217,8 +139,18 @@ impl Log {
 
     pub(in crate::meta) fn reserve(&self) -> CommitReserve<'_> {
         let bytes = self.copy.tables.lock().checkpoint_bytes();
-        CommitReserve::new(&self.store, bytes, &self.durable.checkpoint())
+        CommitReserve::new(&self.store, bytes, &self.durable.checkpoints())
     }
+}
+
+/// Makes a row of the counters, which are kept in memory between commits. Returns the roster.
+fn record_counters(tables: &mut Tables) -> io::Result<Roster> {
+    let recorded = tables.expect::<Counters>(View::LIVE, &(0,))?;
+    assert!(recorded.next_ino <= tables.counters.next_ino, "no inode number is used twice");
+    if recorded != tables.counters {
+        tables.put(tables.counters.clone())?;
+    }
+    tables.roster()
 }
 
 /// False if a write has failed for lack of room alone.

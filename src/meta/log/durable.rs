@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+use super::CheckpointKind;
 use crate::disk::{Membership, Quorum};
-use crate::format::{DiskId, Roster};
+use crate::format::{DiskId, Features, Roster};
 use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::store::{Segment, Store};
 
-/// A journal may grow to the checkpoint's size, but at least to this.
-const MIN_JOURNAL_BYTES: u64 = 32 << 20;
+/// A mount reads all of the journal, so a checkpoint is due once that is longer.
+const MAX_JOURNAL_BYTES: u64 = 32 << 20;
 
 pub struct Durable {
     store: Arc<Store>,
@@ -21,21 +22,33 @@ pub struct Durable {
 
 struct State {
     roster: Roster,
-    checkpoint: Arc<Segment>,
+    /// The full one first.
+    checkpoints: Vec<Arc<Segment>>,
+    features: Features,
     /// Each set of disks that holds a record since the checkpoint, and the last such record.
     holders: HashMap<Vec<DiskId>, u64>,
     /// Of one copy of the records since the checkpoint.
     journal_bytes: u64,
+    /// The same since the mount.
+    recorded_bytes: u64,
 }
 
 impl Durable {
     pub fn new(
         store: Arc<Store>,
         roster: Roster,
-        checkpoint: Arc<Segment>,
+        checkpoints: Vec<Arc<Segment>>,
+        features: Features,
         journal_bytes: u64,
     ) -> Self {
-        let state = State { roster, checkpoint, holders: HashMap::new(), journal_bytes };
+        let state = State {
+            roster,
+            checkpoints,
+            features,
+            holders: HashMap::new(),
+            journal_bytes,
+            recorded_bytes: 0,
+        };
         Self { store, state: Ranked::new(Rank::Durable, state) }
     }
 
@@ -43,18 +56,35 @@ impl Durable {
         self.state.lock().roster.clone()
     }
 
-    pub fn checkpoint(&self) -> Arc<Segment> {
-        self.state.lock().checkpoint.clone()
+    /// The full one first.
+    pub fn checkpoints(&self) -> Vec<Arc<Segment>> {
+        self.state.lock().checkpoints.clone()
+    }
+
+    /// Those that enough labels bear.
+    pub fn features(&self) -> Features {
+        self.state.lock().features.clone()
+    }
+
+    pub(super) fn set_features(&self, features: Features) {
+        self.state.lock().features = features;
     }
 
     pub(super) fn journal_bytes(&self) -> u64 {
         self.state.lock().journal_bytes
     }
 
+    /// It grows with each commit.
+    pub fn recorded_bytes(&self) -> u64 {
+        self.state.lock().recorded_bytes
+    }
+
     pub(in crate::meta) fn note_record(&self, number: u64, holders: Vec<DiskId>, bytes: u64) {
         let mut state = self.state.lock();
         state.holders.insert(holders.into_iter().sorted().dedup().collect(), number);
         state.journal_bytes += bytes;
+        state.recorded_bytes += bytes;
+        self.store.wakeup.ring();
     }
 
     pub(super) fn set_roster(&self, roster: Roster) -> io::Result<()> {
@@ -64,57 +94,66 @@ impl Durable {
         Ok(())
     }
 
-    /// It includes the commit `number`, and stands for so much of the journal. Returns the old one.
-    pub(super) fn set_checkpoint(
+    /// It follows the first `kept`, includes the commit `number`, and stands for so much of the
+    /// journal. Returns those that it replaces.
+    pub(super) fn add_checkpoint(
         &self,
+        kept: usize,
         new: Arc<Segment>,
         number: u64,
         bytes: u64,
-    ) -> Arc<Segment> {
+    ) -> Vec<Arc<Segment>> {
         let mut state = self.state.lock();
         state.holders.retain(|_, last| *last > number);
         state.journal_bytes = state.journal_bytes.saturating_sub(bytes);
-        std::mem::replace(&mut state.checkpoint, new)
+        state.recorded_bytes += 1;
+        state.checkpoints.splice(kept.., [new]).collect()
     }
 
-    /// Whether the journal has outgrown the checkpoint, or its share of the disks.
+    /// Whether the journal has outgrown its limit, or its share of the disks.
     pub fn is_checkpoint_due(&self) -> bool {
-        let least = MIN_JOURNAL_BYTES.min(self.store.space.max_shard_bytes());
-        let state = self.state.lock();
-        state.journal_bytes > least.max(state.checkpoint.length)
+        self.journal_bytes() > MAX_JOURNAL_BYTES.min(self.store.space.max_shard_bytes())
     }
 
-    /// Whether one is worth its time at unmount, to make the next mount quick and the disks tidy.
-    pub fn is_checkpoint_welcome(&self) -> bool {
-        let state = self.state.lock();
-        state.journal_bytes > (state.checkpoint.length / 4).max(1 << 20)
+    /// The checkpoint that would protect the metadata better, if any. Disks that `stays` does not
+    /// admit must hold none of it.
+    pub fn needed_checkpoint(&self, stays: impl Fn(DiskId) -> bool) -> Option<CheckpointKind> {
+        let Store { disks, damage, space, .. } = &*self.store;
+        let (copies, state) =
+            (disks.quorum().copies().min(space.candidates().len()), self.state.lock());
+        // One that still bears as much as a record does is not written again for an absent disk.
+        let is_weak = |it: &Arc<Segment>| {
+            !it.disks.iter().all(|id| stays(*id))
+                || damage.margin(it) + 1 < copies as isize
+                || !damage.of(it.id).is_empty()
+        };
+        let lacks_copies = |holders: &Vec<DiskId>| {
+            holders.iter().filter(|id| stays(**id) && disks.is_present(**id)).count() < copies
+        };
+        if state.checkpoints.iter().any(is_weak) {
+            return Some(CheckpointKind::Full);
+        }
+        state.holders.keys().any(lacks_copies).then_some(CheckpointKind::Cheapest)
     }
 
-    /// Whether a new checkpoint would protect the metadata better, counting only the disks that
-    /// `stays` admits.
-    pub fn is_checkpoint_needed(&self, stays: impl Fn(DiskId) -> bool) -> bool {
-        let copies = self.store.disks.quorum().copies().min(self.store.space.candidates().len());
+    /// How many more disks can go before a checkpoint is lost, and before a record is.
+    pub fn margins(&self) -> (isize, isize) {
         let state = self.state.lock();
-        let lacking = |disks: &[DiskId]| disks.iter().filter(|id| !stays(**id)).count();
-        let checkpoint = &state.checkpoint;
-        lacking(&checkpoint.disks) > 0
-            || checkpoint.spec().tolerance() + 1 < copies
-            || state.holders.keys().any(|holders| holders.len() - lacking(holders) < copies)
+        let present =
+            |ids: &[DiskId]| ids.iter().filter(|it| self.store.disks.is_present(**it)).count();
+        let checkpoints = state.checkpoints.iter().map(|it| self.store.damage.margin(it));
+        let records = state.holders.keys().map(|holders| present(holders) as isize - 1);
+        (checkpoints.fold(isize::MAX, isize::min), records.fold(isize::MAX, isize::min))
     }
 
     /// How many more disks can go, whichever they are, before data is lost or a mount fails.
     pub fn can_lose(&self) -> isize {
         let Store { disks, catalog, damage, .. } = &*self.store;
-        let (segments, quorum, state) = (catalog.all(), disks.quorum(), self.state.lock());
-        let present =
-            |ids: &[DiskId]| ids.iter().filter(|id| disks.is_present(**id)).count() as isize;
-        let (columns, bears) = (&state.checkpoint.disks, state.checkpoint.spec().tolerance());
-        let checkpoint = present(columns) - (columns.len() - bears) as isize;
-        let voters = present(&quorum.voters) - quorum.to_read() as isize;
-        let code = self.store.spec().narrowed(state.roster.voters().count()).tolerance() as isize;
-        let records = state.holders.keys().map(|holders| present(holders) - 1);
-        let least = records.fold(checkpoint.min(voters).min(code), isize::min);
-        drop(state);
-        segments.iter().map(|it| damage.margin(it)).fold(least, isize::min)
+        let (quorum, (checkpoints, records)) = (disks.quorum(), self.margins());
+        let present = quorum.voters.iter().filter(|id| disks.is_present(**id)).count() as isize;
+        let voters = self.state.lock().roster.voters().count();
+        let code = self.store.spec().narrowed(voters).tolerance() as isize;
+        let metadata = checkpoints.min(records).min(present - quorum.to_read() as isize);
+        metadata.min(code).min(damage.least_margin(catalog))
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::journal::{file_ids, file_name};
 use crate::buffer::Buffer;
-use crate::disk::{Disk, Io, Lane, Replies};
+use crate::disk::{Disk, Disks, Io, Lane, Replies};
 use crate::format::{Checkpoint, DiskId, Fragment, Head, Position, Record, SECTOR_BYTES};
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -113,6 +113,17 @@ impl History {
         history.newest = links.values().map(|link| link.head.position).fold(start, Position::max);
         history.head = history.chain.last().map_or(start, |link| link.head.position);
         history
+    }
+
+    /// The records from a checkpoint up to a commit that is known to be durable.
+    pub fn until(disks: &Disks, seed: u64, from: &Checkpoint, last: Position) -> io::Result<Self> {
+        let mut history = Self::find(&disks.attached(), seed, from);
+        if !history.includes(last) {
+            return Err(io::Error::other("the journal on the disks at hand is incomplete"));
+        }
+        history.chain.retain(|link| link.head.position <= last);
+        history.head = last;
+        Ok(history)
     }
 
     /// Takes a disk's word for less, since some of it could not be read.

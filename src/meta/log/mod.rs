@@ -1,18 +1,25 @@
 //! The truth on the disks: the journal, checkpoints and roots, and the commits that write them.
 
+mod checkpoint;
 pub mod checkpoint_segment;
 mod commit;
 mod durable;
 mod history;
+mod increment;
 mod journal;
 mod replay;
 mod reserve;
+mod root_writer;
 pub mod roots;
+mod savepoints;
 mod writer;
 
+pub use checkpoint::{CheckpointKind, checkpoint, commit_by_checkpoint};
 pub use commit::{Log, Publish, found_room};
 pub use durable::Durable;
 pub use history::{History, Link};
 pub use journal::Journal;
 pub use replay::{Source, rebuild_if_damaged};
+pub use root_writer::RootWriter;
+pub use savepoints::{is_savepoint_due, save};
 pub use writer::LogWriter;

@@ -1,12 +1,13 @@
-//! Fills tables from the disks: a checkpoint, and the journal's records on top of it.
+//! Fills tables from the disks: the checkpoints, and the journal's records on top of it.
 
 use std::io;
 use std::sync::Arc;
 
+use super::checkpoint_segment::for_each_change;
 use super::history::RecordReader;
 use super::writer::Unwritten;
 use super::{History, Link, Log, LogWriter, checkpoint_segment};
-use crate::format::{Checkpoint, Position, Root};
+use crate::format::{Checkpoints, Position};
 use crate::meta::Tables;
 use crate::store::{Store, read_segment};
 
@@ -14,7 +15,7 @@ pub struct Source<'a> {
     pub store: &'a Arc<Store>,
     /// Of the pool's records.
     pub seed: u64,
-    pub checkpoint: &'a Checkpoint,
+    pub checkpoints: &'a Checkpoints,
     pub chain: &'a [Link],
     /// Whether a record that cannot be read ends the chain, and is no error.
     pub is_salvage: bool,
@@ -28,18 +29,36 @@ pub struct Replayed {
     pub wrong_since: Option<u64>,
 }
 
+impl Replayed {
+    fn reach(&mut self, head: Position, is_sum_right: bool) {
+        let since = self.wrong_since.unwrap_or(head.number);
+        *self = Self { head, wrong_since: (!is_sum_right).then_some(since) };
+    }
+}
+
 impl Source<'_> {
     /// Fills empty tables.
     pub fn replay(&self, tables: &mut Tables) -> io::Result<Replayed> {
-        let segment = self.store.catalog.load(self.checkpoint.segment.clone())?;
-        checkpoint_segment::load(
-            tables,
-            read_segment(&self.store.stripes, &segment),
-            self.checkpoint.sum,
-        )?;
-        let mut replayed = Replayed { head: self.checkpoint.position, wrong_since: None };
-        let mut reader = RecordReader::new(self.seed);
-        for link in self.chain {
+        let (Checkpoints { full, increments }, stripes) = (self.checkpoints, &self.store.stripes);
+        let segment = self.store.catalog.load(full.segment.clone())?;
+        checkpoint_segment::load(tables, read_segment(stripes, &segment), full.sum)?;
+        let mut replayed = Replayed { head: full.position, wrong_since: None };
+        for increment in increments {
+            let segment = self.store.catalog.load(increment.segment.clone())?;
+            for_each_change(read_segment(stripes, &segment), &mut |change| tables.replay(change))?;
+            replayed.reach(increment.position, tables.totals.sum == increment.sum);
+        }
+        self.replay_records(tables, replayed)
+    }
+
+    /// Brings tables up to date that show one of the chain's commits, or the last checkpoint's.
+    pub fn catch_up(&self, tables: &mut Tables, shown: Position) -> io::Result<Replayed> {
+        self.replay_records(tables, Replayed { head: shown, wrong_since: None })
+    }
+
+    fn replay_records(&self, tables: &mut Tables, mut replayed: Replayed) -> io::Result<Replayed> {
+        let (mut reader, from) = (RecordReader::new(self.seed), replayed.head);
+        for link in self.chain.iter().filter(|link| link.head.position > from) {
             match reader.read(link) {
                 Err(error) if self.is_salvage => {
                     log::warn!("{error}, so the state before it is shown");
@@ -47,9 +66,7 @@ impl Source<'_> {
                 }
                 record => tables.replay(record?.changes())?,
             };
-            replayed.head = link.head.position;
-            let since = replayed.wrong_since.unwrap_or(replayed.head.number);
-            replayed.wrong_since = (tables.totals.sum != link.head.sum).then_some(since);
+            replayed.reach(link.head.position, tables.totals.sum == link.head.sum);
         }
         Ok(replayed)
     }
@@ -66,14 +83,11 @@ pub fn rebuild_if_damaged(log: &Log) -> io::Result<()> {
         return Ok(());
     }
     log.copy.require_open()?;
-    let LogWriter { store, seed, head, root: Root { checkpoint, .. }, .. } = &*writer;
-    let mut history = History::find(&store.disks.attached(), *seed, checkpoint);
-    if history.head < *head {
-        return Err(io::Error::other("the journal on the disks at hand is incomplete"));
-    }
-    history.chain.retain(|link| link.head.position <= *head);
+    let LogWriter { store, seed, head, roots, .. } = &*writer;
+    let checkpoints = &roots.root.checkpoints;
+    let history = History::until(&store.disks, *seed, checkpoints.last(), *head)?;
     let source =
-        Source { store, seed: *seed, checkpoint, chain: &history.chain, is_salvage: false };
+        Source { store, seed: *seed, checkpoints, chain: &history.chain, is_salvage: false };
     let mut fresh = log.copy.rebuild(|fresh| {
         source.replay(fresh)?;
         if let Some((Unwritten::Record(record, _), _)) = &writer.unwritten {
@@ -81,10 +95,11 @@ pub fn rebuild_if_damaged(log: &Log) -> io::Result<()> {
         }
         fresh.replay(&tables.pending)?;
         fresh.load_counters()?;
-        fresh.save(log.pool, *head)
+        fresh.flush(log.pool, *head)
     })?;
     fresh.counters = tables.counters.clone();
     fresh.pending = std::mem::take(&mut tables.pending);
+    fresh.changed_spans().extend(tables.changed_spans().drain());
     *tables = fresh;
     log::warn!("rebuilt the working copy from the disks");
     Ok(())

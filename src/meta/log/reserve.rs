@@ -1,5 +1,7 @@
 //! Has each disk set aside what a commit needs when other programs have filled it.
 
+use std::sync::Arc;
+
 use super::checkpoint_segment;
 use crate::disk::{Lane, Replies};
 use crate::store::{Segment, Store};
@@ -11,10 +13,13 @@ pub struct CommitReserve<'a> {
 }
 
 impl<'a> CommitReserve<'a> {
-    /// Room for the next checkpoint; and, with what the present one then frees, for the one after.
-    pub fn new(store: &'a Store, next_bytes: u64, present: &Segment) -> Self {
+    /// Room for the next full checkpoint; and, with what the present ones then free, for the one
+    /// after. It also has users' writes leave room for one under the usual code.
+    pub fn new(store: &'a Store, next_bytes: u64, present: &[Arc<Segment>]) -> Self {
         let next = checkpoint_segment::least_shard_bytes(store, next_bytes);
-        Self { store, bytes: next + next.saturating_sub(present.shard_bytes()) }
+        let freed = present.iter().map(|segment| segment.shard_bytes()).sum();
+        store.space.keep_for_checkpoints(checkpoint_segment::usual_shard_bytes(store, next_bytes));
+        Self { store, bytes: next + next.saturating_sub(freed) }
     }
 
     /// Has the disks make up what they lack, and does not wait for them.

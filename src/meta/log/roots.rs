@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use crate::disk::{Answer, Disks, Io, Lane, Quorum, Replies};
+use crate::disk::{Answer, Disk, Io, Lane, Replies};
 use crate::format::{DiskId, ROOT_MAGIC, Root, SECTOR_BYTES, sector};
 
 const SLOTS: [&str; 2] = ["root.0", "root.1"];
@@ -58,24 +58,29 @@ fn write(io: &Io, root: &Root) -> io::Result<()> {
     io.sync(&*file)
 }
 
-/// Writes it to every voter of these quorums that takes writes. Once `enough` hold it, disks
-/// that are far later are left behind.
-pub fn spread(
-    root: &Root,
-    disks: &Disks,
-    quorums: &[&Quorum],
-    enough: usize,
-) -> Vec<(DiskId, Answer)> {
-    let (voters, root) = (disks.writable_in(quorums), Arc::new(root.clone()));
-    let mut replies = Replies::new();
-    for (id, disk) in &voters {
-        let (id, root) = (*id, root.clone());
-        replies.ask(disk, Lane::Commit, move |io| {
-            io.expect(id).and_then(|()| write(io, &root)).and_then(|()| io.expect(id))
-        });
+/// A root on its way to some disks. Each disk takes roots in the order in which they were sent.
+pub struct Spread {
+    disks: Vec<DiskId>,
+    replies: Replies<()>,
+}
+
+impl Spread {
+    pub fn start(root: &Root, disks: &[(DiskId, Arc<Disk>)]) -> Self {
+        let (root, mut replies) = (Arc::new(root.clone()), Replies::new());
+        for (id, disk) in disks {
+            let (id, root) = (*id, root.clone());
+            replies.ask(disk, Lane::Commit, move |io| {
+                io.expect(id).and_then(|()| write(io, &root)).and_then(|()| io.expect(id))
+            });
+        }
+        Self { disks: disks.iter().map(|(id, _)| *id).collect(), replies }
     }
-    let replies = replies.wait_for(enough).into_iter();
-    replies.map(|it| (voters[it.index].0, Answer::of(&it.disk, &it.result))).collect()
+
+    /// Once `enough` hold it, disks that are far later are left behind.
+    pub fn wait(self, enough: usize) -> Vec<(DiskId, Answer)> {
+        let replies = self.replies.wait_for(enough).into_iter();
+        replies.map(|it| (self.disks[it.index], Answer::of(&it.disk, &it.result))).collect()
+    }
 }
 
 #[cfg(test)]
@@ -85,8 +90,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::disk::RealHost;
-    use crate::format::{Address, Checkpoint, Lineage, Position, Roster, SegmentInfo, encode};
+    use crate::disk::{Disks, Quorum, RealHost};
+    use crate::format::{
+        Address, Checkpoint, Checkpoints, Features, Lineage, Position, Roster, SegmentInfo,
+    };
     use crate::store::{Store, Tuning, read_segment};
     use crate::testing::{damage, seeded};
 
@@ -97,6 +104,7 @@ mod tests {
         let segment =
             SegmentInfo { id: 2, salt: 3, start, length: 4, code: code.into(), slices: 1, disks };
         let position = Position { epoch: 1, number: 9, hash: u64::MAX };
+        let full = Checkpoint { position, sum: 5, segment, journal_from: 6 };
         Root {
             pool: Uuid::from_u128(7),
             lineage: Lineage { recoveries: 0, id: 8 },
@@ -104,7 +112,8 @@ mod tests {
             serial: 2,
             mark: position,
             roster: Roster::new(&code.parse().unwrap(), Vec::new()),
-            checkpoint: Checkpoint { position, sum: 5, segment, journal_from: 6 },
+            checkpoints: Checkpoints { increments: vec![full.clone()], full },
+            features: Features::default().with(Features::INCREMENTS),
         }
     }
 
@@ -113,16 +122,16 @@ mod tests {
 
         #[test]
         fn a_damaged_root_is_never_believed(damage in damage()) {
-            let frame = sector::frame(ROOT_MAGIC, &encode(&example()));
+            let frame = example().encode();
             prop_assert_eq!(Root::decode(&frame), Some(example()));
             let damaged = damage.of(&frame);
             prop_assert_eq!(Root::decode(&damaged).is_some(), damaged[..] == frame[..]);
             // Damage under a good checksum reaches the parsers, which may say anything but must return.
-            if let Some(root) = Root::decode(&sector::frame(ROOT_MAGIC, &damage.of(&encode(&example())))) {
+            if let Some(root) = Root::decode(&sector::frame(ROOT_MAGIC, &damage.of(sector::unframe(ROOT_MAGIC, &frame).unwrap()))) {
                 drop((root.roster.spec(), Quorum::of(&root.roster).to_start_writing()));
                 let disks = Disks::new(RealHost::get(), &[]);
                 let store = Store::new(disks, example().roster.spec().unwrap(), Tuning::default());
-                if let Ok(segment) = store.catalog.load(root.checkpoint.segment) {
+                if let Ok(segment) = store.catalog.load(root.checkpoints.full.segment) {
                     prop_assert!(read_segment(&store.stripes, &segment).read_exact(&mut [0]).is_err());
                 }
             }

@@ -7,10 +7,10 @@ use std::io;
 use std::sync::Arc;
 
 use super::history::RecordReader;
-use super::journal::{file_ids, file_name};
-use super::{Durable, Journal, Link, roots};
-use crate::disk::{Answer, Io, Lane, Quorum};
-use crate::format::{Checkpoint, DiskId, Position, Record, Root, Roster};
+use super::root_writer::{Audience, SentRoot};
+use super::{Durable, Journal, Link, RootWriter};
+use crate::disk::Quorum;
+use crate::format::{Checkpoints, DiskId, Position, Record, Roster};
 use crate::store::{Segment, Store};
 
 pub struct LogWriter {
@@ -23,11 +23,7 @@ pub struct LogWriter {
     pub head: Position,
     /// A commit that was cut and is not durable yet, with the roster as of it.
     pub unwritten: Option<(Unwritten, Roster)>,
-    /// The last root, and the disks that are known to hold it.
-    pub root: Root,
-    pub root_holders: Vec<DiskId>,
-    /// Checkpoints that a root may still point to, though there is a newer one.
-    pub superseded: Vec<Arc<Segment>>,
+    pub roots: RootWriter,
 }
 
 pub enum Unwritten {
@@ -72,26 +68,15 @@ impl LogWriter {
         Ok(())
     }
 
-    /// With `next`, the root must reach that quorum too.
+    /// Sends a root that marks the last commit.
+    pub fn send_root(&mut self, audience: Audience) -> SentRoot {
+        self.roots.send(self.head, self.durable.roster(), audience)
+    }
+
+    /// The same, and waits for it. With `next`, it must reach that quorum too.
     pub fn spread_root(&mut self, next: Option<&Quorum>) -> io::Result<()> {
-        let quorum = self.store.disks.quorum();
-        let quorums: Vec<&Quorum> = [&quorum].into_iter().chain(next).collect();
-        self.root.serial += 1;
-        self.root.mark = self.head;
-        self.root.roster = self.durable.roster();
-        let usual = quorum.to_keep_writing().max(quorum.copies());
-        let enough = next.map_or(usual, |_| usize::MAX);
-        let answers = roots::spread(&self.root, &self.store.disks, &quorums, enough);
-        self.root_holders = Answer::holders(&answers);
-        if !quorums.iter().all(|quorum| quorum.is_met(&answers)) {
-            return Err(Quorum::shortfall(&answers, "the root"));
-        }
-        if !self.superseded.is_empty() {
-            // Enough roots point to the newer checkpoint now.
-            self.superseded.drain(..).for_each(|segment| self.store.discard(&segment));
-            self.drop_old_journals();
-        }
-        Ok(())
+        let sent = self.send_root(next.map_or(Audience::All, Audience::Both));
+        self.roots.conclude(sent.wait())
     }
 
     /// Gives records that a mount has found all their copies.
@@ -105,22 +90,11 @@ impl LogWriter {
         Ok(())
     }
 
-    pub fn drop_old_journals(&self) {
-        let from = self.root.checkpoint.journal_from;
-        let drop_files = move |io: &Io| {
-            let old = file_ids(io)?.into_iter().filter(|&id| id < from);
-            old.map(file_name).try_for_each(|name| io.remove(&name))
-        };
-        for disk in self.root_holders.iter().filter_map(|id| self.store.disks.get(*id)) {
-            // What stays behind goes with the next checkpoint.
-            disk.submit(Lane::Admin, move |io| drop(drop_files(io)));
-        }
-    }
-
-    /// Has the next root name a checkpoint, which stands for so much of the journal.
-    pub fn adopt(&mut self, checkpoint: Checkpoint, segment: Arc<Segment>, journal_bytes: u64) {
-        let old = self.durable.set_checkpoint(segment, checkpoint.position.number, journal_bytes);
-        self.superseded.push(old);
-        self.root.checkpoint = checkpoint;
+    /// Has the next root name these checkpoints, the last of which is new, and lies in `segment`.
+    /// That one stands for so much of the journal.
+    pub fn adopt(&mut self, checkpoints: Checkpoints, segment: Arc<Segment>, journal_bytes: u64) {
+        let (kept, number) = (checkpoints.increments.len(), checkpoints.last().position.number);
+        let superseded = self.durable.add_checkpoint(kept, segment, number, journal_bytes);
+        self.roots.adopt(checkpoints, superseded);
     }
 }

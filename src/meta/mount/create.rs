@@ -9,17 +9,21 @@ use uuid::Uuid;
 use super::Refusal;
 use crate::disk::{Answer, Disk, Disks, Io, Lane, Membership, Quorum, Replies, label, random_id};
 use crate::format::{
-    Checkpoint, Counters, DiskId, Inode, Label, Lineage, Member, Position, ROOT_INO, Role, Root,
-    Roster, Time,
+    Checkpoint, Checkpoints, Counters, DiskId, Features, Inode, Label, Lineage, Member, Position,
+    ROOT_INO, Role, Root, Roster, Time,
 };
-use crate::meta::Tables;
 use crate::meta::db::scratch_tables;
-use crate::meta::log::{checkpoint_segment, roots};
+use crate::meta::log::{checkpoint_segment, roots::Spread};
+use crate::meta::{Meta, Tables};
 use crate::store::{Store, Tuning};
 
 /// Claims a path, making its folder if need be, and gives it a new identity in a pool.
-pub fn add_member(disk: &Arc<Disk>, pool: Uuid, role: Role) -> io::Result<Member> {
-    let label = Label { pool, disk: DiskId(random_id()) };
+pub fn add_member(meta: &Meta, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
+    label_disk(disk, meta.pool, meta.log.durable.features(), role)
+}
+
+fn label_disk(disk: &Arc<Disk>, pool: Uuid, features: Features, role: Role) -> io::Result<Member> {
+    let label = Label { pool, disk: DiskId(random_id()), features };
     let id = label.disk;
     Replies::call(disk, Lane::Admin, move |io| {
         io.claim(true)?;
@@ -53,7 +57,7 @@ fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
     let (pool, spec, mut members) = (Uuid::new_v4(), store.spec(), Vec::new());
     for disk in store.disks.all() {
         let unusable = |error| Refusal::Unusable { path: disk.path().into(), error };
-        members.push(add_member(&disk, pool, Role::Active).map_err(unusable)?);
+        members.push(label_disk(&disk, pool, Features::default(), Role::Active).map_err(unusable)?);
     }
     let lay_out = || {
         let mut tables = scratch_tables()?;
@@ -62,7 +66,7 @@ fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
         tables.put(Counters { id: 0, next_ino: ROOT_INO + 1, generation: 0 })?;
         tables.set_roster(Roster::new(&spec, members))?;
         let position = Position { epoch: 1, number: 0, hash: random_id() };
-        start_history(store, &tables, pool, 0, position)
+        start_history(store, &tables, (pool, Features::default()), 0, position)
     };
     lay_out().map_err(Refusal::Unwritable)
 }
@@ -71,7 +75,7 @@ fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
 pub fn start_history(
     store: &Arc<Store>,
     tables: &Tables,
-    pool: Uuid,
+    (pool, features): (Uuid, Features),
     recoveries: u32,
     position: Position,
 ) -> io::Result<()> {
@@ -80,7 +84,7 @@ pub fn start_history(
     store.disks.set_quorum(quorum.clone());
     store.configure(roster.spec()?, Membership { draining: Vec::new(), ..Membership::of(&roster) });
     store.allocator.begin_epoch(position.epoch);
-    let written = checkpoint_segment::write(store, &tables.db, tables.totals)?;
+    let written = checkpoint_segment::write_rows(store, &tables.db, tables.totals, &|| false)?;
     let (segment, journal_from) = (written.info.clone(), store.allocator.new_id());
     let root = Root {
         pool,
@@ -89,10 +93,16 @@ pub fn start_history(
         serial: 0,
         mark: position,
         roster,
-        checkpoint: Checkpoint { position, sum: tables.totals.sum, segment, journal_from },
+        checkpoints: Checkpoints::new(Checkpoint {
+            position,
+            sum: tables.totals.sum,
+            segment,
+            journal_from,
+        }),
+        features,
     };
-    let holders =
-        Answer::holders(&roots::spread(&root, &store.disks, &[&quorum], usize::MAX)).len();
+    let answers = Spread::start(&root, &store.disks.writable()).wait(usize::MAX);
+    let holders = Answer::holders(&answers).len();
     if holders < quorum.voters.len() {
         return Err(io::Error::other(format!(
             "only {holders} of {} disks took the root",

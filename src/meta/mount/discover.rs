@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::Refusal;
 use crate::disk::{Disk, Disks, Io, Lane, Quorum, Replies, label};
-use crate::format::{Checkpoint, DiskId, Label, LabelState, Role, Root, Roster};
+use crate::format::{Checkpoints, DiskId, Label, LabelState, Role, Root, Roster};
 use crate::meta::log::roots;
 
 pub struct Discovery {
@@ -65,6 +65,10 @@ impl Scan {
             let path = reply.disk.path().to_owned();
             match reply.result {
                 Ok((LabelState::Labelled(label), root)) => {
+                    // A disk that was away gets the newest root before its label is updated.
+                    if let Some(what) = root.iter().flatten().find_map(|it| it.features.unknown()) {
+                        return Err(Refusal::Unsupported { path, what });
+                    }
                     scan.seen.push(Seen { disk: reply.disk, label, root });
                 }
                 Ok((LabelState::Unsupported(what), _)) => {
@@ -136,7 +140,9 @@ impl Discovery {
             }
             root = newest_root(&seen)?.expect("there was one before");
         }
-        if let Some([a, b]) = seen.iter().array_combinations().find(|[a, b]| a.label == b.label) {
+        if let Some([a, b]) =
+            seen.iter().array_combinations().find(|[a, b]| a.label.disk == b.label.disk)
+        {
             return Err(Refusal::SameDisk(path(a), path(b)));
         }
         let is_silent = |it: &mut (_, io::Error)| !patient && it.1.kind() == ErrorKind::TimedOut;
@@ -177,11 +183,12 @@ impl Discovery {
     }
 
     /// Those that the roots of this history name, the newest root's first.
-    pub fn checkpoints(&self) -> Vec<Checkpoint> {
+    pub fn checkpoints(&self) -> Vec<Checkpoints> {
         let roots = self.seen.iter().filter_map(Seen::root);
         let roots = roots.filter(|root| root.lineage == self.root.lineage);
         let newest_first = roots.sorted_by_key(|root| root.progress()).rev();
-        newest_first.map(|root| root.checkpoint.clone()).unique_by(|it| it.segment.id).collect()
+        let all = newest_first.map(|root| root.checkpoints.clone());
+        all.unique_by(|it| it.last().segment.id).collect()
     }
 
     /// A roster with the paths that its disks have now.
@@ -228,6 +235,7 @@ fn newest_root(seen: &[Seen]) -> Result<Option<Root>, Refusal> {
             return Err(Refusal::TwoHistories(path.into(), other_path.into()));
         }
         merged.epoch = merged.epoch.max(root.epoch);
+        merged.features = merged.features.union(&root.features);
     }
     Ok(Some(merged))
 }

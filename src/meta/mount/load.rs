@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Discovery, Refusal};
 use crate::disk::{Disks, Membership, Quorum};
-use crate::format::{DiskId, Position, Role, Roster, SegmentRow, pool_seed};
+use crate::format::{Checkpoints, DiskId, Position, Role, Roster, SegmentRow, Tail, pool_seed};
 use crate::meta::db::{DbFile, Inspection, build_tables};
 use crate::meta::log::{History, Source};
 use crate::meta::{Tables, fsck};
@@ -40,7 +40,7 @@ pub struct Loaded {
     pub state: State,
 }
 
-/// What one checkpoint leads to.
+/// What one root's checkpoints lead to.
 pub struct State {
     pub store: Arc<Store>,
     pub history: History,
@@ -49,7 +49,8 @@ pub struct State {
     pub tables: Tables,
     pub mended: fsck::Findings,
     pub left_out_segments: usize,
-    pub checkpoint: Arc<Segment>,
+    pub checkpoints: Vec<Arc<Segment>>,
+    pub rebuilt_because: Option<&'static str>,
     pub may_write: bool,
 }
 
@@ -64,10 +65,15 @@ impl Loaded {
             require_quorum(&discovery, &discovery.root.roster, None)?;
             db_file.transpose()?
         };
-        // Any checkpoint will do from which the journal leads to the newest mark.
-        let mut first_refusal = None;
-        for checkpoint in discovery.checkpoints() {
-            discovery.root.checkpoint = checkpoint;
+        // Any checkpoints will do from which the journal leads to the newest mark.
+        let (mut first_refusal, mut candidates) = (None, discovery.checkpoints());
+        if options.access == Access::Salvage {
+            // Without an increment that cannot be read, an older state is left.
+            let newest = candidates[0].without_last();
+            candidates.extend(std::iter::successors(newest, Checkpoints::without_last));
+        }
+        for checkpoints in candidates {
+            discovery.root.checkpoints = checkpoints;
             match State::load(&discovery, db_file.as_ref(), options) {
                 Err(refusal @ (Refusal::MetadataLost(_) | Refusal::JournalBroken { .. })) => {
                     first_refusal.get_or_insert(refusal);
@@ -75,9 +81,7 @@ impl Loaded {
                 Err(refusal) => return Err(first_refusal.unwrap_or(refusal)),
                 Ok(state) => {
                     if first_refusal.is_some() {
-                        log::warn!(
-                            "the newest root's checkpoint is of no use; took another root's"
-                        );
+                        log::warn!("the newest root's checkpoint is of no use; took another");
                     }
                     state.report_findings();
                     return Ok(Self { discovery, db_file, state });
@@ -96,7 +100,8 @@ impl State {
     ) -> Result<Self, Refusal> {
         let (disks, root) = (&discovery.disks, &discovery.root);
         let is_strict = options.access != Access::Salvage;
-        let mut history = History::find(&disks.attached(), pool_seed(root.pool), &root.checkpoint);
+        let checkpoint = root.checkpoints.last();
+        let mut history = History::find(&disks.attached(), pool_seed(root.pool), checkpoint);
         let unsure = discovery.seen.iter().filter(|seen| seen.root.is_err());
         unsure.for_each(|seen| history.doubt(seen.label.disk));
         if is_strict {
@@ -106,44 +111,37 @@ impl State {
 
         let spec = root.roster.spec().map_err(Refusal::MetadataLost)?;
         let store = Store::new(disks.clone(), spec, options.tuning.clone());
-        let checkpoint =
-            store.catalog.load(root.checkpoint.segment.clone()).map_err(Refusal::MetadataLost)?;
+        let checkpoints = root.checkpoints.all().map(|it| store.catalog.load(it.segment.clone()));
+        let checkpoints = checkpoints.collect::<io::Result<_>>().map_err(Refusal::MetadataLost)?;
         let mut may_write = options.access == Access::Write && is_majority(disks, &root.roster);
-        let found = db_file.and_then(|file| file.inspect(may_write));
+        // A salvage may be unable to rebuild a copy that turns out damaged.
+        let verified_pages = if is_strict { options.tuning.verified_pages } else { usize::MAX };
+        let found = db_file.and_then(|file| file.inspect(may_write, verified_pages));
         let found = found.filter(|it| it.stamp.pool == root.pool);
         if let Some((confirmed, file)) = found.as_ref().map(|it| it.stamp.confirmed).zip(db_file)
             && is_strict
             && !options.accept_rollback
-            && confirmed.epoch >= root.checkpoint.position.epoch
+            && confirmed.epoch >= checkpoint.position.epoch
             && !history.includes(confirmed)
         {
             let (disks, seen) = (history.head.number, confirmed.number);
             return Err(Refusal::RolledBack { copy: file.path().into(), disks, seen });
         }
 
-        // In a salvage, a sealed copy that is ahead knows more than the disks that are left.
-        let fits = |at: Position| at == history.head || (!is_strict && at > history.head);
-        let (why_unfit, own_file) = (why_unfit(found.as_ref()), db_file.filter(|_| may_write));
-        let resumed = found.filter(|it| fits(it.stamp.confirmed)).and_then(|it| {
-            own_file.map_or(Ok(()), DbFile::break_seal).ok()?;
-            Some((Tables::resume(it.sealed?, it.stamp.totals).ok()?, it.stamp.confirmed))
-        });
+        let source = Source {
+            store: &store,
+            seed: pool_seed(root.pool),
+            checkpoints: &root.checkpoints,
+            chain: &history.chain,
+            is_salvage: !is_strict,
+        };
+        let (resumed, own_file) = (resume(found, &source, &history), db_file.filter(|_| may_write));
+        // A new pool has had none yet.
+        let rebuilt_because = resumed.as_ref().err().copied().filter(|_| history.head.number > 0);
         let (mut tables, (head, mended)) = match resumed {
-            Some((tables, head)) => (tables, (head, Vec::new())),
-            None => {
-                let source = Source {
-                    store: &store,
-                    seed: pool_seed(root.pool),
-                    checkpoint: &root.checkpoint,
-                    chain: &history.chain,
-                    is_salvage: !is_strict,
-                };
-                let built = build_tables(own_file, |tables| fill(tables, &source, discovery));
-                if built.is_ok() && own_file.is_some() && history.head.number > 0 {
-                    log::info!("rebuilt the working copy from the disks: {why_unfit}");
-                }
-                built.map_err(Refusal::MetadataLost)?
-            }
+            Ok((tables, head)) => (tables, (head, Vec::new())),
+            Err(_) => build_tables(own_file, |tables| fill(tables, &source, discovery))
+                .map_err(Refusal::MetadataLost)?,
         };
 
         let roster = tables.roster().map_err(Refusal::MetadataLost)?;
@@ -159,7 +157,17 @@ impl State {
         may_write &= is_majority(disks, &roster);
         disks.set_quorum(Quorum::of(&roster));
         store.configure(roster.spec().map_err(Refusal::MetadataLost)?, Membership::of(&roster));
-        Ok(Self { store, history, head, tables, mended, left_out_segments, checkpoint, may_write })
+        Ok(Self {
+            store,
+            history,
+            head,
+            tables,
+            mended,
+            left_out_segments,
+            checkpoints,
+            rebuilt_because,
+            may_write,
+        })
     }
 
     fn report_findings(&self) {
@@ -173,14 +181,35 @@ impl State {
     }
 }
 
-fn why_unfit(found: Option<&Inspection>) -> &'static str {
-    match found {
-        None => "it was missing, unreadable or another pool's",
-        Some(Inspection { sealed: None, .. }) => {
-            "it was damaged, or the last mount did not end cleanly"
-        }
-        Some(_) => "it did not show the disks' last commit",
+/// Brings the working copy's last savepoint up to date, and returns the commit that it then shows.
+/// Else says why it is of no use.
+fn resume(
+    found: Option<Inspection>,
+    source: &Source,
+    history: &History,
+) -> Result<(Tables, Position), &'static str> {
+    const DAMAGED: &str = "it was damaged, or had no savepoint";
+    let found = found.ok_or("it was missing, unreadable or another pool's")?;
+    let (mut tables, shown) = found.saved.ok_or(DAMAGED)?;
+    let start = source.checkpoints.last().position;
+    let is_on_the_chain =
+        shown == start || (shown.number > start.number && history.includes(shown));
+    // In a salvage, a copy that is ahead knows more than the disks that are left.
+    let is_ahead = source.is_salvage && shown > history.head;
+    if !is_on_the_chain && !is_ahead {
+        return Err("the journal does not go on from its savepoint");
     }
+    let replayed = source.catch_up(&mut tables, shown).or(Err(DAMAGED))?;
+    if replayed.wrong_since.is_some() || tables.totals.imbalance != 0 {
+        return Err("its rows did not agree");
+    }
+    // What the mount reads next must not turn out damaged when it is too late to rebuild.
+    let mut read_essentials = || {
+        tables.load_counters()?;
+        tables.roster().and(tables.all::<SegmentRow>()).and(tables.all::<Tail>())
+    };
+    read_essentials().or(Err(DAMAGED))?;
+    Ok((tables, replayed.head))
 }
 
 /// Returns the commit that it has reached, and what it had to mend.
@@ -195,7 +224,7 @@ fn fill(
     });
     let findings = fsck::mend(tables, &discovery.root.roster)?;
     // Records above the mark may not be durable yet, and losing them would be no rollback.
-    tables.save(discovery.root.pool, discovery.root.mark)?;
+    tables.flush(discovery.root.pool, discovery.root.mark)?;
     Ok((replayed.head, wrong_sum.into_iter().chain(findings).collect()))
 }
 

@@ -11,7 +11,10 @@ use crate::disk::{Answer, Quorum};
 use crate::format::{Roster, Tail, pool_seed};
 use crate::lock::{Rank, Ranked};
 use crate::meta::db::WorkingCopy;
-use crate::meta::log::{History, Journal, Link, Log, LogWriter, found_room, roots};
+use crate::meta::log::roots::Spread;
+use crate::meta::log::{
+    History, Journal, Link, Log, LogWriter, RootWriter, commit_by_checkpoint, found_room,
+};
 use crate::meta::{Durable, Meta, Tables};
 
 /// What each journal file counts for, so that many short mounts bring on a checkpoint too.
@@ -19,7 +22,9 @@ const FILE_WEIGHT_BYTES: u64 = 32 << 10;
 
 pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Refusal> {
     let Loaded { discovery, db_file, state } = Loaded::new(discovery, options)?;
-    let State { store, history, head, tables, mended, checkpoint, may_write, .. } = state;
+    let State {
+        store, history, head, tables, mended, checkpoints, rebuilt_because, may_write, ..
+    } = state;
     let roster = tables.roster().map_err(Refusal::MetadataLost)?;
     let relocated = discovery.relocated(roster.clone());
     let tails = tables.all::<Tail>().map_err(Refusal::MetadataLost)?;
@@ -29,7 +34,9 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
     root.serial = 0;
     let journal_bytes = history.files as u64 * FILE_WEIGHT_BYTES;
     let roster = if may_write { roster } else { relocated.clone() };
-    let durable = Arc::new(Durable::new(store.clone(), roster, checkpoint, journal_bytes));
+    let features = root.features.clone();
+    let durable =
+        Arc::new(Durable::new(store.clone(), roster, checkpoints, features, journal_bytes));
     for link in history.chain.iter().filter(|it| !may_write || it.head.position <= root.mark) {
         durable.note_record(link.head.position.number, link.holders(), link.bytes());
     }
@@ -43,17 +50,24 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
         journal: Journal::default(),
         head,
         unwritten: None,
-        root,
-        root_holders: Vec::new(),
-        superseded: Vec::new(),
+        roots: RootWriter::new(store.clone(), root),
     };
-    let (writer, checkpointing) =
-        (Ranked::new(Rank::Log, writer), Ranked::new(Rank::Checkpoint, ()));
-    let log = Log { pool, epoch, durable, store, copy, writer, checkpointing };
-    let (store, copy) = (log.store.clone(), log.copy.clone());
-    let meta = Arc::new(Meta { pool, store, copy, log, mended, newest_epoch });
+    let log = Log {
+        pool,
+        epoch,
+        durable,
+        is_stopping: false.into(),
+        store: store.clone(),
+        copy: copy.clone(),
+        writer: Ranked::new(Rank::Log, writer),
+        checkpointing: Ranked::new(Rank::Checkpoint, ()),
+        saving: Ranked::new(Rank::Savepoint, None),
+    };
+    let meta = Arc::new(Meta { pool, store, copy, log, mended, rebuilt_because, newest_epoch });
     if may_write {
-        begin_epoch(&meta.log, &history, relocated).map_err(Refusal::Unwritable)?;
+        let first_commit = || first_commit(&meta.log, &history, &relocated);
+        let begun = claim_epoch(&meta.log).and_then(|()| meta.retry_after_rebuild(first_commit));
+        begun.map_err(Refusal::Unwritable)?;
     }
     for (_, tails) in &tails.into_iter().chunk_by(|tail| tail.span) {
         let pieces: Vec<_> = tails.map(|tail| (tail.address(), tail.bytes.into_vec())).collect();
@@ -62,13 +76,13 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
     Ok(meta)
 }
 
-fn begin_epoch(log: &Log, history: &History, relocated: Roster) -> io::Result<()> {
-    let (disks, mut writer) = (&log.store.disks, log.writer.lock());
-    let (marked, newest) = (Quorum::of(&writer.root.roster), Quorum::of(&log.durable.roster()));
-
-    // Nothing else may be written until no other mount can choose this epoch.
+/// Nothing else may be written until no other mount can choose this epoch.
+fn claim_epoch(log: &Log) -> io::Result<()> {
+    let (disks, roots) = (&log.store.disks, &mut log.writer.lock().roots);
+    let (marked, newest) = (Quorum::of(&roots.root.roster), Quorum::of(&log.durable.roster()));
     let enough = newest.to_start_writing().max(marked.to_start_writing());
-    let holders = Answer::holders(&roots::spread(&writer.root, disks, &[&newest, &marked], enough));
+    let spread = Spread::start(&roots.root, &disks.writable_in(&[&newest, &marked]));
+    let holders = Answer::holders(&spread.wait(enough));
     let has_majority = |it: &Quorum| it.count(holders.iter().copied()) > it.voters.len() / 2;
     if !has_majority(&marked) || !has_majority(&newest) {
         let fault =
@@ -77,29 +91,38 @@ fn begin_epoch(log: &Log, history: &History, relocated: Roster) -> io::Result<()
         return Err(io::Error::other(format!("only {} disks take writes; {fault}", holders.len())));
     }
     log.store.allocator.begin_epoch(log.epoch);
-    writer.root_holders = holders;
+    roots.holders = holders;
+    Ok(())
+}
 
+fn first_commit(log: &Log, history: &History, relocated: &Roster) -> io::Result<()> {
+    let mut writer = log.writer.lock();
+    let (mark, marked) = (writer.roots.root.mark, Quorum::of(&writer.roots.root.roster));
+    let newest = Quorum::of(&log.durable.roster());
     let relocate = |tables: &mut Tables| {
-        if tables.roster()? == relocated { Ok(()) } else { tables.set_roster(relocated.clone()) }
+        if tables.roster()? != *relocated {
+            tables.set_roster(relocated.clone())?;
+        }
+        Ok(true)
     };
     // Records above the mark may be on one disk alone, or only in its page cache.
-    let unmarked = history.chain.iter().filter(|link| link.head.position > writer.root.mark);
+    let unmarked = history.chain.iter().filter(|link| link.head.position > mark);
     let unmarked: Vec<&Link> = unmarked.collect();
     // On full disks, more copies of them could take the last room for a checkpoint.
     let is_committed = !unmarked.is_empty()
         && marked == newest
         && log.reserve().is_short_of_room()
-        && found_room(log.commit_by_checkpoint(&mut writer, &relocate))?;
+        && found_room(commit_by_checkpoint(log, &mut writer, &relocate))?;
     if !is_committed {
         let other = (marked != newest).then_some(&marked);
         if found_room(writer.write_again(&unmarked, other))? {
-            log.commit_in(&mut writer, &relocate, |_| Ok(()))?;
+            log.commit_in(&mut writer, &relocate, |_, _| Ok(()))?;
         } else {
-            log.commit_by_checkpoint(&mut writer, &relocate)?;
+            commit_by_checkpoint(log, &mut writer, &relocate)?;
         }
     }
     writer.spread_root(None)?;
-    writer.drop_old_journals();
+    writer.roots.drop_old_journals();
     log.reserve().restore();
     Ok(())
 }

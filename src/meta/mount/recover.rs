@@ -46,7 +46,7 @@ impl Recovery {
         let absent = roster.members.extract_if(.., is_absent).map(|it| it.path().into()).collect();
         let known = history.newest.max(discovery.root.mark);
         let at_hand = store.disks.attached_ids();
-        let unreadable = store.catalog.all().into_iter().filter(|it| !it.is_readable_on(&at_hand));
+        let unreadable_bytes = store.catalog.unreadable_on(&at_hand).map(|it| it.length).sum();
         // Beyond what any mount mends, a salvage drops the segments that make no sense.
         let has_left_out_rows = loaded.state.left_out_segments > 0;
         let witnesses = quorum.count(history.witnesses.iter().copied());
@@ -58,7 +58,7 @@ impl Recovery {
                 0
             },
             may_lose_more: witnesses < quorum.to_start_writing(),
-            unreadable_bytes: unreadable.map(|segment| segment.length).sum(),
+            unreadable_bytes,
             is_needless: witnesses >= quorum.to_start_writing()
                 && history.head >= known
                 && store.catalog.awaiting_disks(&at_hand, &members).is_none()
@@ -74,7 +74,7 @@ impl Recovery {
         let Loaded { discovery, state: State { store, history, head, tables, .. }, .. } =
             self.loaded;
         let carry_out = || {
-            // The rows may be a sealed working copy, which is to stay as it is until this is done.
+            // The rows may be the working copy, which is to stay as it is until this is done.
             let mut tables = tables.copied_to(scratch_tables()?)?;
             tables.set_roster(self.roster)?;
             let epoch = discovery.root.epoch.max(history.newest.epoch).max(head.epoch) + EPOCH_LEAP;
@@ -83,7 +83,7 @@ impl Recovery {
             start_history(
                 &store,
                 &tables,
-                discovery.root.pool,
+                (discovery.root.pool, discovery.root.features.clone()),
                 discovery.root.lineage.recoveries + 1,
                 position,
             )

@@ -3,6 +3,7 @@
 use super::pool::{Pool, is_intact, store, write};
 use crate::fs::{Handle, NewNode, Node, XattrMode};
 use crate::meta::Access;
+use crate::meta::CheckpointKind::Full;
 use crate::sim::daemon::{Daemon, Process};
 
 /// Deleting so many takes a record of several times the journal's reserve.
@@ -19,7 +20,7 @@ fn cluttered(pool: &Pool, daemon: &Daemon) -> Handle {
         fs.forget(fs.make(Node::ROOT, Some(&name(number)), &new).unwrap().node, 1).unwrap();
     }
     let kept = store(daemon, "kept", 100_000);
-    fs.syncer.checkpoint().unwrap();
+    fs.syncer.checkpoint(Full).unwrap();
     // The second look returns only when the reserves that the first began are written.
     (0..2).for_each(|_| daemon.pool.monitor.poll());
     pool.fill_disks();

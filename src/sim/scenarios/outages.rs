@@ -7,6 +7,7 @@ use crate::disk::{Lane, Replies};
 use crate::format::Role;
 use crate::fs::Handle;
 use crate::jobs::JobName;
+use crate::meta::CheckpointKind::Full;
 use crate::pool::{DiskState, PoolState};
 use crate::sim::daemon::Daemon;
 use crate::sim::drive::Rot;
@@ -25,7 +26,7 @@ fn more_disks_than_the_pool_can_lose_drop_out_beside_spares_and_nothing_is_lost(
         let file = store(&daemon, "file", LEN);
 
         pool.drop_out([0, 1], how);
-        let _ = daemon.fs.syncer.checkpoint();
+        let _ = daemon.fs.syncer.checkpoint(Full);
         daemon.run_timers(60);
         [JobName::Repair, JobName::Scrub].into_iter().for_each(|job| work(&daemon, job));
         let during = status(&daemon);
@@ -184,7 +185,7 @@ fn a_mount_falls_back_from_a_root_whose_checkpoint_is_gone() {
     let file = store(&daemon, "file", LEN);
     daemon.fs.meta.log.mark().unwrap();
     let before = pool.machine.lock().bays.clone();
-    daemon.fs.syncer.checkpoint().unwrap();
+    daemon.fs.syncer.checkpoint(Full).unwrap();
     drop((daemon, process));
     // The new root is on one disk, with one shard of its checkpoint.
     pool.machine.lock().bays[1..].clone_from_slice(&before[1..]);

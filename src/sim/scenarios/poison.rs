@@ -20,7 +20,7 @@ fn poisoned(
     poison: impl FnMut(&mut Tables) -> io::Result<()>,
 ) -> (Process, Daemon) {
     daemon.fs.meta.with(poison).unwrap();
-    daemon.fs.meta.log.commit(&|_| Ok(())).unwrap();
+    daemon.fs.meta.log.commit(&|_| Ok(true)).unwrap();
     drop((process, daemon));
     pool.machine.lock().state_folder.clear();
     pool.mount()
@@ -69,7 +69,7 @@ fn spoil<T: Table>(
 }
 
 fn spoil_any(rows: &mut Tables, rng: &mut Rng) -> io::Result<()> {
-    let span = rows.usage().keys().copied().min().unwrap_or(0);
+    let span = rows.all::<Extent>()?.iter().map(|it| it.span).min().unwrap_or(0);
     match rng.u32(..10) {
         0..3 => spoil(rows, rng, |it: &mut Inode, rng| {
             for field in [&mut it.ino, &mut it.size, &mut it.allocated, &mut it.parent] {

@@ -11,6 +11,7 @@ use crate::format::Address;
 use crate::fs::Node;
 use crate::jobs::JobName;
 use crate::meta::Access;
+use crate::meta::CheckpointKind::Full;
 use crate::sim::Rng;
 use crate::sim::daemon::Process;
 use crate::sim::drive::Rot;
@@ -36,8 +37,8 @@ fn a_checkpoint_does_without_a_disk_that_it_is_the_first_to_miss() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     pool.unplug([0]);
-    daemon.fs.syncer.checkpoint().unwrap();
-    assert_eq!(daemon.fs.meta.log.durable.checkpoint().disks.len(), 3);
+    daemon.fs.syncer.checkpoint(Full).unwrap();
+    assert_eq!(daemon.fs.meta.log.durable.checkpoints()[0].disks.len(), 3);
 }
 
 #[test]
@@ -199,7 +200,7 @@ fn a_delete_commits_and_frees_its_space_when_other_programs_have_filled_every_di
     let fs = &daemon.fs;
     write(&daemon, "large", 10 << 20);
     fs.store.appender.close_spans().unwrap();
-    fs.syncer.checkpoint().unwrap();
+    fs.syncer.checkpoint(Full).unwrap();
     // The second look returns only when the reserves that the first began are written.
     daemon.pool.monitor.poll();
     daemon.pool.monitor.poll();
@@ -220,7 +221,7 @@ fn a_wiped_disk_gets_one_successor_however_often_the_commit_fails() {
     let (_process, daemon) = pool.mount();
     let watch = || (0..6).for_each(|_| daemon.pool.monitor.poll());
     // The next record needs a new journal file, and so room on the disk.
-    daemon.fs.syncer.checkpoint().unwrap();
+    daemon.fs.syncer.checkpoint(Full).unwrap();
     pool.machine.lock().bays[0].drive.delete_all();
     pool.machine.lock().bays[1].room_bytes = 0;
     watch();

@@ -11,13 +11,30 @@ use super::capacity::efficiency;
 use super::space::min_width;
 use super::{Candidate, FreeSpace, Purpose};
 use crate::format::{CHECKPOINT_ID_BIT, Layout, sector};
-use crate::store::Segment;
 use crate::store::catalog::Catalog;
+use crate::store::{Segment, Tuning};
 
 const SPANS_PER_POOL: u64 = 12;
 const SMALL_POOLS_SPAN_BYTES: u64 = 128 << 20;
 /// A code whose shortest stripe is longer than this is not used for the last bytes of a span.
 const MAX_PADDING_BYTES: u64 = 1 << 20;
+
+/// How long a new segment's stripes are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sizing {
+    Usual,
+    /// As short as the code allows, for bytes that trickle in.
+    Short,
+    /// For so many bytes and no more, with little padding.
+    Fitted(u64),
+}
+
+impl Sizing {
+    /// The segment's length, if that is known.
+    pub fn bytes(self) -> Option<u64> {
+        if let Self::Fitted(bytes) = self { Some(bytes) } else { None }
+    }
+}
 
 pub struct Placement {
     pub layout: Layout,
@@ -32,11 +49,20 @@ pub struct Allocator {
     pub writers: AtomicUsize,
     next_id: AtomicU64,
     stripe_sectors: usize,
+    min_span_bytes: u64,
 }
 
 impl Allocator {
-    pub fn new(space: Arc<FreeSpace>, catalog: Arc<Catalog>, stripe_sectors: usize) -> Self {
-        Self { space, catalog, writers: 0.into(), next_id: 0.into(), stripe_sectors }
+    pub fn new(space: Arc<FreeSpace>, catalog: Arc<Catalog>, tuning: &Tuning) -> Self {
+        let Tuning { stripe_sectors, min_span_bytes, .. } = *tuning;
+        Self {
+            space,
+            catalog,
+            writers: 0.into(),
+            next_id: 0.into(),
+            stripe_sectors,
+            min_span_bytes,
+        }
     }
 
     /// Lets the store write. No other mount may ever have used this epoch.
@@ -57,7 +83,7 @@ impl Allocator {
         let spec = self.space.spec_at_hand();
         let shards_bytes = self.space.max_shard_bytes() * spec.nodes() as u64;
         let share = (self.catalog.payload_bytes() / SPANS_PER_POOL).max(SMALL_POOLS_SPAN_BYTES);
-        share.min((shards_bytes as f64 * efficiency(&spec)) as u64)
+        share.min((shards_bytes as f64 * efficiency(&spec)) as u64).max(self.min_span_bytes)
     }
 
     /// The usual stripes of a code.
@@ -65,6 +91,10 @@ impl Allocator {
         // The journal holds open stripes whole, and must fit in a small disk's reserve.
         let most = self.space.shard_bytes_by_disks() as usize / 2 / sector::SECTOR_BYTES;
         Layout::near(self.catalog.code(spec)?, self.stripe_sectors.min(most))
+    }
+
+    pub fn short_layout(&self, spec: &Spec) -> io::Result<Layout> {
+        Layout::new(self.catalog.code(spec)?, 1)
     }
 
     /// Stripes for `bytes` and no more, which pad little.
@@ -85,14 +115,9 @@ impl Allocator {
         segment.spec() == spec || fitted().is_ok_and(|it| it.code.spec() == segment.spec())
     }
 
-    /// The widest form of `spec` that the disks have room for: for `bytes` if that is known, and
-    /// else for one stripe.
-    pub fn place(
-        &self,
-        spec: &Spec,
-        bytes: Option<u64>,
-        purpose: Purpose,
-    ) -> io::Result<Placement> {
+    /// The widest form of `spec` that the disks have room for: for its length if that is known,
+    /// and else for one stripe.
+    pub fn place(&self, spec: &Spec, sizing: Sizing, purpose: Purpose) -> io::Result<Placement> {
         let candidates = self.space.with_a_quorum(match purpose {
             // It may have been given the reserves since the disks were found full.
             Purpose::Checkpoint => FreeSpace::candidates_even_if_full,
@@ -124,7 +149,7 @@ impl Allocator {
             && prompt.len() > spec.tolerance() + spec.spare_cells()
             && (purpose == Purpose::Checkpoint
                 || self.space.available_bytes() > self.max_span_bytes())
-            && let Ok(placement) = self.place_among(&prompt, spec, bytes, purpose, turn)
+            && let Ok(placement) = self.place_among(&prompt, spec, sizing, purpose, turn)
         {
             return Ok(placement);
         }
@@ -140,29 +165,30 @@ impl Allocator {
             && slow_writers.len() <= spec.tolerance()
             && quick.len() > spec.tolerance() + spec.spare_cells() + 1
             && self.space.available_bytes() > 8 * self.max_span_bytes()
-            && let Ok(placement) = self.place_among(&quick, spec, bytes, purpose, turn)
+            && let Ok(placement) = self.place_among(&quick, spec, sizing, purpose, turn)
         {
             return Ok(placement);
         }
-        self.place_among(&candidates, spec, bytes, purpose, turn)
+        self.place_among(&candidates, spec, sizing, purpose, turn)
     }
 
     fn place_among(
         &self,
         candidates: &[Candidate],
         spec: &Spec,
-        bytes: Option<u64>,
+        sizing: Sizing,
         purpose: Purpose,
         turn: u64,
     ) -> io::Result<Placement> {
         let widest = candidates.len().min(spec.nodes());
         for width in (min_width(spec, candidates.len())..=widest).rev() {
             let narrowed = spec.narrowed(width);
-            let layout = match bytes {
-                Some(bytes) => self.fitted_layout(&narrowed, bytes)?,
-                None => self.layout(&narrowed)?,
+            let layout = match sizing {
+                Sizing::Usual => self.layout(&narrowed)?,
+                Sizing::Short => self.short_layout(&narrowed)?,
+                Sizing::Fitted(bytes) => self.fitted_layout(&narrowed, bytes)?,
             };
-            let stripes = bytes.map_or(1, |bytes| layout.stripes(bytes));
+            let stripes = sizing.bytes().map_or(1, |bytes| layout.stripes(bytes));
             let shard_bytes = layout.shard_sector(stripes, 0) * sector::SECTOR_BYTES as u64;
             let roomy = candidates.iter().filter(|it| it.room_bytes(purpose) >= shard_bytes);
             let mut disks: Vec<_> = roomy.take(layout.columns()).cloned().collect();

@@ -4,5 +4,5 @@ mod allocator;
 mod capacity;
 mod space;
 
-pub use allocator::{Allocator, Placement, check_code};
-pub use space::{Candidate, FreeSpace, Purpose, capacity_of, shares};
+pub use allocator::{Allocator, Placement, Sizing, check_code};
+pub use space::{Candidate, FreeSpace, Purpose, capacity_of};

@@ -32,18 +32,22 @@ pub struct Candidate {
     pub disk: Arc<Disk>,
     /// Its share of its file system, which other disks of the pool may lie on too.
     pub fs_info: FsInfo,
+    /// Its shard of a full checkpoint.
+    checkpoint_bytes: u64,
 }
 
 impl Candidate {
     /// What users' writes leave free, for commits, checkpoints and compaction.
     fn reserve_bytes(&self) -> u64 {
-        (self.fs_info.total_bytes / 25).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES)
+        let usual = (self.fs_info.total_bytes / 25).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES);
+        // The increments grow to half of a checkpoint, and then the next needs room beside them.
+        usual.max(3 * self.checkpoint_bytes)
     }
 
     pub fn room_bytes(&self, purpose: Purpose) -> u64 {
         let kept = match purpose {
             Purpose::UserWrite => self.reserve_bytes() / 2,
-            Purpose::Job => self.reserve_bytes() / 8,
+            Purpose::Job => (self.reserve_bytes() / 8).max(self.checkpoint_bytes),
             Purpose::Checkpoint => 0,
         };
         self.fs_info.free_bytes.saturating_sub(kept)
@@ -61,6 +65,7 @@ pub struct FreeSpace {
     /// What the disks can take, as of the last look at their free space.
     capacity_bytes: AtomicU64,
     smallest_disk_bytes: AtomicU64,
+    checkpoint_bytes: AtomicU64,
     max_shard_bytes: u64,
 }
 
@@ -73,6 +78,7 @@ impl FreeSpace {
             claimed_bytes: 0.into(),
             capacity_bytes: 0.into(),
             smallest_disk_bytes: 0.into(),
+            checkpoint_bytes: 0.into(),
             max_shard_bytes,
         }
     }
@@ -98,7 +104,28 @@ impl FreeSpace {
     pub fn candidates_even_if_full(&self) -> Vec<Candidate> {
         let mut disks = self.disks.writable();
         disks.retain(|(id, _)| !self.disks.is_draining(*id));
-        shares(disks)
+        self.shares(disks)
+    }
+
+    /// Disks with their shares of their file systems.
+    pub fn shares(&self, disks: Vec<(DiskId, Arc<Disk>)>) -> Vec<Candidate> {
+        let infos: Vec<FsInfo> = disks.iter().map(|(_, disk)| disk.fs_info()).collect();
+        let checkpoint_bytes = self.checkpoint_bytes.load(Relaxed);
+        let share = |((id, disk), fs_info): ((DiskId, Arc<Disk>), &FsInfo)| {
+            let sharers = || infos.iter().filter(|other| other.file_system == fs_info.file_system);
+            let count = sharers().count() as u64;
+            // They all looked at one file system, at slightly different times.
+            let free_bytes = sharers().map(|other| other.free_bytes).min().unwrap_or(0) / count;
+            let fs_info =
+                FsInfo { total_bytes: fs_info.total_bytes / count, free_bytes, ..*fs_info };
+            Candidate { id, disk, fs_info, checkpoint_bytes }
+        };
+        disks.into_iter().zip(&infos).map(share).collect()
+    }
+
+    /// Says how long a full checkpoint's shards are, so that the reserve grows with the metadata.
+    pub fn keep_for_checkpoints(&self, shard_bytes: u64) {
+        self.checkpoint_bytes.store(shard_bytes, Relaxed);
     }
 
     /// None if too many disks are away. They may go or return while the list is made.
@@ -141,20 +168,6 @@ impl FreeSpace {
     pub fn shard_bytes_by_disks(&self) -> u64 {
         (self.smallest_disk_bytes.load(Relaxed) / SHARDS_PER_DISK).max(1 << 20)
     }
-}
-
-/// Disks with their shares of their file systems.
-pub fn shares(disks: Vec<(DiskId, Arc<Disk>)>) -> Vec<Candidate> {
-    let infos: Vec<FsInfo> = disks.iter().map(|(_, disk)| disk.fs_info()).collect();
-    let share = |((id, disk), fs_info): ((DiskId, Arc<Disk>), &FsInfo)| {
-        let sharers = || infos.iter().filter(|other| other.file_system == fs_info.file_system);
-        let count = sharers().count() as u64;
-        // They all looked at one file system, at slightly different times.
-        let free_bytes = sharers().map(|other| other.free_bytes).min().unwrap_or(0) / count;
-        let fs_info = FsInfo { total_bytes: fs_info.total_bytes / count, free_bytes, ..*fs_info };
-        Candidate { id, disk, fs_info }
-    };
-    disks.into_iter().zip(&infos).map(share).collect()
 }
 
 /// Missing disks may lower a segment's protection, since they count as lost. Full ones never do.

@@ -59,9 +59,7 @@ impl Reader {
     /// Whether segments or the backlog hold all of a stretch.
     pub fn holds(&self, mut address: Address, len: u64) -> bool {
         let end = address.offset + len;
-        while let Some(segment) = self.catalog.find(address).filter(|_| address.offset < end) {
-            address.offset = segment.offsets().end;
-        }
+        address.offset = self.catalog.held_until(address, end);
         let waiting = self.spans.get(address.span).map(|span| {
             let backlog = span.backlog.lock();
             backlog.durable..backlog.end

@@ -72,6 +72,8 @@ impl Appender {
         let allocator = &self.spans.allocator;
         let layout = allocator.layout(&allocator.space.spec_at_hand())?;
         self.spans.stripe_bytes.store(layout.payload_bytes(), SeqCst);
+        let short = allocator.short_layout(layout.code.spec())?;
+        self.spans.short_stripe_bytes.store(short.payload_bytes(), SeqCst);
         // Each shard has a head besides.
         let stripes =
             (allocator.max_span_bytes().saturating_sub(1 << 16) / layout.payload_bytes()).max(1);

@@ -7,6 +7,7 @@ use std::io;
 
 use parking_lot::Condvar;
 
+use super::pace::Pace;
 use crate::buffer::Buffer;
 use crate::lock::{Rank, Ranked, RankedMutex};
 
@@ -46,6 +47,7 @@ pub struct Backlog {
     pub failure: Option<(io::ErrorKind, String)>,
     /// How often it has found so.
     pub failures: u64,
+    pub pace: Pace,
 }
 
 impl Backlog {

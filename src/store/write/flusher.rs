@@ -11,6 +11,7 @@ use super::segment_writer::SegmentWriter;
 use super::{IMPATIENT_ATTEMPTS, OpenSpans};
 use crate::format::Address;
 use crate::store::Purpose;
+use crate::store::placement::Sizing;
 
 /// Each failed attempt leaves a fault on a disk, so this many in a row mean that the trouble is not one disk's.
 const QUIET_ATTEMPTS: u32 = IMPATIENT_ATTEMPTS + 8;
@@ -25,7 +26,7 @@ pub struct Flusher {
 
 enum Step {
     /// Encode the stripe at this offset.
-    Push(u64),
+    Push(u64, Sizing),
     Sync,
     /// The span is closed and less than a stripe is left: these offsets get a segment of their own.
     Finish(Range<u64>),
@@ -42,7 +43,7 @@ impl Flusher {
     fn run(mut self) {
         loop {
             let outcome = match self.next_step() {
-                Step::Push(offset) => self.push(offset),
+                Step::Push(offset, sizing) => self.push(offset, sizing),
                 Step::Sync => self.sync(),
                 Step::Finish(offsets) => self.finish(offsets),
                 Step::Stop => return,
@@ -67,8 +68,15 @@ impl Flusher {
             // What it has not synced is still in the backlog, and can be protected better.
             self.writer.take_if(|writer| writer.is_outgrown());
             let unsynced = self.writer.as_ref().map_or(0, SegmentWriter::unsynced_bytes);
-            let is_spent =
-                |writer: &SegmentWriter| !writer.has_room() || !writer.has_all_its_disks();
+            let end = backlog.end;
+            backlog.pace.note_growth(end, usual_stripe_bytes);
+            let (sizing, new_stripe_bytes) = match backlog.pace.is_slow {
+                true => (Sizing::Short, self.spans.short_stripe_bytes.load(SeqCst).max(1)),
+                false => (Sizing::Usual, usual_stripe_bytes),
+            };
+            let is_spent = |writer: &SegmentWriter| {
+                !writer.has_room() || !writer.has_all_its_disks() || writer.sizing != sizing
+            };
             if self.writer.as_ref().is_some_and(is_spent) {
                 if unsynced > 0 {
                     return Step::Sync;
@@ -77,7 +85,7 @@ impl Flusher {
             }
             let cursor = backlog.durable + unsynced;
             let stripe_bytes =
-                self.writer.as_ref().map_or(usual_stripe_bytes, |it| it.segment().stripe_bytes());
+                self.writer.as_ref().map_or(new_stripe_bytes, |it| it.segment().stripe_bytes());
             backlog.stripe_bytes = stripe_bytes;
             let has_stripe = backlog.end - cursor >= stripe_bytes;
             let can_serve =
@@ -91,7 +99,7 @@ impl Flusher {
                 span.progress.notify_all();
             }
             if has_stripe {
-                return Step::Push(cursor);
+                return Step::Push(cursor, sizing);
             } else if is_last && cursor < backlog.end {
                 return Step::Finish(cursor..backlog.end);
             } else if is_last {
@@ -103,27 +111,27 @@ impl Flusher {
         }
     }
 
-    fn begin(&self, offset: u64, bytes: Option<u64>) -> io::Result<SegmentWriter> {
+    fn begin(&self, offset: u64, sizing: Sizing) -> io::Result<SegmentWriter> {
         let start = Address { span: self.span.id, offset };
         let (allocator, spec) = (&self.spans.allocator, self.spans.allocator.space.spec());
-        let mut writer = SegmentWriter::begin(allocator, start, &spec, bytes, Purpose::UserWrite)?;
+        let mut writer = SegmentWriter::begin(allocator, start, &spec, sizing, Purpose::UserWrite)?;
         if self.failed_attempts >= IMPATIENT_ATTEMPTS {
             writer.wait_for_late_disks();
         }
         Ok(writer)
     }
 
-    fn push(&mut self, offset: u64) -> io::Result<()> {
+    fn push(&mut self, offset: u64, sizing: Sizing) -> io::Result<()> {
         match &mut self.writer {
             Some(writer) => push_stripe(writer, &self.span, u64::MAX),
             // The disks may allow only a code with other stripes, so the next step looks again.
-            None => self.begin(offset, None).map(|writer| self.writer = Some(writer)),
+            None => self.begin(offset, sizing).map(|writer| self.writer = Some(writer)),
         }
     }
 
     fn finish(&mut self, offsets: Range<u64>) -> io::Result<()> {
         self.writer = None;
-        let writer = self.begin(offsets.start, Some(offsets.end - offsets.start))?;
+        let writer = self.begin(offsets.start, Sizing::Fitted(offsets.end - offsets.start))?;
         let writer = self.writer.insert(writer);
         while writer.end() < offsets.end {
             push_stripe(writer, &self.span, offsets.end)?;

@@ -13,7 +13,7 @@ use flexfs::code::Spec;
 use crate::buffer::Buffer;
 use crate::disk::{DiskFile, Io, Lane, Replies, random_id};
 use crate::format::{Address, CHECKPOINT_ID_BIT, DiskId, SECTOR_BYTES, SegmentInfo, encode_stripe};
-use crate::store::placement::{Allocator, Placement};
+use crate::store::placement::{Allocator, Placement, Sizing};
 use crate::store::segment::Lease;
 use crate::store::{Candidate, Purpose, Segment};
 
@@ -29,6 +29,7 @@ pub struct SegmentWriter {
     segment: Segment,
     shards: Vec<Arc<Shard>>,
     purpose: Purpose,
+    pub sizing: Sizing,
     in_flight: VecDeque<Replies<()>>,
     synced_bytes: u64,
     /// How long the shards may get, as of the last look at the disks.
@@ -82,15 +83,15 @@ impl Shard {
 }
 
 impl SegmentWriter {
-    /// Starts a segment at `start`, for `bytes` if its length is known.
+    /// Starts a segment at `start`.
     pub fn begin(
         allocator: &Arc<Allocator>,
         start: Address,
         spec: &Spec,
-        bytes: Option<u64>,
+        sizing: Sizing,
         purpose: Purpose,
     ) -> io::Result<Self> {
-        let Placement { layout, disks } = allocator.place(spec, bytes, purpose)?;
+        let Placement { layout, disks } = allocator.place(spec, sizing, purpose)?;
         let segment = SegmentInfo {
             id: allocator.new_id()
                 | if purpose == Purpose::Checkpoint { CHECKPOINT_ID_BIT } else { 0 },
@@ -124,13 +125,14 @@ impl SegmentWriter {
             segment: Segment { info: segment, layout, lease },
             shards,
             purpose,
+            sizing,
             in_flight: VecDeque::new(),
             synced_bytes: 0,
             max_shard_bytes: 0,
             known_slow_writers: allocator.space.disks.slow_writers(),
             known_disks: allocator.space.prompt_disks(),
             is_patient,
-            claim: bytes.filter(|_| purpose != Purpose::UserWrite).unwrap_or(0),
+            claim: sizing.bytes().filter(|_| purpose != Purpose::UserWrite).unwrap_or(0),
         };
         allocator.space.claimed_bytes.fetch_add(writer.claim, SeqCst);
         writer.look_at_room();

@@ -52,13 +52,23 @@ pub struct OpenSpans {
     released: Condvar,
     /// The payload of a stripe of the pool's code, as of the last span that was opened.
     pub(super) stripe_bytes: AtomicU64,
+    /// The same for its shortest stripe.
+    pub(super) short_stripe_bytes: AtomicU64,
     pub(super) stopped: AtomicBool,
 }
 
 impl OpenSpans {
     pub fn new(allocator: Arc<Allocator>, max_backlog_bytes: u64) -> Self {
-        let (open, released, stripe_bytes, stopped) = Default::default();
-        Self { allocator, open, max_backlog_bytes, released, stripe_bytes, stopped }
+        let (open, released, stripe_bytes, short_stripe_bytes, stopped) = Default::default();
+        Self {
+            allocator,
+            open,
+            max_backlog_bytes,
+            released,
+            stripe_bytes,
+            short_stripe_bytes,
+            stopped,
+        }
     }
 
     pub fn release(&self, bytes: u64) {
@@ -132,6 +142,18 @@ impl OpenSpans {
     /// Like [`Self::flush`], for these spans alone.
     pub fn flush_spans(&self, ids: impl IntoIterator<Item = u64>) -> io::Result<()> {
         flush(ids.into_iter().filter_map(|id| self.get(id)).collect())
+    }
+
+    /// For the timer, before it commits. Flushes the spans that grow slowly, in short stripes.
+    pub fn flush_slow_spans(&self) -> io::Result<()> {
+        let stripe_bytes = self.short_stripe_bytes.load(SeqCst)..self.usual_stripe_bytes();
+        let mut spans = self.all();
+        spans.retain(|span| {
+            let backlog = &mut *span.backlog.lock();
+            backlog.pace.note_commit(backlog.end, stripe_bytes.clone());
+            backlog.pace.is_slow
+        });
+        flush(spans)
     }
 
     /// Whether the span may still grow, or holds bytes that the metadata does not know of yet.

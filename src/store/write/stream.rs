@@ -7,7 +7,7 @@ use flexfs::code::Spec;
 
 use super::segment_writer::SegmentWriter;
 use crate::format::Address;
-use crate::store::placement::Allocator;
+use crate::store::placement::{Allocator, Sizing};
 use crate::store::{Purpose, Segment};
 
 /// Dropping it before [`Self::finish`] deletes what it wrote.
@@ -25,7 +25,7 @@ impl SegmentStream {
         bytes: u64,
         purpose: Purpose,
     ) -> io::Result<Self> {
-        let writer = SegmentWriter::begin(allocator, start, spec, Some(bytes), purpose)?;
+        let writer = SegmentWriter::begin(allocator, start, spec, Sizing::Fitted(bytes), purpose)?;
         Ok(Self { writer, stripe: Vec::new() })
     }
 

@@ -3,11 +3,13 @@
 
 use std::fs::File;
 use std::io;
+use std::sync::Arc;
 
 use rustix::fs::MemfdFlags;
 
+use super::savepoint::{RedoLogs, Savepoint, SideFiles};
 use crate::disk::StateFile;
-use crate::format::sector;
+use crate::format::{Position, sector};
 
 pub const PAGE_BYTES: usize = 4096;
 /// In place of the hash of a page that SQLite has skipped so far.
@@ -27,6 +29,9 @@ pub struct PageFile {
     file: StateFile,
     place: Place,
     hashes: Vec<u64>,
+    hash_sum: u64,
+    /// Only the copy in the state folder has savepoints.
+    logs: Option<RedoLogs>,
     /// What has last gone wrong, until someone takes it.
     pub failure: Option<String>,
 }
@@ -35,13 +40,13 @@ fn hash(number: usize, page: &Page) -> u64 {
     sector::hash(number as u64, page).max(UNWRITTEN + 1)
 }
 
-fn offset(number: usize) -> u64 {
+pub fn offset(number: usize) -> u64 {
     (number * PAGE_BYTES) as u64
 }
 
 impl PageFile {
     fn at(file: StateFile, place: Place) -> Self {
-        Self { file, place, hashes: Vec::new(), failure: None }
+        Self { file, place, hashes: Vec::new(), hash_sum: 0, logs: None, failure: None }
     }
 
     /// `identity` is the file's device and inode.
@@ -49,28 +54,31 @@ impl PageFile {
         Self::at(file, Place::Named(identity))
     }
 
-    /// Takes the pages of a file as they are. Only their [`Self::digest`] can vouch for them.
-    pub fn scan(file: StateFile, identity: (u64, u64), bytes: u64) -> io::Result<Self> {
-        const PAGES_PER_READ: usize = 256;
-        let (mut pages, len) = (Self::empty(file, identity), bytes.div_ceil(PAGE_BYTES as u64));
-        let mut chunk = vec![[0; PAGE_BYTES]; PAGES_PER_READ];
-        for first in (0..len as usize).step_by(PAGES_PER_READ) {
-            let chunk = &mut chunk[..PAGES_PER_READ.min(len as usize - first)];
-            pages.file.read_exact_at(chunk.as_flattened_mut(), offset(first))?;
-            pages.hashes.extend((first..).zip(&*chunk).map(|(number, page)| hash(number, page)));
+    /// The pages of the last savepoint, and the commit that they show. Unless it `is_writable`,
+    /// changes go to a temporary file.
+    pub fn resume(
+        file: StateFile,
+        identity: (u64, u64),
+        side_files: SideFiles,
+        is_writable: bool,
+    ) -> Option<(Self, Position)> {
+        let (mut logs, shows, hashes) = RedoLogs::load(&file, side_files)?;
+        if !is_writable {
+            logs.divert_to(Self::temporary().ok()?.file);
         }
-        Ok(pages)
+        let hash_sum = hashes.iter().fold(0u64, |sum, hash| sum.wrapping_add(*hash));
+        Some((Self { hashes, hash_sum, logs: Some(logs), ..Self::empty(file, identity) }, shows))
     }
 
     /// An empty one that has no name.
     pub fn temporary() -> io::Result<Self> {
-        let file = tempfile::tempfile().map(|file| Self::at(Box::new(file), Place::Temporary));
+        let file = tempfile::tempfile().map(|file| Self::at(Arc::new(file), Place::Temporary));
         file.or_else(|_| Self::in_memory())
     }
 
     fn in_memory() -> io::Result<Self> {
         let file = File::from(rustix::fs::memfd_create("working-copy", MemfdFlags::CLOEXEC)?);
-        Ok(Self::at(Box::new(file), Place::Memory))
+        Ok(Self::at(Arc::new(file), Place::Memory))
     }
 
     pub fn len(&self) -> usize {
@@ -82,13 +90,40 @@ impl PageFile {
         if let Place::Named(identity) = self.place { Some(identity) } else { None }
     }
 
-    /// One hash of all that was written.
-    pub fn digest(&self) -> u64 {
-        let written = |(number, page_hash): (usize, &u64)| match *page_hash {
-            UNWRITTEN => hash(number, &[0; PAGE_BYTES]),
-            page_hash => page_hash,
-        };
-        self.hashes.iter().enumerate().map(written).fold(0, |all, it| sector::seed(&[all, it]))
+    /// From now on it can have savepoints.
+    pub fn keep_savepoints_in(&mut self, side_files: SideFiles) {
+        self.logs = Some(RedoLogs::new(side_files));
+    }
+
+    /// Has the pages as they are now become a savepoint, unless another is still pending.
+    pub fn cut(&mut self, shows: Position) {
+        if let Some(logs) = &mut self.logs {
+            logs.cut(&self.file, &self.hashes, self.hash_sum, shows);
+        }
+    }
+
+    pub fn pending_savepoint(&self) -> Option<Arc<Savepoint>> {
+        self.logs.as_ref()?.pending.clone()
+    }
+
+    /// Takes in what became of writing a savepoint. After a failure, the pages leave the file.
+    pub fn conclude(
+        &mut self,
+        savepoint: &Arc<Savepoint>,
+        outcome: io::Result<()>,
+    ) -> io::Result<()> {
+        if self.pending_savepoint().is_none_or(|it| !Arc::ptr_eq(&it, savepoint)) {
+            return Ok(());
+        }
+        outcome.or_else(|error| self.evacuate(error))?;
+        self.logs.iter_mut().for_each(|logs| logs.pending = None);
+        Ok(())
+    }
+
+    /// Reads its first so many pages.
+    pub fn verify(&mut self, pages: usize) -> io::Result<()> {
+        let mut page = [0; PAGE_BYTES];
+        (0..pages.min(self.len())).try_for_each(|number| self.read(number, &mut page))
     }
 
     pub fn read(&mut self, number: usize, into: &mut Page) -> io::Result<()> {
@@ -96,7 +131,9 @@ impl PageFile {
             into.fill(0);
             return Ok(());
         };
-        let why = match self.file.read_exact_at(into, offset(number)) {
+        let logged = self.logs.as_ref().and_then(|logs| logs.find(number));
+        let (file, at) = logged.unwrap_or((&self.file, offset(number)));
+        let why = match file.read_exact_at(into, at) {
             Ok(()) if hash(number, into) == expected => return Ok(()),
             Ok(()) => format!("page {number} is not as it was written"),
             Err(error) => format!("page {number} cannot be read: {error}"),
@@ -106,18 +143,32 @@ impl PageFile {
 
     pub fn write(&mut self, number: usize, page: &Page) -> io::Result<()> {
         self.hashes.resize(self.len().max(number + 1), UNWRITTEN);
-        self.hashes[number] = UNWRITTEN;
-        while let Err(error) = self.file.write_all_at(page, offset(number)) {
-            let why = format!("it cannot be written: {error}");
-            self.failure = Some(why.clone());
-            self.move_to(match self.place {
-                Place::Named(_) => Self::temporary()?,
-                Place::Temporary => Self::in_memory()?,
-                Place::Memory => return Err(error),
-            })?;
-            self.failure = Some(why);
+        self.set_hash(number, UNWRITTEN);
+        loop {
+            let logged = self.logs.as_mut().and_then(|logs| logs.place(number));
+            let (file, at) = logged.unwrap_or((&self.file, offset(number)));
+            let Err(error) = file.write_all_at(page, at) else { break };
+            self.evacuate(error)?;
         }
-        self.hashes[number] = hash(number, page);
+        self.set_hash(number, hash(number, page));
+        Ok(())
+    }
+
+    fn set_hash(&mut self, number: usize, hash: u64) {
+        let old = std::mem::replace(&mut self.hashes[number], hash);
+        self.hash_sum = self.hash_sum.wrapping_sub(old).wrapping_add(hash);
+    }
+
+    /// Moves the pages out of a file that has failed a write.
+    fn evacuate(&mut self, error: io::Error) -> io::Result<()> {
+        let why = format!("it cannot be written: {error}");
+        self.failure = Some(why.clone());
+        self.move_to(match self.place {
+            Place::Named(_) => Self::temporary()?,
+            Place::Temporary => Self::in_memory()?,
+            Place::Memory => return Err(error),
+        })?;
+        self.failure = Some(why);
         Ok(())
     }
 
@@ -155,10 +206,16 @@ mod tests {
         }
     }
 
+    impl crate::disk::LocalFile for Cramped {
+        fn sync(&self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
     #[test]
     fn pages_that_find_no_room_move_and_say_why() {
         let mut pages =
-            PageFile::empty(Box::new(Cramped(tempfile::tempfile().unwrap(), 3)), (1, 2));
+            PageFile::empty(Arc::new(Cramped(tempfile::tempfile().unwrap(), 3)), (1, 2));
         (0..9).for_each(|number| pages.write(number, &[number as u8; PAGE_BYTES]).unwrap());
         assert_eq!(pages.identity(), None);
         assert!(pages.failure.take().unwrap().contains("cannot be written"));

@@ -4,6 +4,7 @@
 //! SQLite, and no answer can rest on it. Every byte passes here on its way to and from the file.
 
 mod file;
+mod savepoint;
 mod vfs;
 
 use std::collections::HashMap;
@@ -14,7 +15,9 @@ use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;
 
 pub use file::{PAGE_BYTES, PageFile};
+pub use savepoint::SideFiles;
 
+use crate::format::Position;
 use file::Page;
 
 /// The pages of one database.
@@ -48,6 +51,15 @@ impl Pages {
     /// No page is read or written while this is held.
     pub fn file(&self) -> parking_lot::MappedMutexGuard<'_, PageFile> {
         MutexGuard::map(self.0.lock(), |state| &mut state.file)
+    }
+
+    /// Writes the savepoint that was cut, if its commit is among those up to `durable`. One thread
+    /// at a time may do so. An error means that the pages are lost.
+    pub fn write_savepoint(&self, durable: Position) -> io::Result<()> {
+        let pending = self.file().pending_savepoint();
+        let Some(savepoint) = pending.filter(|it| it.shows() <= durable) else { return Ok(()) };
+        let outcome = savepoint.write();
+        self.file().conclude(&savepoint, outcome)
     }
 
     /// The one connection that may change them.
@@ -142,7 +154,7 @@ mod tests {
     /// The pages of a table whose values are all 1, and their file.
     fn example() -> (Arc<Pages>, Connection, File) {
         let file = tempfile::tempfile().unwrap();
-        let pages = Pages::new(PageFile::empty(Box::new(file.try_clone().unwrap()), (0, 0)));
+        let pages = Pages::new(PageFile::empty(Arc::new(file.try_clone().unwrap()), (0, 0)));
         let db = pages.connect().unwrap();
         db.execute_batch("CREATE TABLE numbers (value)").unwrap();
         (0..ROWS).for_each(|_| db.execute_batch("INSERT INTO numbers VALUES (1)").unwrap());

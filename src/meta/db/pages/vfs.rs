@@ -1,13 +1,14 @@
 //! A SQLite VFS that leads to pages of ours, and to no other file.
 //!
-//! It has no locks, no journal and no syncs: a database has one connection, and a copy that was not
-//! sealed is rebuilt.
+//! It has no locks, no journal and no syncs: a database has one connection, and its pages see to
+//! their own savepoints.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::io;
 use std::sync::{Arc, Once};
 
+use rusqlite::config::DbConfig;
 use rusqlite::ffi::{self, SQLITE_OK, sqlite3_file, sqlite3_vfs};
 use rusqlite::{Connection, OpenFlags};
 
@@ -39,7 +40,12 @@ pub fn connect(database: Arc<dyn Database>) -> io::Result<Connection> {
         "PRAGMA page_size = {PAGE_BYTES}; PRAGMA locking_mode = EXCLUSIVE; \
          PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA temp_store = MEMORY"
     );
-    opened.and_then(|db| db.execute_batch(&pragmas).map(|()| db)).map_err(io::Error::other)
+    let configure = |db: Connection| {
+        // Or a statement that could use a partial index is planned anew for each value bound to it.
+        db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
+        db.execute_batch(&pragmas).map(|()| db)
+    };
+    opened.and_then(configure).map_err(io::Error::other)
 }
 
 /// SQLite sets the room for it aside, and knows only its first field.

@@ -1,0 +1,80 @@
+//! The spans that have segments, in the orders in which jobs look for them. Pure.
+
+use std::collections::{BTreeSet, HashMap};
+
+use crate::meta::Usage;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct SpanUsage {
+    pub id: u64,
+    /// Of its segments.
+    pub length: u64,
+    pub usage: Usage,
+    /// So many of its bytes are needed. In an open span, the backlog can make this too high.
+    pub used: u64,
+    pub is_open: bool,
+}
+
+impl SpanUsage {
+    pub fn dead(&self) -> u64 {
+        self.length - self.used
+    }
+
+    pub fn dead_percent(&self) -> u64 {
+        self.dead() * 100 / self.length
+    }
+
+    /// Whether it has bytes that are of use, or may yet get some.
+    pub fn is_needed(&self) -> bool {
+        self.usage.extents > 0 || self.is_open
+    }
+}
+
+#[derive(Default)]
+pub struct SpanIndex {
+    spans: HashMap<u64, SpanUsage>,
+    /// Nothing tells when these close, so they are looked at each time.
+    pub open: BTreeSet<u64>,
+    unneeded: BTreeSet<u64>,
+    by_dead_percent: BTreeSet<(u64, u64)>,
+    by_length: BTreeSet<(u64, u64)>,
+}
+
+impl SpanIndex {
+    /// One of no length is forgotten.
+    pub fn set(&mut self, span: SpanUsage) {
+        let id = span.id;
+        if let Some(old) = self.spans.remove(&id) {
+            self.open.remove(&id);
+            self.unneeded.remove(&id);
+            self.by_dead_percent.remove(&(old.dead_percent(), id));
+            self.by_length.remove(&(old.length, id));
+        }
+        if span.length == 0 {
+            return;
+        } else if span.is_needed() {
+            self.open.extend(span.is_open.then_some(id));
+            self.by_dead_percent.insert((span.dead_percent(), id));
+            self.by_length.insert((span.length, id));
+        } else {
+            self.unneeded.insert(id);
+        }
+        self.spans.insert(id, span);
+    }
+
+    pub fn get(&self, id: u64) -> Option<SpanUsage> {
+        self.spans.get(&id).copied()
+    }
+
+    pub fn unneeded(&self) -> impl Iterator<Item = u64> {
+        self.unneeded.iter().copied()
+    }
+
+    pub fn sparse(&self, dead_percent: u64) -> impl Iterator<Item = SpanUsage> {
+        self.by_dead_percent.range((dead_percent, 0)..).rev().map(|(_, id)| self.spans[id])
+    }
+
+    pub fn shorter_than(&self, length: u64) -> impl Iterator<Item = SpanUsage> {
+        self.by_length.range(..(length, 0)).map(|(_, id)| self.spans[id])
+    }
+}

@@ -1,0 +1,133 @@
+//! A model of which bytes files and snapshots share, and so of the space that they take.
+//!
+//! Each written byte gets a number of its own, which clones and snapshots keep. What the engine
+//! counts must be the count of those numbers, whatever it has moved meanwhile.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Result, ensure};
+use itertools::Itertools;
+
+use super::actions::Action;
+use super::life::Life;
+use super::model::Model;
+use super::op::Op;
+use crate::format::{Extent, JobRow, View};
+use crate::fs::Fs;
+
+/// Offsets in a file, with the number of the first of those bytes.
+type Piece = (Range<usize>, u128);
+/// By inode number.
+type Files = BTreeMap<u64, Vec<Piece>>;
+
+pub struct SpaceModel {
+    live: Files,
+    snapshots: BTreeMap<String, Files>,
+    next_number: u128,
+}
+
+fn within(pieces: &[Piece], range: Range<usize>) -> impl Iterator<Item = Piece> {
+    pieces.iter().filter_map(move |(its, number)| {
+        let part = its.start.max(range.start)..its.end.min(range.end);
+        (!part.is_empty()).then(|| (part.clone(), number + (part.start - its.start) as u128))
+    })
+}
+
+/// How many different bytes these have.
+fn distinct<'a>(files: impl Iterator<Item = &'a Files>) -> u64 {
+    let pieces = files.flat_map(|files| files.values().flatten());
+    let numbers = pieces.map(|(range, first)| (*first, first + range.len() as u128)).sorted();
+    let add = |(count, seen), (start, end): (u128, u128)| {
+        (count + end.saturating_sub(start.max(seen)), end.max(seen))
+    };
+    numbers.fold((0, 0), add).0 as u64
+}
+
+impl SpaceModel {
+    /// A crash may leave any mix of writes, so it starts from the addresses that a mount finds.
+    pub fn of(fs: &Fs) -> Result<Self> {
+        let extents = fs.meta.with(|rows| rows.page::<Extent>(None, usize::MAX))?;
+        let files = |view: View| {
+            let seen = extents.iter().filter(|(life, _)| life.is_seen_in(view)).map(|(_, it)| {
+                let number = u128::from(it.span) << 64 | u128::from(it.offset);
+                (it.ino, (it.start as usize..it.end as usize, number))
+            });
+            seen.into_group_map().into_iter().collect()
+        };
+        let snapshots = fs
+            .snapshots()?
+            .into_iter()
+            .map(|it| (String::from_utf8_lossy(&it.name).into(), files(View(it.generation))));
+        Ok(Self { live: files(View::LIVE), snapshots: snapshots.collect(), next_number: 0 })
+    }
+
+    /// Follows a call that has succeeded on `before`.
+    pub fn apply(&mut self, op: &Op, before: &Model) {
+        self.live.retain(|ino, _| before.live.contains_key(ino));
+        match op {
+            Op::Write { ino, offset, bytes } => {
+                let range = *offset..offset + bytes.0.len();
+                self.replace(*ino, range.clone(), vec![(range, self.next_number)]);
+                self.next_number += bytes.0.len() as u128;
+            }
+            Op::Allocate { ino, offset, len, how } if how.clear => {
+                self.replace(*ino, *offset..offset + len, Vec::new());
+            }
+            Op::SetAttr { ino, set } => {
+                let size = set.size.map_or(usize::MAX, |size| size as usize);
+                self.replace(*ino, size..usize::MAX, Vec::new());
+            }
+            Op::Clone { snapshot, from, to, len } => {
+                let size = before.tree(snapshot.as_deref())[&from.0].bytes.0.len();
+                let len = size.saturating_sub(from.1).min(*len);
+                let files = snapshot.as_ref().map_or(&self.live, |name| &self.snapshots[name]);
+                let source = within(files.get(&from.0).map_or(&[], |it| it), from.1..from.1 + len);
+                let shift = |at: usize| at - from.1 + to.1;
+                let pieces = source.map(|(it, number)| (shift(it.start)..shift(it.end), number));
+                self.replace(to.0, to.1..to.1 + len, pieces.collect());
+            }
+            Op::CreateSnapshot(name) => {
+                drop(self.snapshots.insert(name.clone(), self.live.clone()))
+            }
+            Op::DeleteSnapshot(name) => drop(self.snapshots.remove(name)),
+            _ => {}
+        }
+    }
+
+    fn replace(&mut self, ino: u64, range: Range<usize>, mut new: Vec<Piece>) {
+        let pieces = self.live.entry(ino).or_default();
+        new.extend(within(pieces, 0..range.start).chain(within(pieces, range.end..usize::MAX)));
+        *pieces = new;
+    }
+}
+
+/// Once all is published and purged, the pool's figures must be the model's.
+pub fn check(life: &mut Life) -> Result<()> {
+    life.daemon.finish_background();
+    let fs = life.daemon.fs.clone();
+    while fs.maintenance.cursors.get(JobRow::PURGE)? > 0 {
+        fs.maintenance.purge.advance()?;
+    }
+    let is_stored = life.run.rng.bool() && life.perform(Action::CloseSpans)?;
+    if !life.perform(Action::Sync)? {
+        return Ok(());
+    }
+    let (SpaceModel { live, snapshots, .. }, model) = (&mut life.space, life.run.history.now());
+    live.retain(|ino, _| model.live.contains_key(ino));
+    let mapped = live.values().flatten().map(|(range, _)| range.len() as u64).sum();
+    let (used, live) =
+        (distinct(snapshots.values().chain([&*live])), distinct([&*live].into_iter()));
+    let space = fs.maintenance.usage.totals();
+    let expected = (mapped, mapped - live, used - live);
+    let found = (space.live_bytes, space.shared_bytes, space.snapshot_bytes);
+    ensure!(found == expected, "live, shared and held bytes are {found:?}, and not {expected:?}");
+    if is_stored && *fs.store.space.backlog_bytes.lock() == 0 {
+        let stored: u64 = fs.store.catalog.all().iter().map(|segment| segment.length).sum();
+        let found = fs.maintenance.usage.totals().reclaimable_bytes;
+        ensure!(found == stored - used, "{found} bytes are reclaimable, and not {}", stored - used);
+    }
+    life.run.tally.space_checks.fetch_add(1, Relaxed);
+    Ok(())
+}
