@@ -13,7 +13,7 @@ from . import disks
 from .shell import Failure, drop_caches, run, seconds, unmount
 
 # A program that waits for a stuck daemon cannot be killed, so the daemon is.
-LONGEST_MOUNT_SECONDS = 900
+LONGEST_MOUNT_SECONDS = 1800
 
 
 class Contender:
@@ -73,7 +73,8 @@ class Pool(Contender):
         self.pidfd: int | None = None
 
     def flexfs(self, *words: object) -> str:
-        return run(self.program, *words, env={"XDG_STATE_HOME": str(self.state)})
+        env = {"XDG_STATE_HOME": str(self.state)}
+        return run(self.program, *words, env=env, timeout=LONGEST_MOUNT_SECONDS)
 
     def mount(self, *options: str) -> float:
         """Returns the seconds until the mount serves."""

@@ -34,7 +34,7 @@ def arguments() -> argparse.Namespace:
     add("--rounds", type=int, help="for every group [default: 5 for peers, 1 to 3 for the others]")
     add("--scale", type=float, default=1, help="multiplies sizes, counts and durations")
     add("--quick", action="store_true", help="one round at a scale of 0.01, to try the set-up")
-    add("--scratch", type=Path, default=Path("/var/tmp"), help="on the volume; needs 20 GiB")
+    add("--scratch", type=Path, default=Path("/var/tmp"), help="on the volume; needs 40 GiB")
     add("--output", type=Path, default=PROJECT / "target/bench", help="[default: target/bench]")
     options = parser.parse_args()
     options.only = options.only.split(",")

@@ -124,6 +124,13 @@ impl Meta {
         let _ = self.copy.tables.lock().db.execute_batch("COMMIT; PRAGMA shrink_memory; BEGIN");
     }
 
+    /// What `work` has asked of the rows.
+    pub fn metered(&self, work: impl FnOnce()) -> db::Meter {
+        self.copy.tables.lock().meter.take();
+        work();
+        self.copy.tables.lock().meter.take()
+    }
+
     /// Reads every page, as a pool does sooner or later.
     pub fn read_all_pages(&self) -> io::Result<()> {
         self.with(|tables| {

@@ -69,6 +69,7 @@ pub struct Bay {
     pub is_shut_down: bool,
     /// The machine's count of changes when this disk last synced a journal file.
     pub committed_at: u64,
+    pub size_bytes: u64,
     /// Less than the disk's size while other programs take the rest.
     pub room_bytes: u64,
 }
@@ -76,10 +77,6 @@ pub struct Bay {
 impl Bay {
     pub fn free_bytes(&self) -> u64 {
         self.room_bytes.saturating_sub(self.drive.used_bytes())
-    }
-
-    pub fn total_bytes(&self) -> u64 {
-        DISK_BYTES
     }
 
     pub fn unplug(&mut self, rng: &mut Rng) {
@@ -106,7 +103,7 @@ impl Bay {
     /// Ends all trouble that leaves no trace on the disk.
     pub fn restore(&mut self) {
         (self.is_plugged_in, self.flakiness) = (!self.is_scrapped, Flakiness::default());
-        self.room_bytes = DISK_BYTES;
+        self.room_bytes = self.size_bytes;
         self.delay = Delay::None;
         // Its file system is mounted anew.
         self.session += u64::from(std::mem::take(&mut self.is_shut_down));
@@ -169,6 +166,7 @@ impl Machine {
             flakiness: Flakiness::default(),
             delay: Delay::None,
             is_shut_down: false,
+            size_bytes: DISK_BYTES,
             room_bytes: DISK_BYTES,
         });
         path

@@ -159,7 +159,7 @@ impl Medium for Port {
             has_folder: true,
             is_system: false,
             is_read_only: false,
-            total_bytes: bay.total_bytes(),
+            total_bytes: bay.size_bytes,
             free_bytes: bay.free_bytes(),
         })
     }

@@ -364,20 +364,24 @@ fn salvage_gives_the_names_and_never_wrong_bytes_when_too_much_is_gone() {
 #[test]
 fn a_root_whose_checkpoint_is_gone_gives_way_to_the_one_before() {
     let mut pool = Pool::new(5);
-    // Enough of a journal for the unmount to take a checkpoint.
     (0..5000).for_each(|index| pool.write(&format!("names/{index:0250}"), 0));
     // The present checkpoint has no shard on this disk, so its absence calls for no new one.
     pool.run("disk add mnt d6");
     pool.disks = "d1..d6".into();
     pool.wait_until_idle();
-    pool.shell("mkdir cut && cp -a d[1-6] cut/");
+    // Through the links, the copy gets the records up to the checkpoint too.
+    pool.shell(
+        "mkdir cut && cp -a d[1-6] cut/
+         for disk in d[1-6]; do ln -f $disk/flexfs/journal/* cut/$disk/flexfs/journal/; done",
+    );
     let shards = pool.shards(6);
+    pool.run("compact mnt");
     pool.unmount();
     assert!(pool.shards(6).iter().any(|it| !shards.contains(it)), "no checkpoint was taken");
 
     // The power fails when the new checkpoint is durable, and its root is on the last disk only.
     pool.shell(
-        "for disk in d[1-6]; do cp -a $disk/flexfs/shards cut/$disk/flexfs/; done
+        "for disk in d[1-6]; do cp -an $disk/flexfs/shards $disk/flexfs/journal cut/$disk/flexfs/; done
          cp -a d6/flexfs/root.? cut/d6/flexfs/ && rm -r d[1-6] state && mv cut/d[1-5] .",
     );
     let count = |pool: &Pool| (1..=5).map(|disk| pool.shards(disk).len()).collect::<Vec<_>>();

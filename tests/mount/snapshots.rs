@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use serde_json::Value;
+
 use crate::harness::*;
 
 fn space(pool: &Pool, name: &str) -> usize {
@@ -83,4 +85,25 @@ fn a_copy_shares_its_bytes_until_they_change_and_through_compaction() {
     expected[5000..5007].copy_from_slice(b"changed");
     assert!(read_cold(&pool.path("copy")).unwrap() == expected);
     pool.assert_intact();
+}
+
+#[test]
+fn df_and_status_count_each_byte_once_however_clones_and_snapshots_share_it() {
+    let mut pool = Pool::new(4);
+    pool.write("file", 8 * MIB);
+    pool.write("gone", 2 * MIB);
+    (0..5)
+        .for_each(|it| _ = fs::copy(pool.path("file"), pool.path(&format!("clone{it}"))).unwrap());
+    pool.delete("gone");
+    let file = fs::File::options().write(true).open(pool.path("clone0")).unwrap();
+    for round in 0..4 {
+        pool.run(&format!("snapshot create mnt s{round}"));
+        std::os::unix::fs::FileExt::write_all_at(&file, &[round; 4096], 40_960).unwrap();
+    }
+    pool.run("sync mnt");
+    let (stats, space) = (rustix::fs::statvfs(pool.path("")).unwrap(), &pool.status()["space"]);
+    let found =
+        ["live_bytes", "shared_bytes", "snapshot_bytes", "reclaimable_bytes"].map(|it| &space[it]);
+    assert_eq!(found, [48 * MIB, 40 * MIB - 4096, 3 * 4096, 2 * MIB].map(Value::from).each_ref());
+    assert_eq!((stats.f_blocks - stats.f_bfree) * stats.f_frsize, 8 * MIB as u64 + 4 * 4096);
 }

@@ -10,11 +10,14 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::XattrFlags;
 use rustix::process::Signal;
 
 use crate::harness::*;
 
-const POOLS: [(&str, usize, &str); 6] = [
+const INCREMENTS: &str = "1-incremental-checkpoints";
+const POOLS: [(&str, usize, &str); 7] = [
+    (INCREMENTS, 4, "mds"),
     ("1-mds", 4, "mds"),
     ("1-lrc", 6, "lrc"),
     ("1-pmds", 5, "pmds"),
@@ -37,11 +40,19 @@ fn content(seed: u64, len: usize) -> Vec<u8> {
 /// snapshot and a clone.
 fn store(file: &Path, disks: usize, code: &str) {
     let pool = Pool::with(disks, &format!("--code {code}"));
+    if file.ends_with(INCREMENTS) {
+        // With so many rows in a full checkpoint, the next one is incremental.
+        for index in 0..24 {
+            let (path, flags) = (pool.path(&format!("ballast{index}")), XattrFlags::CREATE);
+            fs::write(&path, "").unwrap();
+            rustix::fs::setxattr(path, "user.zeros", &[0; 60_000], flags).unwrap();
+        }
+        pool.run("scrub mnt");
+    }
     fs::create_dir(pool.path("folder")).unwrap();
     fs::write(pool.path("folder/coded"), content(1, 200_000)).unwrap();
     std::os::unix::fs::symlink("folder/coded", pool.path("link")).unwrap();
-    rustix::fs::setxattr(pool.path("folder"), "user.note", b"kept", rustix::fs::XattrFlags::CREATE)
-        .unwrap();
+    rustix::fs::setxattr(pool.path("folder"), "user.note", b"kept", XattrFlags::CREATE).unwrap();
     pool.run("snapshot create mnt early");
     pool.run("compact mnt");
     fs::copy(pool.path("folder/coded"), pool.path("clone")).unwrap();
@@ -85,6 +96,8 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         }
         let mut pool = Pool::unmounted(disks);
         unpack(&file, &pool.home);
+        let root = fs::read(pool.disk(1).join("flexfs/root.0")).unwrap();
+        assert_eq!(String::from_utf8_lossy(&root).contains(&INCREMENTS[2..]), name == INCREMENTS);
         // This encodes the data again, and compares every byte of parity.
         pool.run(&format!("check --disks {}", pool.disks));
         pool.destroy(&[1]);

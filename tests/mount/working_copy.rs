@@ -1,4 +1,4 @@
-//! Bytes of the working copy that go wrong under a running mount.
+//! The working copy: it outlives a kill, and bytes of it that go wrong mislead nobody.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -40,6 +40,22 @@ fn assert_lists_its_letters(pool: &Pool) {
     let mut listed: Vec<_> = fs::read_dir(pool.path("letters")).unwrap().map(name).collect();
     listed.sort();
     assert!(listed == pool.names(), "the listing has changed");
+}
+
+#[test]
+fn a_mount_after_a_kill_goes_on_from_the_working_copy() {
+    let mut pool = pool_of_letters();
+    pool.remount();
+    for round in 0..3 {
+        pool.delete(&format!("letters/to-000{round}-b"));
+        pool.try_write_synced(&format!("letters/late-{round}"), 5000).unwrap();
+        pool.end_daemon(rustix::process::Signal::KILL);
+        let said = pool.mount();
+        assert!(!said.contains("rebuilt"), "{said}");
+        assert_lists_its_letters(&pool);
+    }
+    pool.assert_intact();
+    assert_eq!(pool.status()["meta_failures"], 0);
 }
 
 #[test]

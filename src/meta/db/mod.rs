@@ -15,6 +15,8 @@ mod working_copy;
 pub use extents::{AddressCursor, FileExtents};
 pub use file::{DbFile, Inspection, scratch_tables};
 pub use stamp::Totals;
+#[cfg(test)]
+pub use tables::Meter;
 pub use tables::{Loader, Tables, row_sum, scan};
 pub use usage::Usage;
 pub use working_copy::{WorkingCopy, build_tables};

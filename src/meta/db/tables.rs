@@ -45,6 +45,16 @@ pub struct Tables {
     pinned: BTreeSet<u32>,
     /// The changes since the last commit, encoded.
     pub(in crate::meta) pending: Vec<u8>,
+    #[cfg(test)]
+    pub meter: Cell<Meter>,
+}
+
+/// Lets tests bound work without timing it.
+#[cfg(test)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Meter {
+    pub rows_read: usize,
+    pub most_in_a_step: usize,
 }
 
 impl Tables {
@@ -77,6 +87,8 @@ impl Tables {
             counters: Counters { id: 0, next_ino: 0, generation: 0 },
             pinned: BTreeSet::new(),
             pending: Vec::new(),
+            #[cfg(test)]
+            meter: Cell::default(),
         };
         tables.execute(&format!("PRAGMA cache_size = -{CACHE_KIB}; BEGIN"))?;
         Ok(tables)
@@ -151,7 +163,14 @@ impl Tables {
             return Err(io::Error::other("the working copy is being rebuilt").into());
         }
         let before = self.pending.len();
+        #[cfg(test)]
+        let read_before = self.meter.get().rows_read;
         let result = work(self);
+        #[cfg(test)]
+        self.meter.update(|it| Meter {
+            most_in_a_step: it.most_in_a_step.max(it.rows_read - read_before),
+            ..it
+        });
         if result.is_err() && self.pending.len() > before {
             self.pending.truncate(before);
             self.damaged("an operation failed half way");
@@ -374,6 +393,14 @@ impl Tables {
         values: impl Params,
         each: impl FnMut(Life, T) -> ControlFlow<()>,
     ) -> io::Result<()> {
+        #[cfg(test)]
+        let each = {
+            let mut each = each;
+            move |life, row| {
+                self.meter.update(|it| Meter { rows_read: it.rows_read + 1, ..it });
+                each(life, row)
+            }
+        };
         self.checked(scan(&self.db, sql, values, each))
     }
 }

@@ -16,6 +16,8 @@ pub const JOURNAL_FOLDER: &str = "journal";
 /// A file grows by zeros ahead of its records, since overwriting syncs twice as fast as appending.
 const MIN_GROWTH_BYTES: u64 = 32 << 10;
 const MAX_GROWTH_BYTES: u64 = 1 << 20;
+/// That doubles what is written, so it is only done for records that follow each other within this.
+const BUSY_WITHIN: Duration = Duration::from_secs(1);
 
 pub fn file_name(id: u64) -> String {
     format!("{JOURNAL_FOLDER}/{id:016x}")
@@ -38,16 +40,18 @@ struct JournalFile {
 
 enum FileState {
     New,
-    Open { file: Arc<dyn DiskFile>, end: u64, allocated: u64 },
+    Open { file: Arc<dyn DiskFile>, end: u64, allocated: u64, at: Instant },
     Gone,
 }
 
 impl JournalFile {
     fn append(&self, io: &Io, sectors: &[u8]) -> io::Result<()> {
         let state = std::mem::replace(&mut *self.state.lock(), FileState::Gone);
-        let (file, start, mut allocated) = match state {
-            FileState::New => (io.create(&self.name)?, 0, 0),
-            FileState::Open { file, end, allocated } => (file, end, allocated),
+        let (file, start, mut allocated, is_busy) = match state {
+            FileState::New => (io.create(&self.name)?, 0, 0, false),
+            FileState::Open { file, end, allocated, at } => {
+                (file, end, allocated, at.elapsed() < BUSY_WITHIN)
+            }
             FileState::Gone => return Err(io::Error::other("its journal file has failed")),
         };
         let end = start + sectors.len() as u64;
@@ -55,8 +59,9 @@ impl JournalFile {
         io.write(&*file, start, sectors).inspect_err(|_| drop(io.truncate(&*file, start)))?;
         if end > allocated {
             let growth = end.clamp(MIN_GROWTH_BYTES, MAX_GROWTH_BYTES);
-            let worth_it =
-                growth >= 4 * sectors.len() as u64 && io.disk().fs_info().free_bytes > 16 * growth;
+            let worth_it = is_busy
+                && growth >= 4 * sectors.len() as u64
+                && io.disk().fs_info().free_bytes > 16 * growth;
             if worth_it {
                 let grown = io.write(&*file, end, &Buffer::zeroed(growth as usize));
                 grown.inspect_err(|_| drop(io.truncate(&*file, start)))?;
@@ -64,7 +69,7 @@ impl JournalFile {
             allocated = end + if worth_it { growth } else { 0 };
         }
         io.sync(&*file)?;
-        *self.state.lock() = FileState::Open { file, end, allocated };
+        *self.state.lock() = FileState::Open { file, end, allocated, at: Instant::now() };
         Ok(())
     }
 }

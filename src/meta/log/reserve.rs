@@ -31,14 +31,20 @@ impl<'a> CommitReserve<'a> {
         }
     }
 
-    /// A crash may have left it spent, and its room must not go to the next records.
+    /// For a mount. A new pool has none yet. A crash may have left it spent, and its room must not go
+    /// to the next records.
     pub fn restore(self) {
-        for (id, disk) in self.store.disks.writable() {
-            if disk.is_nearly_full(self.bytes) && !disk.is_late() {
+        let (mut disks, mut is_urgent) = (Vec::new(), false);
+        for (id, disk) in self.store.disks.writable().into_iter().filter(|it| !it.1.is_late()) {
+            if disk.is_nearly_full(self.bytes) {
                 let _ = checkpoint_segment::drop_leftovers(self.store, id, &disk);
-                let _ = Replies::call(&disk, Lane::Admin, move |io| io.keep_reserves(self.bytes));
+                is_urgent = true;
             }
+            disks.push(disk);
         }
+        let replies =
+            Replies::from_all(&disks, Lane::Admin, move |io| io.keep_reserves(self.bytes));
+        drop(if is_urgent { replies.wait_for_all() } else { replies.wait_for_most() });
     }
 
     /// Whether a record would have to go to a disk that is nearly full.

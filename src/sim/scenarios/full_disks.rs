@@ -1,7 +1,7 @@
 //! Disks that other programs have filled, on which deleting must still work.
 
-use super::pool::{Pool, is_intact, store, write};
-use crate::fs::{Handle, NewNode, Node, XattrMode};
+use super::pool::{Pool, count_many, is_intact, long_name, make_many, store, write};
+use crate::fs::{Handle, Node, XattrMode};
 use crate::meta::Access;
 use crate::meta::CheckpointKind::Full;
 use crate::sim::daemon::{Daemon, Process};
@@ -9,18 +9,11 @@ use crate::sim::daemon::{Daemon, Process};
 /// Deleting so many takes a record of several times the journal's reserve.
 const FILES: usize = 6000;
 
-fn name(number: usize) -> Vec<u8> {
-    format!("{number:0200}").into_bytes()
-}
-
 /// A pool with many empty files, on disks without a free byte. Returns a file that is to be kept.
 fn cluttered(pool: &Pool, daemon: &Daemon) -> Handle {
-    let (fs, new) = (&daemon.fs, NewNode { mode: libc::S_IFREG, ..NewNode::default() });
-    for number in 0..FILES {
-        fs.forget(fs.make(Node::ROOT, Some(&name(number)), &new).unwrap().node, 1).unwrap();
-    }
+    make_many(daemon, 0..FILES);
     let kept = store(daemon, "kept", 100_000);
-    fs.syncer.checkpoint(Full).unwrap();
+    daemon.fs.syncer.checkpoint(Full).unwrap();
     // The second look returns only when the reserves that the first began are written.
     (0..2).for_each(|_| daemon.pool.monitor.poll());
     pool.fill_disks();
@@ -29,11 +22,11 @@ fn cluttered(pool: &Pool, daemon: &Daemon) -> Handle {
 }
 
 fn delete(daemon: &Daemon, numbers: std::ops::Range<usize>) {
-    numbers.for_each(|number| daemon.fs.remove(Node::ROOT, &name(number), false).unwrap());
+    numbers.for_each(|number| daemon.fs.remove(Node::ROOT, &long_name(number), false).unwrap());
 }
 
 fn files_left(daemon: &Daemon) -> usize {
-    (0..FILES).filter(|number| daemon.fs.lookup(Node::ROOT, &name(*number)).is_ok()).count()
+    count_many(daemon, 0..FILES)
 }
 
 #[test]

@@ -1,8 +1,12 @@
 //! Fixed chains of events on the simulated machine, each with the one result that it must have.
 
+mod checkpoints;
+mod defragmenting;
 mod full_disks;
+mod growth;
 mod outages;
 mod poison;
 mod pool;
 mod rare;
+mod savepoints;
 mod stalls;

@@ -1,7 +1,9 @@
 //! A simulated pool, and the steps that scenarios are written in.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use flexfs::code::Spec;
@@ -91,6 +93,28 @@ pub fn write(daemon: &Daemon, name: &str, len: usize) -> Handle {
     let file = Handle::new(daemon.fs.make(Node::ROOT, Some(name.as_bytes()), &new).unwrap().node);
     daemon.fs.write(&file, 0, &vec![7; len], false).unwrap();
     file
+}
+
+/// Makes empty files whose long names are these numbers.
+pub fn make_many(Daemon { fs, .. }: &Daemon, numbers: Range<usize>) {
+    let new = NewNode { mode: libc::S_IFREG, ..NewNode::default() };
+    for number in numbers {
+        fs.forget(fs.make(Node::ROOT, Some(&long_name(number)), &new).unwrap().node, 1).unwrap();
+    }
+}
+
+pub fn long_name(number: usize) -> Vec<u8> {
+    format!("{number:0200}").into_bytes()
+}
+
+/// How many of them exist.
+pub fn count_many(Daemon { fs, .. }: &Daemon, numbers: Range<usize>) -> usize {
+    numbers.filter(|number| fs.lookup(Node::ROOT, &long_name(*number)).is_ok()).count()
+}
+
+/// On all disks, since the mount.
+pub fn written_bytes(daemon: &Daemon) -> u64 {
+    daemon.fs.store.disks.all().iter().map(|it| it.counters.written_bytes.load(Relaxed)).sum()
 }
 
 pub fn delete(Daemon { fs, .. }: &Daemon, name: &str) {

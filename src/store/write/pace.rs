@@ -5,11 +5,6 @@
 
 use std::ops::Range;
 
-/// After so many such commits in a row, it gets short stripes.
-const SLOW_COMMITS: u32 = 2;
-/// Each change of the stripes ends a segment, so a span changes only so often.
-const MAX_SLOWDOWNS: u32 = 4;
-
 #[derive(Default)]
 pub struct Pace {
     pub is_slow: bool,
@@ -23,7 +18,8 @@ impl Pace {
     pub fn note_commit(&mut self, end: u64, stripe_bytes: Range<u64>) {
         let growth = end - std::mem::replace(&mut self.end_at_commit, end);
         self.slow_commits = if stripe_bytes.contains(&growth) { self.slow_commits + 1 } else { 0 };
-        if !self.is_slow && self.slow_commits >= SLOW_COMMITS && self.slowdowns < MAX_SLOWDOWNS {
+        // Each change of the stripes ends a segment, so each takes more evidence than the last.
+        if !self.is_slow && self.slow_commits.checked_ilog(4) >= Some(self.slowdowns) {
             (self.is_slow, self.slowdowns) = (true, self.slowdowns + 1);
         }
     }
@@ -42,10 +38,8 @@ fn a_trickle_is_slow_until_a_burst_and_a_span_changes_its_mind_only_a_few_times(
         pace.note_commit(end, 10..100);
         pace.is_slow
     };
-    assert_eq!(
-        [5, 5, 50, 50, 0, 150, 200].map(&mut grow),
-        [false, false, false, true, true, true, false]
-    );
-    let slowdowns = (0..10).filter(|_| [50, 50, 500].map(&mut grow)[1]).count();
-    assert_eq!(slowdowns, MAX_SLOWDOWNS as usize - 1);
+    let expected = [false, false, true, true, true, false];
+    assert_eq!([5, 150, 50, 0, 150, 200].map(&mut grow), expected);
+    let slowdowns = (0..10).filter(|_| [50, 50, 50, 50, 500].map(&mut grow)[3]).count();
+    assert_eq!(slowdowns, 1);
 }
