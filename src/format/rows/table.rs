@@ -80,8 +80,7 @@ pub trait Visitor {
 
 /// What changes are applied to.
 pub trait Apply {
-    /// Returns the row's checksum.
-    fn write_row<T: Table>(&mut self, life: Life, row: &T) -> std::io::Result<u64>;
+    fn write_row<T: Table>(&mut self, life: Life, row: &T) -> std::io::Result<()>;
 
     /// Returns whether it was there.
     fn erase_row<T: Table>(&mut self, died: u32, key: &T::Key) -> std::io::Result<bool>;
@@ -117,13 +116,11 @@ macro_rules! tables {
                 }
             }
 
-            /// Returns the checksum of the row that it writes, or none if it erases one that is gone.
-            pub fn apply_to(&self, tables: &mut impl Apply) -> std::io::Result<Option<u64>> {
+            /// False if it erases a row that is gone.
+            pub fn apply_to(&self, tables: &mut impl Apply) -> std::io::Result<bool> {
                 match self {
-                    $(Self::Write(life, Row::$row(row)) => tables.write_row(*life, row).map(Some),)+
-                    $(Self::Erase(died, Key::$row(key)) => {
-                        Ok(tables.erase_row::<$row>(*died, key)?.then_some(0))
-                    })+
+                    $(Self::Write(life, Row::$row(row)) => tables.write_row(*life, row).map(|()| true),)+
+                    $(Self::Erase(died, Key::$row(key)) => tables.erase_row::<$row>(*died, key),)+
                 }
             }
         }

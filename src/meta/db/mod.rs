@@ -4,6 +4,7 @@ mod extents;
 mod file;
 mod health;
 mod inode_cache;
+mod loader;
 pub mod pages;
 mod queries;
 mod schema;
@@ -14,9 +15,10 @@ mod working_copy;
 
 pub use extents::{AddressCursor, FileExtents};
 pub use file::{DbFile, Inspection, scratch_tables};
+pub use loader::{Loader, copy};
 pub use stamp::Totals;
 #[cfg(test)]
 pub use tables::Meter;
-pub use tables::{Loader, Tables, row_sum, scan};
+pub use tables::{Tables, row_sum, scan};
 pub use usage::Usage;
 pub use working_copy::{WorkingCopy, build_tables};

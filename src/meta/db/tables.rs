@@ -23,7 +23,7 @@ use super::stamp::Stamp;
 use super::usage::{Usage, UsageTable};
 use crate::format::{
     Apply, Change, Column, Counters, Extent, Inode, Life, NEVER, Position, Snapshot, Sql, Table,
-    Time, View, Visitor, encode, for_each_table, sector, weight,
+    Time, View, encode, sector, weight,
 };
 
 /// The kernel caches the file too. A savepoint writes all of this while it holds the tables.
@@ -116,28 +116,6 @@ impl Tables {
     /// Refuses all further work, in silence.
     pub(in crate::meta) fn give_up(&self) {
         self.is_damaged.set(true);
-    }
-
-    /// Fills empty tables with these rows.
-    pub(in crate::meta) fn copied_to(&self, into: Self) -> io::Result<Self> {
-        struct Copier<'a>(&'a Tables, Tables);
-        impl Visitor for Copier<'_> {
-            fn visit<T: Table>(&mut self) -> io::Result<()> {
-                let mut written = Ok(());
-                self.0.scan(T::SELECT, [], |life, row: T| {
-                    written = Loader(&mut self.1).write_row(life, &row).map(drop);
-                    if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-                })?;
-                written
-            }
-        }
-        let mut copier = Copier(self, into);
-        for_each_table(&mut copier)?;
-        if copier.1.totals != self.totals {
-            return Err(self.damaged("its rows do not add up to their sum"));
-        }
-        copier.1.load_counters()?;
-        Ok(copier.1)
     }
 
     pub(in crate::meta) fn checked<T>(&self, result: rusqlite::Result<T>) -> io::Result<T> {
@@ -301,7 +279,9 @@ impl Tables {
     }
 
     fn change(&mut self, change: &Change) -> io::Result<()> {
-        change.apply_to(self)?.ok_or_else(|| self.damaged("a row that is to go is gone"))?;
+        if !change.apply_to(self)? {
+            return Err(self.damaged("a row that is to go is gone"));
+        }
         let pending = std::mem::take(&mut self.pending);
         self.pending = postcard::to_extend(change, pending).expect("changes serialise");
         Ok(())
@@ -316,30 +296,31 @@ impl Tables {
         Ok(())
     }
 
-    fn bound_unsettled(&mut self) -> io::Result<()> {
+    pub(super) fn bound_unsettled(&mut self) -> io::Result<()> {
         if self.usage.unsettled() > MAX_UNSETTLED {
             self.settle(usize::MAX)?;
         }
         Ok(())
     }
 
-    /// Adds a row whose key is known to be new. Returns its checksum.
-    fn insert<T: Table>(&mut self, life: Life, row: &T) -> io::Result<u64> {
-        let (sum, bytes) = row_sum(life, row);
-        let more = [life.born.into(), life.died.into(), Sql::Integer(sum as i64)];
-        self.run(T::REPLACE, row.values().chain(more))?;
-        self.count(life, row, (sum, bytes), 1);
-        Ok(sum)
-    }
-
-    fn run<'a>(&self, sql: &str, values: impl Iterator<Item = Sql<'a>>) -> io::Result<()> {
+    pub(super) fn run<'a>(
+        &self,
+        sql: &str,
+        values: impl Iterator<Item = Sql<'a>>,
+    ) -> io::Result<()> {
         let done =
             self.db.prepare_cached(sql).and_then(|mut it| it.execute(params_from_iter(values)));
         self.checked(done).map(drop)
     }
 
     /// Adds a row to the totals, or with a `sign` of -1 takes it out.
-    fn count<T: Table>(&mut self, life: Life, row: &T, (sum, bytes): (u64, u64), sign: i64) {
+    pub(super) fn count<T: Table>(
+        &mut self,
+        life: Life,
+        row: &T,
+        (sum, bytes): (u64, u64),
+        sign: i64,
+    ) {
         let add =
             |total: &mut u64, n: u64| *total = total.wrapping_add(n.wrapping_mul(sign as u64));
         add(&mut self.totals.imbalance, weight(life, row).unwrap_or(sum));
@@ -406,12 +387,14 @@ impl Tables {
 }
 
 impl Apply for Tables {
-    fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<u64> {
+    fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<()> {
         let old = self.version::<T>(life.died, &row.key())?;
-        let sum = self.insert(life, row)?;
+        let (sum, bytes) = row_sum(life, row);
+        self.run(T::REPLACE, stored_values(life, row, sum))?;
+        self.count(life, row, (sum, bytes), 1);
         self.inode_cache.note(life, row);
         old.iter().for_each(|(life, old)| self.count(*life, old, row_sum(*life, old), -1));
-        Ok(sum)
+        Ok(())
     }
 
     fn erase_row<T: Table>(&mut self, died: u32, key: &T::Key) -> io::Result<bool> {
@@ -423,18 +406,13 @@ impl Apply for Tables {
     }
 }
 
-/// Fills empty tables with rows that all have different keys.
-pub struct Loader<'a>(pub &'a mut Tables);
-
-impl Apply for Loader<'_> {
-    fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<u64> {
-        self.0.bound_unsettled()?;
-        self.0.insert(life, row)
-    }
-
-    fn erase_row<T: Table>(&mut self, _: u32, _: &T::Key) -> io::Result<bool> {
-        Err(io::Error::other("a full checkpoint erases a row"))
-    }
+/// As its table has them.
+pub(super) fn stored_values<T: Table>(
+    life: Life,
+    row: &T,
+    sum: u64,
+) -> impl Iterator<Item = Sql<'_>> {
+    row.values().chain([life.born.into(), life.died.into(), Sql::Integer(sum as i64)])
 }
 
 /// Hands a query's rows to `each`, after checking their sums.

@@ -13,6 +13,12 @@ type Version = (Life, Extent);
 
 const PAST_THE_END: &str = "SELECT e.* FROM extents e CROSS JOIN inodes i
     ON i.ino = e.ino AND i.died = ?1 WHERE e.died = ?1 AND e.end > i.size";
+/// The same with no lookup for a small file, if the inodes count their bytes right: an extent that
+/// starts at 0 then ends within that count.
+const PAST_THE_END_IF_COUNTED: &str = "SELECT e.* FROM extents e CROSS JOIN inodes i
+    ON i.ino = e.ino AND i.died = ?1 WHERE e.died = ?1 AND e.start > 0 AND e.end > i.size
+    UNION ALL SELECT e.* FROM inodes i CROSS JOIN extents e ON e.ino = i.ino AND e.died = ?1
+    WHERE i.died = ?1 AND i.allocated > i.size AND e.start = 0 AND e.end > i.size";
 
 pub fn mend(tables: &mut Tables, findings: &mut Findings) -> io::Result<()> {
     for (ino, old) in overlapping_by_file(tables)? {
@@ -29,7 +35,8 @@ pub fn mend(tables: &mut Tables, findings: &mut Findings) -> io::Result<()> {
         }
         recount(tables, ino)?;
     }
-    for (_, extent) in tables.query::<Extent>(PAST_THE_END, [NEVER])? {
+    let query = if tables.totals.imbalance == 0 { PAST_THE_END_IF_COUNTED } else { PAST_THE_END };
+    for (_, extent) in tables.query::<Extent>(query, [NEVER])? {
         let Inode { ino, size, .. } = tables.expect(View::LIVE, &(extent.ino,))?;
         findings.push(format!("dropped bytes of inode {ino} that lay past its end"));
         tables.delete(&extent)?;

@@ -4,6 +4,7 @@ use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use crossbeam::channel::bounded;
 use flexfs::code::Spec;
 use rusqlite::Connection;
 
@@ -11,7 +12,6 @@ use crate::disk::Disk;
 use crate::format::{
     Address, CHECKPOINT_ID_BIT, Change, DiskId, Table, Visitor, encode, for_each_table, sector,
 };
-use crate::meta::Tables;
 use crate::meta::db::{Loader, Totals, row_sum, scan};
 use crate::store::{
     IMPATIENT_ATTEMPTS, Purpose, Segment, SegmentStream, ShardFile, Store, read_segment,
@@ -20,6 +20,8 @@ use crate::store::{
 /// The longest row is a tail, and those are cut to half of this.
 const MAX_ROW_BYTES: usize = 2 << 20;
 const LENGTH_BYTES: u64 = 4;
+/// Changes are handed from thread to thread in batches of this.
+const DECODED_BYTES: usize = 128 << 10;
 const MAX_COLUMNS: usize = 16;
 /// What a shard takes beyond its share of the rows: its head, padding and folders.
 const SHARD_SLACK_BYTES: u64 = 32 << 10;
@@ -202,15 +204,31 @@ pub fn for_each_change(stream: impl Read, each: EachChange) -> io::Result<u64> {
     Ok(hash)
 }
 
-/// Fills empty tables from a full checkpoint.
-pub fn load(tables: &mut Tables, stream: impl Read, sum: u64) -> io::Result<()> {
-    for_each_change(stream, &mut |mut change| {
-        Change::take(&mut change)?.apply_to(&mut Loader(tables)).map(drop)
-    })?;
-    if tables.totals.sum != sum {
-        return Err(io::Error::other("the checkpoint's rows do not add up to its sum"));
-    }
-    Ok(())
+/// Applies a checkpoint's changes. Another thread reads and decodes them meanwhile.
+pub fn load(loader: &mut Loader, stream: impl Read + Send) -> io::Result<()> {
+    let (sender, batches) = bounded(2);
+    let decode = move || {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for_each_change(stream, &mut |mut change| {
+            bytes += change.len();
+            batch.push(Change::take(&mut change)?);
+            if bytes >= DECODED_BYTES {
+                bytes = 0;
+                sender.send(std::mem::take(&mut batch)).map_err(|_| io::ErrorKind::BrokenPipe)?;
+            }
+            Ok(())
+        })?;
+        Ok(sender.send(batch).map_err(|_| io::ErrorKind::BrokenPipe)?)
+    };
+    std::thread::scope(|scope| {
+        let decoder =
+            std::thread::Builder::new().name("decoder".into()).spawn_scoped(scope, decode)?;
+        for batch in batches {
+            batch.iter().try_for_each(|change| change.apply_to(loader).map(drop))?;
+        }
+        let decoded: io::Result<()> = decoder.join().expect("it does not panic");
+        decoded.and_then(|()| loader.flush())
+    })
 }
 
 #[cfg(test)]
@@ -219,6 +237,7 @@ mod tests {
 
     use super::*;
     use crate::format::{Entry, Extent, Inode, Life, Time};
+    use crate::meta::Tables;
     use crate::testing::{damage, seeded};
 
     fn empty_tables() -> Tables {
@@ -243,10 +262,13 @@ mod tests {
                 stream.extend((bytes.len() as u32).to_le_bytes().iter().chain(&bytes));
             }
             let sum = original.totals.sum;
-            load(&mut empty_tables(), &stream[..], sum).unwrap();
+            let has_its_sum = |tables: &mut Tables, stream: &[u8]| {
+                load(&mut Loader::new(tables), stream).is_ok() && tables.totals.sum == sum
+            };
+            prop_assert!(has_its_sum(&mut empty_tables(), &stream));
 
             let mut tables = empty_tables();
-            if load(&mut tables, &damage.of(&stream)[..], sum).is_ok() {
+            if has_its_sum(&mut tables, &damage.of(&stream)) {
                 prop_assert_eq!(tables.all::<Inode>().unwrap(), original.all::<Inode>().unwrap());
                 prop_assert_eq!(tables.usage(9), original.usage(9));
             }

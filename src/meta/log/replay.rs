@@ -3,12 +3,12 @@
 use std::io;
 use std::sync::Arc;
 
-use super::checkpoint_segment::for_each_change;
 use super::history::RecordReader;
 use super::writer::Unwritten;
 use super::{History, Link, Log, LogWriter, checkpoint_segment};
-use crate::format::{Checkpoints, Position};
+use crate::format::{Checkpoint, Checkpoints, Position};
 use crate::meta::Tables;
+use crate::meta::db::Loader;
 use crate::store::{Store, read_segment};
 
 pub struct Source<'a> {
@@ -40,13 +40,19 @@ impl Source<'_> {
     /// Fills empty tables.
     pub fn replay(&self, tables: &mut Tables) -> io::Result<Replayed> {
         let (Checkpoints { full, increments }, stripes) = (self.checkpoints, &self.store.stripes);
-        let segment = self.store.catalog.load(full.segment.clone())?;
-        checkpoint_segment::load(tables, read_segment(stripes, &segment), full.sum)?;
+        let load = |loader: &mut Loader, checkpoint: &Checkpoint| {
+            let segment = self.store.catalog.load(checkpoint.segment.clone())?;
+            checkpoint_segment::load(loader, read_segment(stripes, &segment))?;
+            io::Result::Ok(loader.sum() == checkpoint.sum)
+        };
+        let mut loader = Loader::new(tables);
+        if !load(&mut loader, full)? {
+            return Err(io::Error::other("the checkpoint's rows do not add up to its sum"));
+        }
+        loader.expects_changes = true;
         let mut replayed = Replayed { head: full.position, wrong_since: None };
         for increment in increments {
-            let segment = self.store.catalog.load(increment.segment.clone())?;
-            for_each_change(read_segment(stripes, &segment), &mut |change| tables.replay(change))?;
-            replayed.reach(increment.position, tables.totals.sum == increment.sum);
+            replayed.reach(increment.position, load(&mut loader, increment)?);
         }
         self.replay_records(tables, replayed)
     }

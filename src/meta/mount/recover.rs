@@ -7,7 +7,7 @@ use super::load::{Loaded, State};
 use super::{Access, Discovery, OpenOptions, Refusal};
 use crate::disk::{Quorum, random_id};
 use crate::format::{Member, Position, Roster};
-use crate::meta::db::scratch_tables;
+use crate::meta::db::{copy, scratch_tables};
 use crate::store::Tuning;
 
 /// Absent disks may have seen a few later epochs; a recovered history starts well clear of them.
@@ -75,7 +75,7 @@ impl Recovery {
             self.loaded;
         let carry_out = || {
             // The rows may be the working copy, which is to stay as it is until this is done.
-            let mut tables = tables.copied_to(scratch_tables()?)?;
+            let mut tables = copy(&tables, scratch_tables()?)?;
             tables.set_roster(self.roster)?;
             let epoch = discovery.root.epoch.max(history.newest.epoch).max(head.epoch) + EPOCH_LEAP;
             let number = head.number.max(history.newest.number).max(discovery.root.mark.number) + 1;

@@ -42,6 +42,24 @@ fn a_file_whose_name_was_overwritten_unseen_turns_up_in_lost_and_found() {
     assert!(daemon.fs.meta.mended.iter().any(|it| it.contains("/lost+found/#")));
 }
 
+#[test]
+fn bytes_past_the_end_are_dropped_wherever_they_start_and_whatever_the_inode_counts() {
+    for (start, allocated) in [(0, 1000), (0, 10), (5000, 1000), (5000, 10)] {
+        let pool = Pool::new(3, "mds");
+        let mounted = pool.mount();
+        let file = store(&mounted.1, "file", 0);
+        mounted.1.fs.write(&file, start, &[7; 1000], false).unwrap();
+        mounted.1.fs.syncer.sync().unwrap();
+        let size = start + 400;
+        let (_process, daemon) = poisoned(&pool, mounted, |rows| {
+            let inode = rows.all::<Inode>()?.pop().unwrap();
+            rows.put(Inode { size, allocated, ..inode })
+        });
+        let extents = daemon.fs.meta.with(|rows| rows.all::<Extent>()).unwrap();
+        assert_eq!(Vec::from_iter(extents.iter().map(|it| (it.start, it.end))), [(start, size)]);
+    }
+}
+
 /// Near to `usual`, or at an edge.
 fn odd(rng: &mut Rng, usual: u64) -> u64 {
     let edges = [0, 1, 2, 5, 1 << 31, 1 << 40, (1 << 44) - 9, u64::MAX >> 1, u64::MAX];
