@@ -192,7 +192,7 @@ class Subject:
             self.await_calm()
 
         def rebuild_a_disk() -> None:
-            remove(pool.disks[-1] / "flexfs")
+            remove((pool.disks[-1] / "flexfs").rename(self.folder / "lost"))
             time.sleep(3)
             flexfs("repair")
 

@@ -1,6 +1,6 @@
 //! Bytes that the code could not restore, and the files that they belong to.
 
-use std::collections::{BTreeSet, HashMap, hash_map};
+use std::collections::{HashMap, hash_map};
 use std::io;
 use std::sync::Arc;
 
@@ -85,7 +85,7 @@ pub fn damaged_files(meta: &Meta, losses: &[Loss]) -> io::Result<Vec<String>> {
     let views = snapshots
         .iter()
         .map(|it| (View(it.generation), [SNAPSHOTS_NAME, b"/", &it.name, b"/"].concat()));
-    let mut paths = BTreeSet::new();
+    let mut paths = Vec::new();
     for (view, top) in views.chain([(View::LIVE, Vec::new())]) {
         let names_of = |ino: u64| {
             let all = names.get(&ino).into_iter().flatten();
@@ -98,10 +98,10 @@ pub fn damaged_files(meta: &Meta, losses: &[Loss]) -> io::Result<Vec<String>> {
             let upwards = std::iter::successors(Some(entry), above).take(names.len());
             let mut parts: Vec<&[u8]> = upwards.map(|entry| &entry.name[..]).collect();
             parts.reverse();
-            paths.insert(
-                String::from_utf8_lossy(&[top.clone(), parts.join(&b'/')].concat()).into_owned(),
-            );
+            paths.push(String::from_utf8_lossy(&[&top[..], &parts.join(&b'/')].concat()).into());
         }
     }
-    Ok(paths.into_iter().collect())
+    paths.sort_unstable();
+    paths.dedup();
+    Ok(paths)
 }
