@@ -21,6 +21,7 @@ from .files import MEMORY, STREAMS, fill
 SMALL, LARGE = "a tenth", "10 million files"
 MOUNT, CRASH, UNMOUNT = "seconds to mount", "seconds to mount after kill -9", "seconds to unmount"
 REBUILD, COPY = "seconds to rebuild, for each million files", "working copy, bytes for each file"
+EXTENT, SHARDS = "working copy, bytes for each extent", "full checkpoint, bytes for each file"
 IDLE = "idle CPU with metrics on, % of a core"
 STATUS, DAMAGED = "ms for status", "ms for status with a damaged file"
 COLD, WARM = "µs for a lookup, working copy cold", "µs for a lookup, working copy cached"
@@ -63,8 +64,15 @@ class Subject:
         self.folder.mkdir()
         sizes = ("--files", self.files, "--segments", self.segments, "--snapshots", self.snapshots)
         self.pool.flexfs("populate", *sizes, "--disks", *disks.folders(self.folder))
-        copy = sum(it.stat().st_size for it in self.pool.state.rglob("*.db"))
-        self.record(COPY, copy / self.files)
+        self.record(COPY, self.working_copy_bytes() / self.files)
+
+    def working_copy_bytes(self) -> int:
+        return sum(it.stat().st_size for it in self.pool.state.rglob("*.db"))
+
+    def checkpoint_bytes(self) -> int:
+        """Of the longest checkpoint, on all disks together."""
+        shards = self.pool.disks[0].glob("flexfs/shards/*/????????8*")
+        return max(it.stat().st_size for it in shards) * disks.COUNT
 
     def cpu_seconds(self, pid: int) -> float:
         """Of all the daemon's threads, those that have ended too."""
@@ -175,8 +183,10 @@ class Subject:
             pool.flexfs(*command.split(), pool.point, *words)
 
         def clone() -> None:
+            before = self.working_copy_bytes()
             for name in "abc":
                 fragment(top / name, extents)
+            self.record(EXTENT, (self.working_copy_bytes() - before) / (3 * extents))
 
         def overwrite() -> None:
             with (top / "b").open("r+b") as file:
@@ -220,6 +230,7 @@ class Subject:
             self.trial.record(WAIT, f"{self.name}, {name}", 1e3 * max(waits))
             self.trial.record(TOOK, f"{self.name}, {name}", took)
         self.record(WORKING, pool.peak_memory_bytes() / MIB)
+        self.record(SHARDS, self.checkpoint_bytes() / pool.status()["space"]["files"])
         if not pool.status()["damaged_files"]:
             raise Failure("the scrub has found no damaged file")
         self.status(DAMAGED)

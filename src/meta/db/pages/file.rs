@@ -126,13 +126,18 @@ impl PageFile {
         (0..pages.min(self.len())).try_for_each(|number| self.read(number, &mut page))
     }
 
+    /// Where a page is now.
+    pub fn locate(&self, number: usize) -> (&StateFile, u64) {
+        let logged = self.logs.as_ref().and_then(|logs| logs.find(number));
+        logged.unwrap_or((&self.file, offset(number)))
+    }
+
     pub fn read(&mut self, number: usize, into: &mut Page) -> io::Result<()> {
         let Some(&expected) = self.hashes.get(number).filter(|it| **it != UNWRITTEN) else {
             into.fill(0);
             return Ok(());
         };
-        let logged = self.logs.as_ref().and_then(|logs| logs.find(number));
-        let (file, at) = logged.unwrap_or((&self.file, offset(number)));
+        let (file, at) = self.locate(number);
         let why = match file.read_exact_at(into, at) {
             Ok(()) if hash(number, into) == expected => return Ok(()),
             Ok(()) => format!("page {number} is not as it was written"),

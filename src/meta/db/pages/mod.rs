@@ -124,6 +124,13 @@ impl vfs::Database for Frozen {
     }
 
     fn read(&self, number: usize, into: &mut Page) -> io::Result<()> {
+        // This brings it into the kernel's cache, so that nobody else waits for the drive.
+        let (file, at) = {
+            let current = self.pages.file();
+            let (file, at) = current.locate(number);
+            (file.clone(), at)
+        };
+        let _ = file.read_exact_at(into, at);
         let (mut current, mut kept) = (self.pages.file(), self.kept.lock());
         let Kept { file, slots } = kept.as_mut().map_err(|why| io::Error::other(why.clone()))?;
         match file.as_mut().zip(slots.get(&number)) {
