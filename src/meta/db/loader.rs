@@ -7,8 +7,8 @@ use std::any::Any;
 use std::io;
 use std::ops::ControlFlow;
 
-use super::tables::stored_values;
-use super::{Tables, row_sum};
+use super::Tables;
+use super::stored_row::{row_sum, stored_values};
 use crate::format::{Apply, Key, Life, Sql, Table, Visitor, for_each_table};
 
 const ROWS_PER_STATEMENT: usize = 64;

@@ -9,6 +9,7 @@ pub mod pages;
 mod queries;
 mod schema;
 mod stamp;
+mod stored_row;
 mod tables;
 mod usage;
 mod working_copy;
@@ -17,8 +18,9 @@ pub use extents::{AddressCursor, FileExtents};
 pub use file::{DbFile, Inspection, scratch_tables};
 pub use loader::{Loader, copy};
 pub use stamp::Totals;
+pub use stored_row::{row_sum, scan};
 #[cfg(test)]
 pub use tables::Meter;
-pub use tables::{Tables, row_sum, scan};
+pub use tables::Tables;
 pub use usage::Usage;
 pub use working_copy::{WorkingCopy, build_tables};

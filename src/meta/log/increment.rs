@@ -13,7 +13,7 @@ use tempfile::SpooledTempFile;
 use super::checkpoint_segment::{self, ChangeWriter, for_each_change};
 use super::history::RecordReader;
 use super::{History, Log};
-use crate::format::{Change, Checkpoints, Key, Position, encode, pool_seed};
+use crate::format::{Change, Checkpoints, Key, Position, encode, pool_seed, sector};
 use crate::store::{Segment, read_segment};
 
 /// How much of the changes is sorted at a time, and what each counts for beyond its bytes.
@@ -85,23 +85,33 @@ fn condense_journal(
     window.drain(&mut each)
 }
 
+/// A change, with its hash against bad memory: the journal goes once it is written.
+type Hashed = (Box<[u8]>, u64);
+
 /// The last change of each row, in the order of the tables and their keys.
 #[derive(Default)]
 struct Window {
-    changes: BTreeMap<(Key, u32), Box<[u8]>>,
+    changes: BTreeMap<(Key, u32), Hashed>,
     bytes: usize,
 }
 
 impl Window {
     fn add(&mut self, target: (Key, u32), change: &[u8]) {
         self.bytes += change.len() + OVERHEAD_BYTES;
-        if let Some(old) = self.changes.insert(target, change.into()) {
+        if let Some((old, _)) =
+            self.changes.insert(target, (change.into(), sector::hash(0, change)))
+        {
             self.bytes -= old.len() + OVERHEAD_BYTES;
         }
     }
 
     fn drain(&mut self, each: &mut impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
-        std::mem::take(self).changes.into_values().try_for_each(|change| each(&change))
+        std::mem::take(self).changes.into_values().try_for_each(|(change, hash)| {
+            if sector::hash(0, &change) != hash {
+                return Err(io::Error::other("a change was damaged in memory"));
+            }
+            each(&change)
+        })
     }
 }
 
@@ -122,6 +132,14 @@ fn kept(lengths: &[u64], mut new: u64) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_change_that_is_damaged_while_it_waits_is_not_written() {
+        let (mut window, change) = (Window::default(), Change::Erase(0, Key::Counters((0,))));
+        window.add(change.target(), &encode(&change));
+        window.changes.values_mut().for_each(|(bytes, _)| bytes[1] ^= 1);
+        assert!(window.drain(&mut |_| Ok(())).is_err());
+    }
 
     #[test]
     fn increments_of_any_lengths_stay_few_and_each_byte_is_written_only_a_few_times() {
