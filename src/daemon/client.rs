@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -22,11 +23,18 @@ const ENDS_WITHIN: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 #[derive(Clone)]
 pub struct Client {
     pub mounted: Mounted,
+    /// How long it waits for an answer.
+    patience: Option<Duration>,
 }
 
 impl Client {
     pub fn of(mounted: Mounted) -> Self {
-        Self { mounted }
+        Self { mounted, patience: None }
+    }
+
+    /// For a pool that the user has not asked about, and whose daemon may be stuck.
+    pub fn in_passing(mounted: Mounted) -> Self {
+        Self { mounted, patience: Some(Duration::from_secs(2)) }
     }
 
     pub fn at(point: &Path) -> Result<Self> {
@@ -68,6 +76,7 @@ impl Client {
             );
         };
         let process = matches!(request, Request::Unmount { .. }).then(|| process_of(&stream));
+        stream.set_read_timeout(self.patience)?;
         let mut answer = Vec::new();
         let talk = writeln!(stream, "{}", serde_json::to_string(request)?)
             .and_then(|()| stream.read_to_end(&mut answer));

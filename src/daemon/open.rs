@@ -82,8 +82,9 @@ fn undo_creation(disks: &[Arc<Disk>]) {
 }
 
 fn mount_point_of(disk: &Path) -> Option<PathBuf> {
-    let uses_it =
-        |mounted: &Mounted| Client::of(mounted.clone()).status().is_ok_and(|it| it.has_disk(disk));
+    let uses_it = |mounted: &Mounted| {
+        Client::in_passing(mounted.clone()).status().is_ok_and(|it| it.has_disk(disk))
+    };
     Mounted::all().ok()?.into_iter().find(uses_it).map(|mounted| mounted.point)
 }
 

@@ -3,6 +3,8 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
+use rustix::process::Signal;
+
 use crate::harness::*;
 
 fn changes_nothing(pool: &Pool, command: &str, status: i32, words: &[&str]) {
@@ -76,6 +78,18 @@ fn a_pool_that_is_mounted_is_not_mounted_again() {
     pool.refuses("check --disks d1..d3", 1, &["already mounted at"]);
     assert!(!pool.home.join("other").exists());
     pool.assert_intact();
+}
+
+#[test]
+fn another_pool_whose_daemon_is_stuck_does_not_hold_up_a_refusal() {
+    let (stuck, pool) = (Pool::new(3), Pool::new(3));
+    let pid = stuck.status()["pid"].as_i64().unwrap() as i32;
+    signal(pid, Signal::STOP);
+    let mut check = pool.program("timeout");
+    let check =
+        check.args(["30", env!("CARGO_BIN_EXE_flexfs"), "check", "--disks", "d1..d3"]).output();
+    signal(pid, Signal::CONT);
+    assert!(String::from_utf8_lossy(&check.unwrap().stderr).contains("already mounted at"));
 }
 
 #[test]
