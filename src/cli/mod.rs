@@ -47,7 +47,7 @@ enum Command {
     Repair(jobs::JobArgs),
     /// Read and verify everything, and mend what is damaged
     Scrub(jobs::JobArgs),
-    /// Give back dead space now
+    /// Give back dead space now, and defragment files
     Compact(jobs::JobArgs),
     /// Change a pool's code, and rewrite what is stored
     Convert(jobs::ConvertArgs),

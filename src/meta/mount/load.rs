@@ -188,9 +188,10 @@ fn resume(
     source: &Source,
     history: &History,
 ) -> Result<(Tables, Position), &'static str> {
-    const DAMAGED: &str = "it was damaged, or had no savepoint";
+    const DAMAGED: &str = "it was damaged";
     let found = found.ok_or("it was missing, unreadable or another pool's")?;
-    let (mut tables, shown) = found.saved.ok_or(DAMAGED)?;
+    let (mut tables, shown) =
+        found.saved.ok_or("it was an older version's, or had no whole savepoint")?;
     let start = source.checkpoints.last().position;
     let is_on_the_chain =
         shown == start || (shown.number > start.number && history.includes(shown));
