@@ -64,10 +64,7 @@ class Subject:
         self.folder.mkdir()
         sizes = ("--files", self.files, "--segments", self.segments, "--snapshots", self.snapshots)
         self.pool.flexfs("populate", *sizes, "--disks", *disks.folders(self.folder))
-        self.record(COPY, self.working_copy_bytes() / self.files)
-
-    def working_copy_bytes(self) -> int:
-        return sum(it.stat().st_size for it in self.pool.state.rglob("*.db"))
+        self.record(COPY, working_copy_bytes(self.pool) / self.files)
 
     def checkpoint_bytes(self) -> int:
         """Of the longest checkpoint, on all disks together."""
@@ -183,10 +180,8 @@ class Subject:
             pool.flexfs(*command.split(), pool.point, *words)
 
         def clone() -> None:
-            before = self.working_copy_bytes()
             for name in "abc":
                 fragment(top / name, extents)
-            self.record(EXTENT, (self.working_copy_bytes() - before) / (3 * extents))
 
         def overwrite() -> None:
             with (top / "b").open("r+b") as file:
@@ -234,6 +229,10 @@ class Subject:
         if not pool.status()["damaged_files"]:
             raise Failure("the scrub has found no damaged file")
         self.status(DAMAGED)
+
+
+def working_copy_bytes(pool: Pool) -> int:
+    return sum(it.stat().st_size for it in pool.state.rglob("*.db"))
 
 
 def fragment(path: Path, extents: int) -> None:
@@ -313,6 +312,14 @@ def two_pools(trial: Trial) -> None:
     measure(subjects)
 
 
+def weigh_extents(trial: Trial) -> None:
+    with trial.pool() as pool:
+        extents = trial.count(1_000_000, least=1000)
+        fragment(pool.point / "file", extents)
+        pool.stop()
+        trial.record(EXTENT, "a new pool", working_copy_bytes(pool) / extents)
+
+
 def append_slowly(trial: Trial) -> None:
     with trial.pool() as pool, (pool.point / "log").open("ab", buffering=0) as log:
         before, written = pool.counted("written_bytes"), 0
@@ -330,7 +337,7 @@ GROUP = Group(
     "files are being made. Lookups, deletions and fsyncs are medians of five turns. The appender "
     "runs for two minutes on a new pool.",
     1,
-    {"two pools": two_pools, "a slow appender": append_slowly},
+    {"two pools": two_pools, "extents": weigh_extents, "a slow appender": append_slowly},
     [
         *(Target(it, LARGE, "≤", 5) for it in (CRASH, MOUNT, UNMOUNT)),
         Target(REBUILD, LARGE, "≤", 6),

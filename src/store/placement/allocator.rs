@@ -154,8 +154,9 @@ impl Allocator {
             return Ok(placement);
         }
         // Users do not wait for a far slower disk; background work gives it its share later.
+        // It keeps up with a trickle, though.
         let mut quick = candidates.clone();
-        let slow_writers = if purpose == Purpose::UserWrite {
+        let slow_writers = if purpose == Purpose::UserWrite && sizing != Sizing::Short {
             self.space.disks.slow_writers()
         } else {
             Vec::new()
