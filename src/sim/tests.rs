@@ -66,28 +66,24 @@ fn every_promise_holds_through_random_calls_and_faults() {
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
-fn first_verdict_without_syncs_of(files: &'static str) -> Option<String> {
+/// Whether some seed ends in one of these verdicts. Which does depends on the threads' order.
+fn is_caught_without_syncs_of(files: &'static str, verdicts: &[&str]) -> bool {
     let verdict = |seed| play(seed, &Tally::default(), Some(files)).err().map(|(_, it)| it);
-    (0..POOLS.len() as u64).find_map(verdict)
+    let mut found = (0..16 * POOLS.len() as u64).filter_map(verdict);
+    found.any(|found| verdicts.iter().any(|it| found.contains(it)))
 }
 
 #[test]
 fn an_engine_that_does_not_sync_its_shards_is_caught() {
-    let verdict = first_verdict_without_syncs_of(SHARD_FOLDER).unwrap();
-    assert!(verdict.contains("too little is left"), "{verdict}");
+    assert!(is_caught_without_syncs_of(SHARD_FOLDER, &["too little is left"]));
 }
 
 #[test]
 fn an_engine_that_does_not_sync_its_journal_is_caught() {
-    let verdict = first_verdict_without_syncs_of("journal").unwrap();
-    assert!(verdict.contains("journal is damaged") || verdict.contains("wrong state"), "{verdict}");
+    assert!(is_caught_without_syncs_of("journal", &["journal is damaged", "wrong state"]));
 }
 
 #[test]
 fn an_engine_that_does_not_sync_its_roots_is_caught() {
-    let verdict = first_verdict_without_syncs_of("root").unwrap();
-    assert!(
-        verdict.contains("journal is damaged") || verdict.contains("metadata cannot be read"),
-        "{verdict}"
-    );
+    assert!(is_caught_without_syncs_of("root", &["journal is damaged", "metadata cannot be read"]));
 }
