@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 /// What direct I/O asks of addresses and lengths.
 const ALIGNMENT: usize = 4096;
-const MAX_IDLE_BYTES: usize = 64 << 20;
+/// Beyond this, idle buffers make way for fresh ones of other sizes, and so never raise the peak.
+const SPARE_BYTES: usize = 24 << 20;
 /// From this size on, buffers are cut from huge pages, which the kernel pins and copies faster.
 const LARGE_BYTES: usize = 128 << 10;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -16,9 +17,21 @@ const HUGE_PAGE_BYTES: usize = 2 << 20;
 struct Idle {
     by_size: BTreeMap<usize, Vec<Allocation>>,
     bytes: usize,
+    /// The least that `bytes` has been since memory was last released.
+    unused_bytes: usize,
 }
 
-static IDLE: Mutex<Idle> = Mutex::new(Idle { by_size: BTreeMap::new(), bytes: 0 });
+static IDLE: Mutex<Idle> = Mutex::new(Idle { by_size: BTreeMap::new(), bytes: 0, unused_bytes: 0 });
+
+/// Gives back the memory that has lain idle since the last call.
+pub fn release_unused() {
+    let mut idle = IDLE.lock();
+    let unused = idle.unused_bytes;
+    let released = idle.shed(unused);
+    idle.unused_bytes = idle.bytes;
+    drop(idle);
+    drop(released);
+}
 
 /// Whole sectors of an allocation that others may have parts of too.
 #[derive(Default)]
@@ -36,7 +49,12 @@ impl Buffer {
         let step = (len.next_power_of_two() / 16).max(ALIGNMENT);
         let size = len.next_multiple_of(step);
         let reused = IDLE.lock().take(size);
-        Self { allocation: reused.unwrap_or_else(|| Allocation::new(size)), len }
+        let fresh = || {
+            let released = IDLE.lock().shed(size);
+            drop(released);
+            Allocation::new(size)
+        };
+        Self { allocation: reused.unwrap_or_else(fresh), len }
     }
 
     pub fn zeroed(len: usize) -> Self {
@@ -50,20 +68,23 @@ impl Idle {
     fn take(&mut self, size: usize) -> Option<Allocation> {
         let allocation = self.by_size.get_mut(&size)?.pop()?;
         self.bytes -= size;
+        self.unused_bytes = self.unused_bytes.min(self.bytes);
         Some(allocation)
     }
 
     fn keep(&mut self, allocation: Allocation) {
-        let size = allocation.0.len();
-        if self.bytes + size > MAX_IDLE_BYTES {
-            // Sizes that an earlier workload left behind make way for the one in use now.
-            self.by_size.retain(|&other, _| other == size);
-            self.bytes = self.by_size.get(&size).map_or(0, Vec::len) * size;
+        self.bytes += allocation.0.len();
+        self.by_size.entry(allocation.0.len()).or_default().push(allocation);
+    }
+
+    /// Takes out so many bytes beyond the spare ones, of the size that holds the most.
+    fn shed(&mut self, bytes: usize) -> Vec<Allocation> {
+        let (least, mut shed) = (self.bytes.saturating_sub(bytes).max(SPARE_BYTES), Vec::new());
+        while self.bytes > least {
+            let most = self.by_size.iter().max_by_key(|(size, idle)| *size * idle.len());
+            shed.extend(self.take(*most.expect("some are idle").0));
         }
-        if size > 0 && self.bytes + size <= MAX_IDLE_BYTES {
-            self.bytes += size;
-            self.by_size.entry(size).or_default().push(allocation);
-        }
+        shed
     }
 }
 
@@ -126,6 +147,12 @@ impl Deref for Buffer {
 
     fn deref(&self) -> &[u8] {
         &self.allocation.0[..self.len]
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 

@@ -10,10 +10,12 @@ use std::time::Duration;
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded, select};
 
 use super::{logging, state};
-use crate::meta::{CheckpointKind, is_savepoint_due};
+use crate::buffer;
+use crate::meta::{CheckpointKind, allow_split_shards, is_savepoint_due};
 use crate::pool::Pool;
 
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
+const TRIM_EVERY: Duration = Duration::from_secs(10);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Timers {
@@ -33,11 +35,12 @@ pub struct Timer {
 const JOBS: &str = "jobs";
 
 /// All that keeps a pool going. The simulator runs them too.
-pub const TIMERS: [Timer; 5] = [
+pub const TIMERS: [Timer; 6] = [
     Timer { name: "commit", every: COMMIT_EVERY, tick: commit },
     Timer { name: "checkpoint", every: LOOK_EVERY, tick: checkpoint },
     Timer { name: "working copy", every: LOOK_EVERY, tick: keep_working_copy },
     Timer { name: "disk monitor", every: LOOK_EVERY, tick: watch },
+    Timer { name: "memory", every: TRIM_EVERY, tick: trim_memory },
     Timer { name: JOBS, every: LOOK_EVERY, tick: work },
 ];
 
@@ -91,7 +94,8 @@ fn commit(Pool { fs, .. }: &Pool) -> io::Result<()> {
     // The names alone, if the data is stuck.
     let synced = fs.syncer.sync().inspect_err(|_| drop(fs.syncer.commit()));
     fs.meta.log.mark()?;
-    Ok(synced?)
+    synced?;
+    if fs.syncer.is_writable() { allow_split_shards(&fs.meta.log) } else { Ok(()) }
 }
 
 pub fn checkpoint(Pool { fs, .. }: &Pool) -> io::Result<()> {
@@ -114,6 +118,12 @@ fn keep_working_copy(Pool { fs, .. }: &Pool) -> io::Result<()> {
 
 fn watch(pool: &Pool) -> io::Result<()> {
     pool.monitor.poll();
+    Ok(())
+}
+
+fn trim_memory(pool: &Pool) -> io::Result<()> {
+    pool.fs.store.reader.cache.forget_stale();
+    buffer::release_unused();
     Ok(())
 }
 

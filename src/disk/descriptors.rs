@@ -8,6 +8,7 @@ const KEPT_FOR_THE_DAEMON: usize = 64;
 /// roots and probes open for a moment.
 const FIXED_PER_DISK: usize = 7;
 const MAX_CACHED_FILES: usize = 64;
+const FILES_PER_SHARD: usize = 2;
 const MAX_STREAMS: usize = 16;
 
 /// What each disk may have open beyond its fixed needs.
@@ -17,6 +18,8 @@ pub struct DescriptorBudget {
     pub cached_files: usize,
     /// Shards of streams that have a span of their own.
     pub streams: usize,
+    /// Whether each thread that serves FUSE may have an io_uring besides.
+    pub has_room_for_rings: bool,
 }
 
 impl DescriptorBudget {
@@ -24,8 +27,9 @@ impl DescriptorBudget {
         let share = limit.saturating_sub(KEPT_FOR_THE_DAEMON) / disks.max(1);
         let spare = share.saturating_sub(FIXED_PER_DISK);
         // The last third is for shards that have left the cache and are still being read.
-        let streams = (spare / 3).min(MAX_STREAMS);
-        Self { cached_files: (spare / 3).clamp(1, MAX_CACHED_FILES), streams }
+        let streams = (spare / 3 / FILES_PER_SHARD).min(MAX_STREAMS);
+        let has_room_for_rings = spare / 3 * disks >= 2 * KEPT_FOR_THE_DAEMON;
+        Self { has_room_for_rings, cached_files: (spare / 3).clamp(1, MAX_CACHED_FILES), streams }
     }
 
     /// Fails, with the remedy, if the limit is too low for so many disks.
@@ -48,8 +52,10 @@ mod tests {
     #[test]
     fn a_limit_that_is_accepted_is_never_overspent() {
         for (limit, disks) in itertools::iproduct!([64, 100, 256, 1024, 4096, 1 << 20], 1..=256) {
-            let DescriptorBudget { cached_files, streams } = DescriptorBudget::new(limit, disks);
-            let spent = KEPT_FOR_THE_DAEMON + disks * (FIXED_PER_DISK + cached_files + streams);
+            let DescriptorBudget { cached_files, streams, .. } =
+                DescriptorBudget::new(limit, disks);
+            let each = FIXED_PER_DISK + cached_files + streams * FILES_PER_SHARD;
+            let spent = KEPT_FOR_THE_DAEMON + disks * each;
             assert_eq!(DescriptorBudget::require(limit, disks).is_ok(), spent <= limit);
         }
     }

@@ -17,10 +17,15 @@ use super::health::Health;
 use super::latency::Latency;
 use super::queue::{Queue, Request};
 use super::reserve::Reserves;
+use super::spindle::Spindle;
 use super::{
     Clock, DiskFile, Estimate, Fault, FsInfo, Host, Io, Lane, LatencyReport, Medium, PROBE_EVERY,
+    Place,
 };
 use crate::format::{DiskId, Member, Role};
+
+/// A disk that has lagged gets another chance after this.
+const LAG_EXPIRES_AFTER: Duration = Duration::from_secs(30);
 
 /// Counted from the mount.
 #[derive(Default)]
@@ -48,7 +53,12 @@ pub struct Disk {
     /// As last seen.
     pub(super) fs_info: Mutex<FsInfo>,
     pub(super) latency: Mutex<Latency>,
+    pub(super) spindle: Mutex<Spindle>,
+    /// When it was last found to write far more slowly than the others.
+    lagged_at: Mutex<Option<Instant>>,
     pub(super) open_files: Cache<String, Arc<dyn DiskFile>>,
+    /// Whether there are descriptors to spare for that.
+    pub(super) may_read_inline: AtomicBool,
     pub counters: IoCounters,
 }
 
@@ -67,7 +77,10 @@ impl Disk {
             health: Mutex::default(),
             fs_info: Mutex::default(),
             latency: Mutex::default(),
+            spindle: Spindle::new(host.quickest_seek()).into(),
+            lagged_at: Mutex::default(),
             open_files: open_files(),
+            may_read_inline: false.into(),
             counters: IoCounters::default(),
         })
     }
@@ -160,7 +173,8 @@ impl Disk {
     /// Takes note of a write that has failed, or was left behind. The fault lasts until a probe
     /// has found the disk well.
     pub fn note_write_error(&self, error: &io::Error) {
-        Fault::of_write(error).into_iter().for_each(|fault| self.worsen(fault));
+        let fault = Fault::of_write(error).filter(|it| *it != Fault::Late || !self.may_be_asleep());
+        fault.into_iter().for_each(|fault| self.worsen(fault));
     }
 
     pub(super) fn worsen(&self, fault: Fault) {
@@ -221,6 +235,49 @@ impl Disk {
         }
     }
 
+    /// Whether it is a hard disk, which needs long runs and may sleep.
+    pub fn seeks(&self) -> bool {
+        self.spindle.lock().seeks()
+    }
+
+    /// Takes the time of an access to one sector that no cache can have served.
+    pub fn note_access(&self, took: Duration) {
+        self.spindle.lock().note_access(took);
+        self.queue(Lane::Read).set_seeks(self.seeks());
+    }
+
+    /// Takes the time of the mount's first reads, which is all that a read-only mount goes by.
+    pub fn note_first_reads(&self, took: Duration) {
+        self.spindle.lock().note_first_reads(took);
+        self.queue(Lane::Read).set_seeks(self.seeks());
+    }
+
+    /// For a read or a sync of file data that it has answered.
+    pub fn note_spinning(&self) {
+        self.spindle.lock().note_spinning(self.clock.now());
+    }
+
+    pub fn note_write(&self) {
+        self.spindle.lock().note_write(self.clock.now());
+    }
+
+    /// Whether its drive may be asleep or spinning up, so that its silence says nothing against it.
+    pub fn may_be_asleep(&self) -> bool {
+        self.seeks() && {
+            let stall = self.longest_stall();
+            self.spindle.lock().may_be_asleep(self.clock.now(), stall)
+        }
+    }
+
+    pub fn note_lag(&self) {
+        *self.lagged_at.lock() = Some(self.clock.now());
+    }
+
+    /// Whether waiting for its writes has of late cost more than doing without it would.
+    pub fn lags(&self) -> bool {
+        self.lagged_at.lock().is_some_and(|at| self.clock.since(at) < LAG_EXPIRES_AFTER)
+    }
+
     pub fn read_estimate(&self) -> Estimate {
         self.latency.lock().reads.estimate
     }
@@ -243,6 +300,11 @@ impl Disk {
     /// The calls of a kind that it has not answered yet.
     pub fn queued(&self, lane: Lane) -> usize {
         self.queue(lane).depth()
+    }
+
+    #[cfg(test)]
+    pub fn busy_threads(&self) -> usize {
+        self.queues.iter().map(Queue::busy_threads).sum()
     }
 
     pub fn queue_depth(&self) -> usize {
@@ -280,18 +342,19 @@ impl Disk {
 
     /// Runs `request` on the disk's own threads.
     pub fn submit(self: &Arc<Self>, lane: Lane, request: impl FnOnce(&Io) + Send + 'static) {
-        self.enqueue(lane, None, request);
+        self.enqueue(lane, Place::default(), None, request);
     }
 
     pub(super) fn enqueue(
         self: &Arc<Self>,
         lane: Lane,
+        place: Place,
         asker: Option<Weak<dyn Any + Send + Sync>>,
         request: impl FnOnce(&Io) + Send + 'static,
     ) {
         let disk = self.clone();
         self.queue(lane)
-            .push(Request { run: Box::new(move || request(&Io::new(&disk, lane))), asker });
+            .push(place, Request { run: Box::new(move || request(&Io::new(&disk, lane))), asker });
     }
 }
 

@@ -1,6 +1,7 @@
 //! The calls to a disk, counted and timed. Only a request on the disk's own threads is handed an [`Io`].
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -196,17 +197,34 @@ impl<'a> Io<'a> {
     }
 
     pub fn write(&self, file: &dyn DiskFile, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.disk.counters.written_bytes.fetch_add(bytes.len() as u64, Relaxed);
-        let started = Instant::now();
-        let written = self.with_reserve(|| file.write_at(offset, bytes));
-        if written.is_ok() && matches!(self.lane, Lane::Write) {
-            self.disk.latency.lock().record_write(bytes.len(), started);
-        }
-        self.counted(written)
+        self.write_pieces(file, offset, &[bytes])
+    }
+
+    /// Writes pieces that follow each other in the file.
+    pub fn write_pieces(
+        &self,
+        file: &dyn DiskFile,
+        offset: u64,
+        pieces: &[&[u8]],
+    ) -> io::Result<()> {
+        let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
+        self.disk.counters.written_bytes.fetch_add(bytes, Relaxed);
+        self.counted(self.with_reserve(|| file.write_pieces_at(offset, pieces)))
     }
 
     pub fn sync(&self, file: &dyn DiskFile) -> io::Result<()> {
         self.counted(self.call(|| file.sync()))
+    }
+
+    /// A refusal costs only speed.
+    pub fn preallocate(&self, file: &dyn DiskFile, bytes: Range<u64>) {
+        let _ = self.call(|| file.preallocate(bytes.clone()));
+    }
+
+    /// A refusal costs only space, until the next scrub.
+    pub fn trim(&self, file: &dyn DiskFile) {
+        assert_eq!(self.lane, Lane::Write, "no write of a shard runs beside it");
+        let _ = self.call(|| file.trim());
     }
 
     pub fn truncate(&self, file: &dyn DiskFile, len: u64) -> io::Result<()> {

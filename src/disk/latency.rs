@@ -119,8 +119,6 @@ pub struct LatencyReport {
 
 pub(super) struct Latency {
     pub reads: CallTimes,
-    /// Of shards.
-    pub writes: CallTimes,
     /// The present window, and the one before.
     read_micros: [Histogram<u32>; 2],
     /// A moving mean of the time that a journal record takes to become durable.
@@ -130,8 +128,11 @@ pub(super) struct Latency {
 impl Default for Latency {
     fn default() -> Self {
         let window = || Histogram::new_with_max(MAX_MICROS, 1).expect("the bounds are valid");
-        let (reads, writes) = Default::default();
-        Self { reads, writes, read_micros: [window(), window()], commit: Duration::ZERO }
+        Self {
+            reads: CallTimes::default(),
+            read_micros: [window(), window()],
+            commit: Duration::ZERO,
+        }
     }
 }
 
@@ -144,10 +145,6 @@ impl Latency {
             self.read_micros[0].reset();
         }
         self.read_micros[0].saturating_record((now - began).as_micros() as u64);
-    }
-
-    pub fn record_write(&mut self, bytes: usize, began: Instant) {
-        self.writes.record(bytes, began, Instant::now());
     }
 
     pub fn report(&self) -> LatencyReport {

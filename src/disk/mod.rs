@@ -5,8 +5,10 @@
 
 mod deadline;
 mod descriptors;
+mod elevator;
 mod handle;
 mod health;
+mod inline;
 mod io;
 pub mod label;
 mod latency;
@@ -17,16 +19,19 @@ mod quorum;
 mod replies;
 mod reserve;
 mod set;
+mod spindle;
 
 pub use deadline::{Deadline, MAX_READ_WAIT};
 pub use descriptors::DescriptorBudget;
+pub use elevator::{Place, Priority};
 pub use handle::{Disk, IoCounters};
 pub use health::{Fault, is_shortage};
+pub use inline::read_inline;
 pub use io::Io;
 pub use latency::{Estimate, LatencyReport, PROBE_EVERY, is_far_slower, typical};
 #[cfg(test)]
 pub use medium::LocalFile;
-pub use medium::{Clock, DiskFile, FsInfo, Host, Medium, RealHost, StateFile};
+pub use medium::{Attempt, Clock, DiskFile, FsInfo, Host, Medium, RealHost, StateFile};
 pub use queue::Lane;
 pub use quorum::{Answer, Quorum};
 pub use replies::{Replies, Reply};

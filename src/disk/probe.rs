@@ -22,7 +22,10 @@ impl Probe {
     /// A disk without a fault is not woken.
     pub fn run(self, io: &Io) {
         let disk = io.disk();
-        match io.confirm().and_then(|()| io.statfs()) {
+        disk.spindle.lock().looking_since = Some(disk.clock().now());
+        let look = io.confirm().and_then(|()| io.statfs());
+        disk.spindle.lock().looking_since = None;
+        match look {
             _ if disk.id().is_none() => return,
             Err(error) if is_shortage(&error) => return,
             Err(error) => return let_go(io, &error),

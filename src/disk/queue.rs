@@ -4,7 +4,6 @@
 //! disk must not hold up those who have other disks to turn to.
 
 use std::any::Any;
-use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -12,6 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::Clock;
+use super::elevator::{Elevator, Place, Priority};
 
 /// A full queue that has not moved for this long takes more all the same.
 const OVERFLOWS_AFTER: Duration = Duration::from_millis(200);
@@ -65,7 +65,10 @@ struct Shared {
 }
 
 struct State {
-    requests: VecDeque<Request>,
+    requests: Elevator<Request>,
+    /// How many of the running requests are not wanted now, and how many may be.
+    in_bulk: usize,
+    max_in_bulk: usize,
     threads: usize,
     progress_at: Instant,
     purge_at_len: usize,
@@ -76,25 +79,34 @@ impl Shared {
     fn serve(&self) {
         let mut state = self.state.lock();
         while !state.is_closed {
-            let Some(request) = state.requests.pop_front() else {
+            let in_bulk = state.in_bulk < state.max_in_bulk;
+            let Some((priority, request)) = state.requests.pop(in_bulk, self.clock.now()) else {
                 self.has_request.wait(&mut state);
                 continue;
             };
+            state.in_bulk += usize::from(priority != Priority::Now);
             drop(state);
             self.has_room.notify_one();
             (request.run)();
             state = self.state.lock();
+            state.in_bulk -= usize::from(priority != Priority::Now);
             state.progress_at = self.clock.now();
             self.depth.fetch_sub(1, SeqCst);
         }
     }
 
+    /// How many requests run, or could if there were threads for them.
+    fn runnable(&self, state: &State) -> usize {
+        let in_bulk = state.requests.len() - state.requests.count(Priority::Now);
+        let held_back = in_bulk.saturating_sub(state.max_in_bulk.saturating_sub(state.in_bulk));
+        self.depth.load(SeqCst) - held_back
+    }
+
     /// Takes out the requests that nobody waits for any more.
-    fn purge(&self, state: &mut State) -> VecDeque<Request> {
+    fn purge(&self, state: &mut State) -> Vec<Request> {
         let is_wanted =
             |request: &Request| request.asker.as_ref().is_none_or(|it| it.strong_count() > 0);
-        let (wanted, withdrawn): (_, VecDeque<_>) = state.requests.drain(..).partition(is_wanted);
-        state.requests = wanted;
+        let withdrawn = state.requests.withdraw(is_wanted);
         state.purge_at_len = (2 * state.requests.len()).max(MIN_PURGED_LEN);
         self.depth.fetch_sub(withdrawn.len(), SeqCst);
         withdrawn
@@ -104,7 +116,9 @@ impl Shared {
 impl Queue {
     pub fn new(lane: Lane, max_queued: usize, clock: Clock) -> Self {
         let state = State {
-            requests: VecDeque::new(),
+            requests: Elevator::new(),
+            in_bulk: 0,
+            max_in_bulk: lane.max_threads(),
             threads: 0,
             progress_at: clock.now(),
             purge_at_len: MIN_PURGED_LEN,
@@ -120,7 +134,7 @@ impl Queue {
         Self { lane, max_queued, shared: shared.into() }
     }
 
-    pub fn push(&self, request: Request) {
+    pub fn push(&self, place: Place, request: Request) {
         let Shared { state, has_request, has_room, depth, clock } = &*self.shared;
         let mut state = state.lock();
         while state.requests.len() >= self.max_queued
@@ -132,15 +146,20 @@ impl Queue {
         if depth.fetch_add(1, SeqCst) == 0 {
             (state.progress_at, state.purge_at_len) = (clock.now(), MIN_PURGED_LEN);
         }
-        state.requests.push_back(request);
+        let runnable = self.shared.runnable(&state);
+        state.requests.push(place, request);
+        let is_held_back = self.shared.runnable(&state) < runnable;
         let withdrawn =
             (state.requests.len() >= state.purge_at_len).then(|| self.shared.purge(&mut state));
-        let lacks_a_thread = state.threads < self.depth().min(self.lane.max_threads());
+        let lacks_a_thread =
+            state.threads < self.shared.runnable(&state).min(self.lane.max_threads());
         state.threads += usize::from(lacks_a_thread);
         // What a request holds may queue further requests when it is dropped.
         drop(state);
         drop(withdrawn);
-        has_request.notify_one();
+        if !is_held_back {
+            has_request.notify_one();
+        }
         if lacks_a_thread {
             self.start_thread();
         }
@@ -153,6 +172,18 @@ impl Queue {
             self.shared.state.lock().threads -= 1;
             log::error!("cannot start a disk's thread: {error}");
         }
+    }
+
+    /// A hard disk gets its runs one request at a time: several threads would overtake each other.
+    pub fn set_seeks(&self, seeks: bool) {
+        self.shared.state.lock().max_in_bulk = if seeks { 1 } else { self.lane.max_threads() };
+    }
+
+    /// How many of its threads are at work, or about to be.
+    #[cfg(test)]
+    pub fn busy_threads(&self) -> usize {
+        let state = self.shared.state.lock();
+        self.shared.runnable(&state).min(state.threads)
     }
 
     pub fn note_progress(&self) {
@@ -193,7 +224,7 @@ mod tests {
     /// It stays stuck until the sender is dropped.
     fn stuck_queue(clock: &Clock) -> (Queue, Sender<()>) {
         let (queue, (release, released)) = (Queue::new(Lane::Admin, 2, clock.clone()), unbounded());
-        queue.push(request(move || _ = released.recv()));
+        queue.push(Place::default(), request(move || _ = released.recv()));
         (queue, release)
     }
 
@@ -202,7 +233,7 @@ mod tests {
         let (queue, (done, all_done)) = (Queue::new(Lane::Admin, 2, Clock::default()), unbounded());
         for number in 0..1000 {
             let done = done.clone();
-            queue.push(request(move || done.send(number).unwrap()));
+            queue.push(Place::default(), request(move || done.send(number).unwrap()));
         }
         assert!(all_done.iter().take(1000).eq(0..1000));
     }
@@ -214,7 +245,10 @@ mod tests {
         clock.leap(OVERFLOWS_AFTER);
         for _ in 0..1000 {
             let (held, asker) = (buffer.clone(), Weak::<()>::new());
-            queue.push(Request { asker: Some(asker), ..request(move || drop(held)) });
+            queue.push(
+                Place::default(),
+                Request { asker: Some(asker), ..request(move || drop(held)) },
+            );
         }
         assert!(Arc::strong_count(&buffer) <= MIN_PURGED_LEN);
         assert!(queue.stalled_for() >= OVERFLOWS_AFTER);
@@ -226,7 +260,7 @@ mod tests {
         let (queue, (_release, released)) =
             (Queue::new(Lane::Read, 2, clock.clone()), unbounded::<()>());
         clock.leap(day);
-        queue.push(request(move || _ = released.recv()));
+        queue.push(Place::default(), request(move || _ = released.recv()));
         assert!(queue.stalled_for() < day);
     }
 }

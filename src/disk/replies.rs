@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Select, Sender, unbounded};
 
-use super::{Clock, Deadline, Disk, Io, Lane};
+use super::{Clock, Deadline, Disk, Io, Lane, Place};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
@@ -65,6 +65,17 @@ impl<T: Send + 'static> Replies<T> {
         lane: Lane,
         request: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) {
+        self.ask_at(disk, lane, Place::default(), request);
+    }
+
+    /// Like [`Self::ask`], for a request that the disk's queue may put in a better order.
+    pub fn ask_at(
+        &mut self,
+        disk: &Arc<Disk>,
+        lane: Lane,
+        place: Place,
+        request: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) {
         let index = self.asked.len();
         self.asked.push(Some((disk.clone(), lane)));
         self.waiting += 1;
@@ -76,7 +87,7 @@ impl<T: Send + 'static> Replies<T> {
             return;
         }
         let sender = Arc::downgrade(&self.sender);
-        disk.enqueue(lane, Some(sender.clone()), move |io| {
+        disk.enqueue(lane, place, Some(sender.clone()), move |io| {
             if let Some(sender) = sender.upgrade() {
                 let _ = sender.send((index, request(io)));
             }
@@ -85,6 +96,11 @@ impl<T: Send + 'static> Replies<T> {
 
     pub fn waiting(&self) -> usize {
         self.waiting
+    }
+
+    /// The disks that have yet to answer, once for each question.
+    pub fn awaited(&self) -> impl Iterator<Item = &Arc<Disk>> {
+        self.asked.iter().flatten().map(|(disk, _)| disk)
     }
 
     /// The next answer; none if all have come or the deadline passes on the disks' clock. A disk
@@ -112,19 +128,36 @@ impl<T: Send + 'static> Replies<T> {
     /// One answer for each question, in the order asked. Once `enough` have succeeded, disks that
     /// are far later than those are left behind, with a time-out for their answer. Those that
     /// are known to be late, and have stalled again, get no grace.
-    pub fn wait_for(mut self, enough: usize) -> Vec<Reply<T>> {
+    pub fn wait_for(self, enough: usize) -> Vec<Reply<T>> {
+        self.wait_with_grace(enough, Duration::ZERO, |_| false)
+    }
+
+    /// Like [`Self::wait_for`], for calls that may well take as long as `usual`. A disk that
+    /// `is_excused` is not left behind.
+    pub fn wait_with_grace(
+        mut self,
+        enough: usize,
+        usual: Duration,
+        is_excused: impl Fn(&Disk) -> bool,
+    ) -> Vec<Reply<T>> {
         let (mut replies, mut succeeded, mut deadline) = (Vec::new(), 0, None);
         let began = self.clock.now();
-        while let Some(reply) = self.next_before(deadline) {
+        loop {
+            let Some(reply) = self.next_before(deadline) else {
+                if !self.awaited().any(|disk| is_excused(disk)) {
+                    break;
+                }
+                deadline = Some(self.clock.now() + LOOK_EVERY);
+                continue;
+            };
             succeeded += usize::from(reply.result.is_ok());
             replies.push(reply);
             if succeeded >= enough {
                 let least = Deadline::STRAGGLER.after(Duration::ZERO);
-                let is_stuck =
-                    |(disk, _): &(Arc<Disk>, Lane)| disk.is_late() && disk.longest_stall() > least;
-                let grace = match self.asked.iter().flatten().all(is_stuck) {
+                let is_stuck = |disk: &Arc<Disk>| disk.is_late() && disk.longest_stall() > least;
+                let grace = match self.awaited().all(is_stuck) {
                     true => Duration::ZERO,
-                    false => Deadline::STRAGGLER.after(self.clock.since(began)),
+                    false => Deadline::STRAGGLER.after(self.clock.since(began).max(usual)),
                 };
                 deadline = Some(self.clock.now() + grace);
             }

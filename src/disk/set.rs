@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::RwLock;
 
@@ -15,8 +15,6 @@ use crate::format::{DiskId, Role, Roster};
 pub const MAX_DISKS: usize = 256;
 /// Disks are compared by the time for a call of about a column.
 const COLUMN_SECTORS: usize = 64;
-/// A disk that has had no writes for this long gets another chance.
-const LAG_EXPIRES_AFTER: Duration = Duration::from_secs(30);
 
 /// What reads and placement must know of the roster.
 #[derive(Clone, Debug, Default)]
@@ -57,7 +55,10 @@ impl Disks {
             let disk = Disk::new(path, &*self.host);
             all.push(disk.clone());
             let budget = DescriptorBudget::new(self.host.max_descriptors(), all.len());
-            all.iter().for_each(|disk| disk.open_files.set_capacity(budget.cached_files as u64));
+            for disk in all.iter() {
+                disk.open_files.set_capacity(budget.cached_files as u64);
+                disk.may_read_inline.store(budget.has_room_for_rings, Relaxed);
+            }
             disk
         })
     }
@@ -104,18 +105,14 @@ impl Disks {
 
     /// The disks that write far more slowly than the others.
     pub fn slow_writers(&self) -> Vec<DiskId> {
-        let time = |disk: &Arc<Disk>| {
-            let writes = disk.latency.lock().writes;
-            let is_recent = writes.last_end.is_some_and(|at| at.elapsed() < LAG_EXPIRES_AFTER);
-            disk.id().filter(|_| is_recent).map(|id| (id, writes.estimate.of(COLUMN_SECTORS)))
-        };
-        let times: Vec<_> = self.all.read().iter().filter_map(time).collect();
-        let usual = typical(times.iter().map(|(_, time)| *time));
-        times
-            .into_iter()
-            .filter(|(_, time)| is_far_slower(*time, usual, COLUMN_SECTORS))
-            .map(|it| it.0)
-            .collect()
+        self.all.read().iter().filter(|disk| disk.lags()).filter_map(|disk| disk.id()).collect()
+    }
+
+    /// Whether hard disks set the pool's pace. One slow disk among many quick ones does not.
+    pub fn seek(&self) -> bool {
+        let all = self.all.read();
+        let attached = || all.iter().filter(|disk| disk.id().is_some());
+        attached().filter(|disk| disk.seeks()).count() * 3 > attached().count()
     }
 
     /// Whether a disk reads or writes far more slowly than the others.
@@ -124,9 +121,7 @@ impl Disks {
             let usual = typical(self.attached().iter().map(|it| it.read_estimate().of(sectors)));
             is_far_slower(disk.read_estimate().of(sectors), usual, sectors)
         };
-        reads_slowly(1)
-            || reads_slowly(COLUMN_SECTORS)
-            || disk.id().is_some_and(|id| self.slow_writers().contains(&id))
+        reads_slowly(1) || reads_slowly(COLUMN_SECTORS) || disk.lags()
     }
 
     /// Whether enough voters are attached for a mount to write.

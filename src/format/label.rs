@@ -23,7 +23,9 @@ pub struct Features(BTreeSet<String>);
 impl Features {
     /// Roots may name incremental checkpoints.
     pub const INCREMENTS: &str = "incremental-checkpoints";
-    const KNOWN: [&str; 1] = [Self::INCREMENTS];
+    /// Shards may keep their lower layers in a second file.
+    pub const SPLIT_SHARDS: &str = "split-shards";
+    const KNOWN: [&str; 2] = [Self::INCREMENTS, Self::SPLIT_SHARDS];
 
     pub fn has(&self, name: &str) -> bool {
         self.0.contains(name)

@@ -9,6 +9,7 @@ mod roster;
 mod rows;
 pub mod sector;
 mod segment;
+mod shard;
 mod stripe;
 
 pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
@@ -21,5 +22,6 @@ pub use rows::{
     Table, Tail, Time, View, Visitor, Xattr, encode, for_each_table, weight,
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
-pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, SHARD_FOLDER, SegmentInfo};
+pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, SegmentInfo};
+pub use shard::{SHARD_FOLDER, ShardPart};
 pub use stripe::{Layout, PAYLOAD_BYTES, encode_stripe};

@@ -1,4 +1,4 @@
-//! What names stored bytes: addresses, segments, and the shard files and seeds that follow from them.
+//! What names stored bytes: addresses, segments, and the heads and seeds that follow from them.
 
 use std::ops::Range;
 
@@ -10,7 +10,6 @@ use crate::buffer::Buffer;
 
 /// Set in a checkpoint's id, so that what is left of one is known by its name.
 pub const CHECKPOINT_ID_BIT: u64 = 1 << 31;
-pub const SHARD_FOLDER: &str = "shards";
 /// No span is nearly so long, and sums of such lengths cannot overflow.
 pub const MAX_SPAN_OFFSET: u64 = 1 << 44;
 const SHARD_MAGIC: &Magic = b"FLEXSHRD";
@@ -40,6 +39,7 @@ pub struct SegmentInfo {
     pub start: Address,
     /// Payload bytes that are durable on every column.
     pub length: u64,
+    /// As [`Layout::code_field`](super::Layout::code_field) writes it.
     pub code: String,
     /// Sectors in each of the code's symbols.
     pub slices: u32,
@@ -52,28 +52,14 @@ impl SegmentInfo {
         self.start.offset..self.start.offset + self.length
     }
 
-    pub fn shard_name(&self, column: usize) -> String {
-        // Neighbours share a folder, which keeps a small pool's folders few.
-        let folder = ((self.id >> 32) + (self.id >> 8)) & 0xFF;
-        format!("{SHARD_FOLDER}/{folder:02x}/{:016x}.{column}", self.id)
-    }
-
-    /// The segment and column that a shard's name or path stands for.
-    pub fn parse_shard_name(name: &str) -> Option<(u64, usize)> {
-        let name = name.rsplit('/').next()?;
-        let (id, column) = name.split_once('.').filter(|(id, _)| id.len() == 16)?;
-        Some((u64::from_str_radix(id, 16).ok()?, column.parse().ok()?))
+    pub fn is_checkpoint(&self) -> bool {
+        self.id & CHECKPOINT_ID_BIT != 0
     }
 
     /// The sector with which a shard begins: all of the description that never changes.
     pub fn shard_head(&self, column: usize) -> Buffer {
         let head = (self.id, self.salt, self.start, &self.code, self.slices, column as u32);
         sector::frame(SHARD_MAGIC, &postcard::to_stdvec(&head).expect("heads serialise"))
-    }
-
-    /// The seed of a shard's sector is this plus the sector's number in the file.
-    pub fn column_seed(&self, column: usize) -> u64 {
-        sector::seed(&[self.id, self.salt, column as u64])
     }
 
     /// The seed of a payload hash is this plus the number of the data sector in the segment.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use flexfs::code::Code;
 
 use super::sector::{self, HASH_BYTES};
-use super::{BODY_BYTES, SECTOR_BYTES, SegmentInfo};
+use super::{BODY_BYTES, SECTOR_BYTES, SegmentInfo, ShardPart};
 use crate::buffer::Buffer;
 
 /// Users' bytes in a data sector.
@@ -19,11 +19,15 @@ pub const PAYLOAD_BYTES: usize = BODY_BYTES - HASH_BYTES;
 const MAX_STRIPE_BYTES: usize = 64 << 20;
 /// Narrow codes get shorter stripes rather than longer columns than this.
 const USUAL_MAX_COLUMN_SECTORS: usize = 128;
+/// Follows the spec in the description of a segment whose shards are split.
+const SPLIT: &str = " split";
 
 #[derive(Clone)]
 pub struct Layout {
     pub code: Arc<Code>,
     pub slices: usize,
+    /// Whether each shard keeps the lower layers in a file of their own.
+    is_split: bool,
 }
 
 impl Layout {
@@ -35,7 +39,7 @@ impl Layout {
         } else if bytes > MAX_STRIPE_BYTES {
             format!("a stripe would take {} MiB, and the limit is 64 MiB", bytes.div_ceil(1 << 20))
         } else {
-            return Ok(Self { code, slices });
+            return Ok(Self { code, slices, is_split: false });
         };
         Err(io::Error::other(format!("a pool cannot use the code {}: {problem}", code.spec())))
     }
@@ -53,7 +57,22 @@ impl Layout {
         let bytes = bytes.max(1);
         let slice_bytes = self.payload_bytes() / self.slices as u64;
         let slices = bytes.div_ceil(self.stripes(bytes) * slice_bytes) as usize;
-        Self { code: self.code.clone(), slices }
+        Self { slices, ..self.clone() }
+    }
+
+    /// A code of one layer has nothing to split off.
+    pub fn split_if(self, is_wanted: bool) -> Self {
+        Self { is_split: is_wanted && self.code.layers().len() > 1, ..self }
+    }
+
+    /// What a segment's description says of its code.
+    pub fn code_field(&self) -> String {
+        format!("{}{}", self.code.spec(), if self.is_split { SPLIT } else { "" })
+    }
+
+    /// The spec in such a field, and whether the shards are split.
+    pub fn parse_code_field(field: &str) -> (&str, bool) {
+        field.strip_suffix(SPLIT).map_or((field, false), |spec| (spec, true))
     }
 
     pub fn columns(&self) -> usize {
@@ -66,6 +85,12 @@ impl Layout {
 
     pub fn column_sectors(&self) -> usize {
         self.code.rows() * self.cell_sectors()
+    }
+
+    /// How many of a column's sectors lie in its shard's first file.
+    pub fn first_file_sectors(&self) -> usize {
+        let rows = if self.is_split { self.code.layers()[0].rows } else { self.code.rows() };
+        rows * self.cell_sectors()
     }
 
     pub fn column_bytes(&self) -> usize {
@@ -109,17 +134,19 @@ impl Layout {
         Some(cell * cell_sectors + sector % cell_sectors)
     }
 
-    /// The number that a stripe's sector has in its shard, whose head is number 0.
-    pub fn shard_sector(&self, stripe: u64, sector: usize) -> u64 {
-        1 + stripe * self.column_sectors() as u64 + (sector % self.column_sectors()) as u64
+    /// What a shard of so many stripes takes, with the head of each of its files.
+    pub fn shard_bytes(&self, stripes: u64) -> u64 {
+        (1 + u64::from(self.is_split)) * SECTOR_BYTES as u64 + stripes * self.column_bytes() as u64
     }
 
     /// Joins ascending sectors into runs that one call to one disk can read.
     pub fn runs(&self, sectors: impl IntoIterator<Item = usize>) -> Vec<Range<usize>> {
+        let (column, first_file) = (self.column_sectors(), self.first_file_sectors());
+        let begins_a_file = |sector: usize| [0, first_file].contains(&(sector % column));
         let mut runs: Vec<Range<usize>> = Vec::new();
         for sector in sectors {
             match runs.last_mut() {
-                Some(run) if run.end == sector && sector % self.column_sectors() != 0 => {
+                Some(run) if run.end == sector && !begins_a_file(sector) => {
                     run.end += 1;
                 }
                 _ => runs.push(sector..sector + 1),
@@ -158,10 +185,10 @@ pub fn encode_stripe(
     // The code runs over whole sectors. It works byte by byte, so what it makes of the place of
     // the final hashes touches nothing else.
     layout.code.encoder().run(&mut stripe, layout.slices * SECTOR_BYTES);
-    for (column, sectors) in stripe.chunks_mut(layout.column_bytes()).enumerate() {
-        let first_seed = segment.column_seed(column).wrapping_add(layout.shard_sector(index, 0));
-        for (number, sector) in sectors.chunks_mut(SECTOR_BYTES).enumerate() {
-            sector::set_checksum(sector, first_seed.wrapping_add(number as u64));
+    for part in (0..layout.columns()).flat_map(|column| ShardPart::all(segment, layout, column)) {
+        for at in part.sectors.clone() {
+            let sector = &mut stripe[at * SECTOR_BYTES..][..SECTOR_BYTES];
+            sector::set_checksum(sector, part.seed(part.number(index, at)));
         }
     }
     stripe

@@ -122,15 +122,16 @@ impl Fs {
         // The grain of a second keeps a file with times in the future from changing at every read.
         let is_news = tx.now.0.abs_diff(inode.atime.0) > 1_000_000_000
             || inode.mtime.max(inode.ctime) < tx.now;
-        // Readers cannot be made to wait for a commit, so they add nothing to one that is overdue.
-        if self.keeps_atime
-            && node.is_live()
-            && is_stale
-            && is_news
-            && !tx.is_crowded()
-            && self.syncer.is_writable()
+        if !(self.keeps_atime && node.is_live() && is_stale && is_news && self.syncer.is_writable())
         {
-            tx.put(Inode { atime: tx.now, ..inode })?;
+            return Ok(());
+        }
+        // Readers cannot be made to wait for a commit, so they add nothing to one that is overdue.
+        if !tx.is_crowded() {
+            return tx.put_lazily(Inode { atime: tx.now, ..inode });
+        } else if inode.kind() == libc::S_IFREG {
+            // Whoever reads so many files has woken the disks anyway.
+            tx.tables.end_laziness();
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 use super::Node;
+use crate::store::Window;
 
 /// A file that is written in order this far gets a span of its own.
 const STREAM_BYTES: u64 = 1 << 20;
@@ -45,7 +46,11 @@ impl Handle {
     }
 
     /// Notes a read, and returns what to fetch ahead of the reader now.
-    pub(super) fn read_ahead(&self, read: &Range<u64>, max_window: u64) -> Range<u64> {
+    pub(super) fn read_ahead(
+        &self,
+        read: &Range<u64>,
+        window: impl FnOnce() -> Window,
+    ) -> Range<u64> {
         let mut reads = self.reads.lock();
         let slack = if reads.in_order >= SEQUENTIAL_BYTES { REORDER_BYTES } else { 0 };
         if read.start.abs_diff(reads.end) > slack {
@@ -54,14 +59,29 @@ impl Handle {
         }
         reads.in_order += read.end - read.start;
         reads.end = reads.end.max(read.end);
-        let window = (reads.in_order * 8).min(max_window);
-        let ahead = reads.ahead_to.max(read.start)..reads.end.saturating_add(window);
+        if reads.in_order < SEQUENTIAL_BYTES {
+            return 0..0;
+        }
+        let Window { bytes, step_eighths } = window();
+        let bytes = bytes.min(reads.in_order * 8);
+        let ahead = reads.ahead_to.max(read.start)..reads.end.saturating_add(bytes);
         // In few large steps, and not a little with every read.
-        if reads.in_order < SEQUENTIAL_BYTES || ahead.end.saturating_sub(ahead.start) < window / 8 {
+        if ahead.end.saturating_sub(ahead.start) < bytes / 8 * step_eighths {
             return 0..0;
         }
         reads.ahead_to = ahead.end;
         ahead
+    }
+
+    /// What lies beyond this offset could not be fetched after all.
+    pub(super) fn read_ahead_ends_at(&self, offset: u64) {
+        let mut reads = self.reads.lock();
+        reads.ahead_to = reads.ahead_to.min(offset);
+    }
+
+    /// Tells it from the other files that are open.
+    pub(super) fn id(&self) -> u64 {
+        std::ptr::from_ref(self).addr() as u64
     }
 }
 
@@ -72,7 +92,12 @@ mod tests {
     #[test]
     fn a_stream_is_fetched_ahead_without_gaps_and_scattered_reads_are_not() {
         let (handle, window) = (Handle::new(Node(2)), 16 << 20);
-        let read = |block: u64| handle.read_ahead(&(block << 17..(block + 1) << 17), window);
+        let read = |block: u64| {
+            handle.read_ahead(&(block << 17..(block + 1) << 17), || Window {
+                bytes: window,
+                step_eighths: 1,
+            })
+        };
         let fetched: Vec<_> = (0..400).map(read).filter(|ahead| !ahead.is_empty()).collect();
         assert!(fetched.windows(2).all(|pair| pair[0].end == pair[1].start));
         assert!(fetched.last().unwrap().end > (400 << 17) + window / 2);

@@ -13,8 +13,6 @@ use crate::format::{Extent, Inode};
 use crate::meta::FileExtents;
 use crate::store::Placed;
 
-/// One stream reads ahead by at most this part of the cache.
-const CACHE_SHARE: u64 = 6;
 const MAX_EXTENTS_AHEAD: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,8 +100,7 @@ impl Fs {
     /// Short only at the end of the file.
     pub fn read(&self, handle: &Handle, offset: u64, len: usize) -> Result<Buffer> {
         let (node, wanted) = (handle.node, offset..offset.saturating_add(len as u64));
-        let ahead =
-            handle.read_ahead(&wanted, self.store.reader.cache.capacity_bytes as u64 / CACHE_SHARE);
+        let ahead = handle.read_ahead(&wanted, || self.store.reader.window(handle.id()));
         let mut failed: Option<(Vec<Extent>, io::Error)> = None;
         loop {
             let (range, located, coming) = self.txs.step(|tx| {
@@ -128,7 +125,11 @@ impl Fs {
                 false => Err((one, next)),
             };
             for extent in coming.extents.iter().cloned().coalesce(join) {
-                self.store.reader.read_ahead(extent.address(), extent.len());
+                let left = self.store.reader.read_ahead(extent.address(), extent.len());
+                if left > 0 {
+                    handle.read_ahead_ends_at(extent.end - left);
+                    break;
+                }
             }
             match self.fetch(range, &located.extents) {
                 Ok(bytes) => return Ok(bytes),

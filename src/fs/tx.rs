@@ -181,6 +181,14 @@ impl Tx<'_> {
         Ok(())
     }
 
+    /// Like [`Self::put`], for a change that is no reason to wake the disks.
+    pub fn put_lazily(&mut self, inode: Inode) -> Result<()> {
+        if self.state.dirty.contains_key(&inode.ino) {
+            return self.put(inode);
+        }
+        Ok(self.tables.lazily(|tables| tables.put(inode))?)
+    }
+
     /// A file's size, with what is unpublished.
     pub fn size(&self, node: Node, inode: &Inode) -> u64 {
         inode.size.max(self.state.overlay(node).map_or(0, Overlay::end))

@@ -113,6 +113,7 @@ impl Fs {
 
     /// The last descriptor of an open file was closed.
     pub fn release(&self, handle: &Handle) {
+        self.store.reader.streams.lock().end(handle.id());
         if handle.has_streamed() {
             self.store.appender.end_stream(handle.node.0);
         }

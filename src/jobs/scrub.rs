@@ -16,7 +16,7 @@ use crate::disk::label;
 use crate::format::{JobRow, SegmentInfo, Time};
 use crate::fs::{Census, Maintenance};
 use crate::meta::CheckpointKind;
-use crate::store::{Segment, Store};
+use crate::store::{Segment, Store, trim};
 
 pub struct Scrub {
     pub pool: Uuid,
@@ -45,6 +45,9 @@ impl Job for Scrub {
             let this = self.clone();
             Task::new(JobName::Scrub, ("verify", start), length, move |throttle| {
                 this.verifier.run(start, throttle)?;
+                let Store { disks, catalog, damage, .. } = &*this.verifier.store;
+                let is_at_rest = |it: &Arc<Segment>| !it.is_growing() && damage.has_all_columns(it);
+                catalog.find(start).filter(is_at_rest).inspect(|segment| trim(disks, segment));
                 this.fs.cursors.set(JobRow::SCRUB, id)
             })
         };

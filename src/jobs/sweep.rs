@@ -55,7 +55,9 @@ impl Sweep {
         let mut found = ShardFile::list(&disk)?;
         for segment in segments.iter().chain(&self.fs.durable.checkpoints()) {
             let column = segment.disks.iter().position(|disk| *disk == id);
-            if let Some(column) = column.filter(|&it| !found.remove(&ShardFile::of(segment, it))) {
+            let mut absent =
+                |column| ShardFile::of(segment, column).filter(|it| !found.remove(it)).count();
+            if let Some(column) = column.filter(|&it| absent(it) > 0) {
                 // A checkpoint may be newer than the listing.
                 match has_its_head(disks, segment, column) {
                     Some(true) => {}

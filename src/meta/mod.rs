@@ -14,7 +14,9 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 pub use db::{AddressCursor, FileExtents, Tables, Usage};
-pub use log::{CheckpointKind, Durable, Publish, checkpoint, is_savepoint_due, save};
+pub use log::{
+    CheckpointKind, Durable, Publish, allow_split_shards, checkpoint, is_savepoint_due, save,
+};
 pub use mount::{
     Access, Discovery, OpenOptions, PathState, Recovery, Refusal, add_member, create, open,
     path_probe,

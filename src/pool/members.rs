@@ -231,6 +231,8 @@ impl Members {
         }
         self.require_fit(&spec, None, None)?;
         self.roster.edit(|roster| roster.code = spec.to_string())?;
+        // The commit timer tries again.
+        let _ = crate::meta::allow_split_shards(&self.fs.meta.log);
         // Segments that are being written have the old code.
         self.fs.store.appender.close_spans()?;
         Ok(self.fs.syncer.sync()?)

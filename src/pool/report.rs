@@ -119,6 +119,7 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
         io_errors: count(|it| &it.io_errors),
         checksum_errors: count(|it| &it.checksum_errors),
         outages: disk.as_ref().map_or(0, |disk| disk.outages()),
+        seeks: disk.as_ref().is_some_and(|disk| disk.seeks()),
         latency_us: disk.as_ref().map(|disk| disk.latency_report()).unwrap_or_default(),
         queue_depth: disk.as_ref().map_or(0, |disk| disk.queue_depth()),
         stalled_ms: disk.as_ref().map_or(0, |disk| disk.longest_stall().as_millis() as u64),

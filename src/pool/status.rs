@@ -60,6 +60,9 @@ pub struct DiskStatus {
     /// How often it has failed or hung since the mount.
     #[serde(default)]
     pub outages: u64,
+    /// Whether it behaves as a hard disk does.
+    #[serde(default)]
+    pub seeks: bool,
     pub latency_us: LatencyReport,
     pub queue_depth: usize,
     /// How long it has had work and has not answered.

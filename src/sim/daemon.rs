@@ -73,7 +73,8 @@ impl Process {
             scrub_every: None,
             max_bytes_per_second: None,
         };
-        let pool = Pool::new(meta.clone(), false, &settings).inspect_err(|_| meta.release());
+        let pool =
+            Pool::new(meta.clone(), shape.keeps_atime, &settings).inspect_err(|_| meta.release());
         let pool = pool.map_err(Refusal::Unwritable)?;
         let fs = pool.fs.clone();
         Ok(Daemon { fs, pool, open: BTreeSet::new(), background: None, time: self.time.clone() })

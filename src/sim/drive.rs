@@ -24,6 +24,14 @@ struct File {
     unsynced: Vec<(usize, Sector)>,
     /// Reading these fails until they are written again.
     unreadable: BTreeSet<usize>,
+    /// It takes so many sectors even while it is shorter.
+    preallocated: usize,
+}
+
+impl File {
+    fn taken(&self) -> usize {
+        self.cached.len().max(self.preallocated)
+    }
 }
 
 #[derive(Clone, Default)]
@@ -66,7 +74,25 @@ impl Drive {
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.files().map(|(_, sectors)| (sectors * SECTOR_BYTES) as u64).sum()
+        self.names.values().map(|id| (self.files[id].taken() * SECTOR_BYTES) as u64).sum()
+    }
+
+    /// What is set aside beyond the files' ends.
+    pub fn preallocated_bytes(&self) -> u64 {
+        self.used_bytes()
+            - self.files().map(|(_, sectors)| (sectors * SECTOR_BYTES) as u64).sum::<u64>()
+    }
+
+    /// As ext4 does, it keeps what it has got if that is not all.
+    pub fn preallocate(&mut self, id: FileId, sectors: usize, free_bytes: u64) -> io::Result<()> {
+        let file = self.files.get_mut(&id).expect("an open file is kept");
+        let limit = file.taken() + free_bytes as usize / SECTOR_BYTES;
+        file.preallocated = file.preallocated.max(sectors.min(limit));
+        if sectors <= limit { Ok(()) } else { Err(ErrorKind::StorageFull.into()) }
+    }
+
+    pub fn trim(&mut self, id: FileId) {
+        self.files.get_mut(&id).expect("an open file is kept").preallocated = 0;
     }
 
     pub fn list(&self, folder: &str) -> Vec<String> {
@@ -108,7 +134,7 @@ impl Drive {
         free_bytes: u64,
     ) -> io::Result<()> {
         let file = self.files.get_mut(&id).expect("an open file is kept");
-        let limit = file.cached.len() + free_bytes as usize / SECTOR_BYTES;
+        let limit = file.taken() + free_bytes as usize / SECTOR_BYTES;
         for (at, bytes) in (offset as usize / SECTOR_BYTES..).zip(bytes.chunks(SECTOR_BYTES)) {
             if at >= limit {
                 return Err(ErrorKind::StorageFull.into());
@@ -191,6 +217,7 @@ impl Drive {
 
     pub fn truncate(&mut self, id: FileId, sectors: usize) {
         let file = self.files.get_mut(&id).expect("an open file is kept");
+        file.preallocated = 0;
         file.cached.truncate(sectors);
         file.durable.truncate(sectors);
         file.unsynced.retain(|(at, _)| *at < sectors);

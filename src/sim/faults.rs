@@ -125,7 +125,9 @@ impl Faults {
         let count = if rng.bool() { 1 } else { rng.usize(1..=bays.len()) };
         let slow = rng.choose_multiple(0..bays.len(), count);
         let (millis, one_in) = [(150, 1), (1500, 3), (3000, 10), (15_000, 30)][rng.usize(..4)];
-        let delay = Delay::Slow { time: Duration::from_millis(millis), one_in };
+        let time = Duration::from_millis(millis);
+        let delay =
+            if rng.u32(..5) == 0 { Delay::SpinUp(time) } else { Delay::Slow { time, one_in } };
         for &bay in slow.iter().filter(|bay| !self.troubled.contains(bay)) {
             bays[bay].delay = delay;
         }

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -41,6 +42,10 @@ impl Host for SimulatedHost {
 
     fn max_descriptors(&self) -> usize {
         self.limits.max_descriptors
+    }
+
+    fn quickest_seek(&self) -> Duration {
+        Duration::from_secs(if self.limits.seeks { 0 } else { 3600 })
     }
 }
 

@@ -33,6 +33,8 @@ pub enum Delay {
         time: Duration,
         one_in: u32,
     },
+    /// Reads and writes wait until the first of them has taken so long.
+    SpinUp(Duration),
     /// No call returns; with `even_looks`, not even those that the kernel could answer from memory.
     Hangs {
         even_looks: bool,
@@ -52,6 +54,8 @@ pub struct Limits {
     pub max_descriptors: usize,
     /// Now and then, other programs have taken them all.
     pub lacks_descriptors: bool,
+    /// The disks pass for hard disks.
+    pub seeks: bool,
 }
 
 #[derive(Clone)]
@@ -92,7 +96,7 @@ impl Bay {
     }
 
     pub fn is_slow(&self) -> bool {
-        matches!(self.delay, Delay::Slow { .. })
+        matches!(self.delay, Delay::Slow { .. } | Delay::SpinUp(_))
     }
 
     pub fn scrap(&mut self, rng: &mut Rng) {
@@ -142,7 +146,12 @@ impl Machine {
             state_fault: None,
             unsynced_state: Vec::new(),
             state_inodes: HashMap::new(),
-            limits: Limits { max_queued: 1024, max_descriptors: 1 << 20, lacks_descriptors: false },
+            limits: Limits {
+                max_queued: 1024,
+                max_descriptors: 1 << 20,
+                lacks_descriptors: false,
+                seeks: false,
+            },
             skips_syncs_of: None,
             changes: 0,
             daemon: 0,

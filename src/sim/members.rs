@@ -166,8 +166,8 @@ impl Life<'_, '_> {
         // Deletions wait in the same queues as probes.
         fs.store.disks.probe(true);
         for segment in fs.store.catalog.all().iter().chain(&fs.meta.log.durable.checkpoints()) {
-            let segment = &segment.info;
-            named.extend((0..segment.disks.len()).map(|column| segment.shard_name(column)));
+            let parts = (0..segment.disks.len()).flat_map(|column| segment.parts(column));
+            named.extend(parts.map(|part| part.name));
         }
         let machine = self.run.machine.lock();
         let files =

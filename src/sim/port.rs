@@ -1,9 +1,11 @@
 //! The I/O seam of one daemon, leading to the simulated machine.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -11,7 +13,8 @@ use super::drive::FileId;
 use super::host::SimulatedHost;
 use super::machine::{Bay, Delay, Machine};
 use super::one_in;
-use crate::disk::{DiskFile, FsInfo, Medium};
+use crate::buffer::Buffer;
+use crate::disk::{Attempt, DiskFile, FsInfo, Medium};
 use crate::format::SECTOR_BYTES;
 
 /// What a path leads to while its own disk is unplugged.
@@ -65,7 +68,16 @@ impl Claim {
         work: impl FnOnce(&mut Machine) -> io::Result<T>,
     ) -> io::Result<T> {
         self.linger(call);
-        let (mut machine, daemon) = (self.host.machine.lock(), self.host.daemon);
+        self.call_at_once(&mut self.host.machine.lock(), call, work)
+    }
+
+    fn call_at_once<T>(
+        &self,
+        machine: &mut Machine,
+        call: Call,
+        work: impl FnOnce(&mut Machine) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let daemon = self.host.daemon;
         if call == Call::Write && machine.is_running(daemon) {
             machine.note_change();
         }
@@ -85,7 +97,7 @@ impl Claim {
         } else if is_shut_down || machine.rng.f64() < chance {
             Err(eio())
         } else {
-            work(&mut machine)
+            work(machine)
         }
     }
 
@@ -100,6 +112,7 @@ impl Claim {
             (Delay::Slow { time, one_in: count }, Call::Read | Call::Write) => {
                 one_in(rng, count).then_some(Some(time))
             }
+            (Delay::SpinUp(time), Call::Read | Call::Write) => Some(Some(time)),
             _ => None,
         };
         drop(machine);
@@ -110,6 +123,10 @@ impl Claim {
                 !machine.is_running(self.host.daemon)
                     || (bay.delay, bay.session) != (delay, self.session)
             });
+            let bay = &mut self.host.machine.lock().bays[self.bay];
+            if bay.delay == delay && matches!(delay, Delay::SpinUp(_)) {
+                bay.delay = Delay::None;
+            }
         } else if yields {
             std::thread::yield_now();
         }
@@ -242,6 +259,34 @@ impl DiskFile for OpenFile {
         assert_whole_sectors(offset, into);
         self.claim.call(Call::Read, |machine| {
             machine.bays[self.claim.bay].drive.read(self.id, offset, into)
+        })
+    }
+
+    fn read_within(&self, offset: u64, len: usize, _: Duration) -> Attempt {
+        let (claim, mut bytes) = (self.claim.clone(), Buffer::dirty(len));
+        let mut machine = claim.host.machine.lock();
+        if machine.bays[claim.bay].delay != Delay::None {
+            drop(machine);
+            return Attempt::Late(Box::new(move || claim.linger(Call::Read)));
+        }
+        let read = |it: &mut Machine| it.bays[claim.bay].drive.read(self.id, offset, &mut bytes);
+        match claim.call_at_once(&mut machine, Call::Read, read) {
+            Ok(count) if count == len => Attempt::Read(bytes),
+            _ => Attempt::Declined,
+        }
+    }
+
+    fn preallocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        self.change(|machine| {
+            let bay = &mut machine.bays[self.claim.bay];
+            bay.drive.preallocate(self.id, bytes.end as usize / SECTOR_BYTES, bay.free_bytes())
+        })
+    }
+
+    fn trim(&self) -> io::Result<()> {
+        self.change(|machine| {
+            machine.bays[self.claim.bay].drive.trim(self.id);
+            Ok(())
         })
     }
 

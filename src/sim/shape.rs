@@ -39,6 +39,7 @@ pub struct Shape {
     pub is_concurrent: bool,
     /// None if disks are given up on only when they are wiped, or on an order.
     pub repair_after: Option<Duration>,
+    pub keeps_atime: bool,
 }
 
 impl Shape {
@@ -63,6 +64,7 @@ impl Shape {
             scale_bytes: [10_000, 60_000, 200_000][rng.usize(..3)],
             is_concurrent: rng.u32(..3) == 0,
             repair_after: [None, None, None, Some(8)][rng.usize(..4)].map(Duration::from_secs),
+            keeps_atime: rng.bool(),
         }
     }
 }
@@ -73,6 +75,7 @@ impl Limits {
             max_queued: [1, 4, 1024][rng.usize(..3)],
             max_descriptors: [400, 1 << 20][rng.usize(..2)],
             lacks_descriptors: rng.u32(..4) == 0,
+            seeks: rng.bool(),
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::disk::{Clock, Disk, Disks, Lane};
+use crate::disk::{Clock, Disks};
 
 /// The engine gets a moment to react after each leap of this length.
 const STEP: Duration = Duration::from_millis(400);
@@ -66,10 +66,9 @@ impl Time {
 
     fn try_leap(&self, most: Duration) -> bool {
         let disks = self.disks.get().and_then(Weak::upgrade).map_or(Vec::new(), |it| it.all());
-        let running = |disk: &Arc<Disk>| Lane::ALL.map(|it| disk.queued(it).min(it.max_threads()));
         let (held, now) = (self.held.lock(), self.clock.now());
         let until_due = held.iter().map(|due| due.saturating_duration_since(now)).min();
-        let is_quiet = disks.iter().flat_map(running).sum::<usize>() <= held.len()
+        let is_quiet = disks.iter().map(|disk| disk.busy_threads()).sum::<usize>() <= held.len()
             && until_due != Some(Duration::ZERO);
         if is_quiet {
             self.clock.leap(until_due.map_or(most, |it| it.min(most)));

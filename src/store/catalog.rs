@@ -87,8 +87,9 @@ impl Catalog {
 
     /// Makes a stored description readable, and shields its shards from the sweep.
     pub fn load(&self, info: SegmentInfo) -> io::Result<Arc<Segment>> {
-        let code = self.code(&info.code.parse().map_err(io::Error::other)?)?;
-        let layout = Layout::new(code, info.slices as usize)?;
+        let (spec, is_split) = Layout::parse_code_field(&info.code);
+        let code = self.code(&spec.parse().map_err(io::Error::other)?)?;
+        let layout = Layout::new(code, info.slices as usize)?.split_if(is_split);
         let end = info.start.offset.checked_add(info.length);
         if info.disks.len() != layout.columns() || end.is_none_or(|it| it > MAX_SPAN_OFFSET) {
             return Err(io::Error::other("a segment's description contradicts itself"));

@@ -5,10 +5,12 @@
 
 mod catalog;
 mod damage;
+mod memory;
 mod placement;
 mod read;
 mod repair;
 mod segment;
+mod shard_writer;
 mod tuning;
 mod write;
 
@@ -20,10 +22,12 @@ use flexfs::code::Spec;
 pub use damage::Damage;
 pub use placement::{Candidate, Purpose, capacity_of, check_code};
 pub use read::{
-    DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, read_scattered,
+    DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, Window, read_scattered,
     read_segment,
 };
-pub use repair::{Gaps, Lost, ShardFile, has_its_head, rebuild_columns, rebuild_sectors, verify};
+pub use repair::{
+    Gaps, Lost, ShardFile, has_its_head, rebuild_columns, rebuild_sectors, trim, verify,
+};
 pub use segment::Segment;
 pub use tuning::Tuning;
 pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream};
@@ -32,6 +36,7 @@ use crate::disk::{Disks, Membership};
 use crate::wakeup::Wakeup;
 use catalog::Catalog;
 use damage::DamageLog;
+use memory::Memory;
 use placement::{Allocator, FreeSpace};
 use read::{Reader, StripeCache, StripeReader};
 use write::{Appender, OpenSpans};
@@ -59,13 +64,15 @@ impl Store {
         let space = Arc::new(FreeSpace::new(disks.clone(), spec, tuning.max_shard_bytes));
         let allocator = Allocator::new(space.clone(), catalog.clone(), &tuning);
         let allocator = Arc::new(allocator);
-        let spans = Arc::new(OpenSpans::new(allocator.clone(), tuning.backlog_bytes));
-        let stripes = Arc::new(StripeReader::new(disks.clone(), damage.clone()));
+        let memory = Arc::new(Memory::new(space.clone(), &tuning));
+        let spans = Arc::new(OpenSpans::new(allocator.clone(), memory.clone()));
+        let stripes = Arc::new(StripeReader::new(disks.clone(), damage.clone(), memory.clone()));
         let reader = Reader {
             catalog: catalog.clone(),
             spans: spans.clone(),
             stripes: stripes.clone(),
-            cache: StripeCache::new(tuning.cache_bytes),
+            cache: StripeCache::new(memory),
+            streams: Default::default(),
             policy: tuning.read_policy,
             calls: 0.into(),
         };

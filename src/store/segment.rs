@@ -8,7 +8,7 @@ use flexfs::code::{CellSet, Spec};
 use parking_lot::Mutex;
 
 use crate::disk::{Disk, Disks, Lane};
-use crate::format::{DiskId, Layout, SECTOR_BYTES, SegmentInfo};
+use crate::format::{DiskId, Layout, SegmentInfo, ShardPart};
 
 /// A segment that can be read.
 #[derive(Clone)]
@@ -46,7 +46,17 @@ impl Segment {
     }
 
     pub fn shard_bytes(&self) -> u64 {
-        self.layout.shard_sector(self.stripes(), 0) * SECTOR_BYTES as u64
+        self.layout.shard_bytes(self.stripes())
+    }
+
+    /// The files of a column's shard.
+    pub fn parts(&self, column: usize) -> Vec<ShardPart> {
+        ShardPart::all(self, &self.layout, column)
+    }
+
+    /// The file that holds one of a stripe's sectors.
+    pub fn part_of(&self, sector: usize) -> ShardPart {
+        ShardPart::of(self, &self.layout, sector)
     }
 
     /// Whether a writer may still add stripes.
@@ -84,12 +94,14 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub fn delete_on_drop(&self, disks: &Disks, segment: &SegmentInfo) {
+    pub fn delete_on_drop(&self, disks: &Disks, segment: &Segment) {
         // A disk that is out is swept when it is back.
-        let shard = |(column, id): (usize, &DiskId)| {
-            Some((disks.get(*id).filter(|disk| !disk.is_out())?, segment.shard_name(column)))
+        let files = |(column, id): (usize, &DiskId)| {
+            let disk = disks.get(*id).filter(|disk| !disk.is_out())?;
+            Some(segment.parts(column).into_iter().map(move |part| (disk.clone(), part.name)))
         };
-        *self.to_delete.lock() = segment.disks.iter().enumerate().filter_map(shard).collect();
+        *self.to_delete.lock() =
+            segment.disks.iter().enumerate().filter_map(files).flatten().collect();
     }
 }
 

@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -40,6 +41,9 @@ pub trait Host: Send + Sync {
 
     /// How many files the process may have open.
     fn max_descriptors(&self) -> usize;
+
+    /// A disk that needs this long to put a sector in place has an arm and a platter.
+    fn quickest_seek(&self) -> Duration;
 }
 
 pub struct RealHost {
@@ -75,5 +79,9 @@ impl Host for RealHost {
 
     fn max_descriptors(&self) -> usize {
         self.max_descriptors
+    }
+
+    fn quickest_seek(&self) -> Duration {
+        Duration::from_millis(3)
     }
 }

@@ -5,14 +5,19 @@ mod file_system;
 mod folder;
 mod folder_file;
 mod host;
+mod ring;
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use clock::Clock;
 #[cfg(test)]
 pub use host::LocalFile;
 pub use host::{Host, RealHost, StateFile};
+
+use crate::buffer::Buffer;
 
 /// The file system that a disk's path leads to, or would lead to if the folder existed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,12 +82,39 @@ pub trait Medium: Send + Sync {
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
 }
 
-/// An open file. Offsets and lengths are whole sectors, and buffers are [`Buffer`](super::Buffer)s.
+/// What has become of a read on the caller's own thread.
+pub enum Attempt {
+    Read(Buffer),
+    /// It cannot be made so, or has failed.
+    Declined,
+    /// It is still under way. This returns when it has ended.
+    Late(Box<dyn FnOnce() + Send>),
+}
+
+/// An open file. Offsets and lengths are whole sectors, and buffers are [`Buffer`]s.
 pub trait DiskFile: Send + Sync {
     /// Fills `into`, unless the file ends first. Returns how many bytes it read.
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<usize>;
 
+    /// Reads exactly `len` bytes. Unlike any other call, it returns after `wait` even if the disk hangs.
+    fn read_within(&self, offset: u64, len: usize, wait: Duration) -> Attempt;
+
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Writes pieces that follow each other in the file.
+    fn write_pieces_at(&self, mut offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
+        for piece in pieces {
+            self.write_at(offset, piece)?;
+            offset += piece.len() as u64;
+        }
+        Ok(())
+    }
+
+    /// Sets space aside, in one piece if possible, and leaves the file's length as it is.
+    fn preallocate(&self, bytes: Range<u64>) -> io::Result<()>;
+
+    /// Gives back the space that is set aside beyond the file's end. Nobody may write meanwhile.
+    fn trim(&self) -> io::Result<()>;
 
     /// Gives back the space beyond `len`.
     fn truncate(&self, len: u64) -> io::Result<()>;

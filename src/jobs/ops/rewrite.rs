@@ -18,8 +18,6 @@ use crate::jobs::drop_spans::DropSpans;
 use crate::jobs::scheduler::{Task, Throttle};
 use crate::store::{Purpose, Segment, SegmentStream, Store, read_scattered};
 
-const WINDOW_BYTES: u64 = 16 << 20;
-
 pub struct Rewriter {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
@@ -64,8 +62,9 @@ impl Rewriter {
         let spans: Vec<u64> = moves.sources().map(|(span, _)| span).dedup().collect();
         self.require_improvement(&spans, stream.spec(), bytes, job)?;
         let mut pieces = moves.pieces().into_iter().peekable();
-        for at in (0..bytes).step_by(WINDOW_BYTES as usize) {
-            let mut window = Buffer::dirty((bytes - at).min(WINDOW_BYTES) as usize);
+        let window_bytes = store.stripes.memory.job_window_bytes();
+        for at in (0..bytes).step_by(window_bytes as usize) {
+            let mut window = Buffer::dirty((bytes - at).min(window_bytes) as usize);
             let (mut rest, mut reads) = (&mut window[..], Vec::new());
             while let Some(Move { from, len, .. }) = pieces.peek_mut().filter(|_| !rest.is_empty())
             {

@@ -123,7 +123,7 @@ impl Scheduler {
             return Ok(false);
         }
         let plan = plans.iter_mut().find(|plan| plan.has(|_| true, is_ready)).expect("it was seen");
-        let tasks = plan.take(is_ready);
+        let tasks = plan.take(self.store.disks.seek(), is_ready);
         let outcomes = self.run(&tasks, &census, failures);
         for (task, is_done) in tasks.into_iter().zip(outcomes).rev() {
             if is_done { plan.note_done() } else { plan.put_back(task) }

@@ -55,8 +55,9 @@ impl Plan {
         self.tasks.iter().any(|task| admits(task.job) && is_ready(task))
     }
 
-    /// Takes out the first task that is ready, and those after it that may run beside it.
-    pub fn take(&mut self, is_ready: impl Fn(&Task) -> bool) -> Vec<Task> {
+    /// Takes out the first task that is ready, and those after it that may run beside it. On disks
+    /// that `seek`, they would only get in each other's way.
+    pub fn take(&mut self, seek: bool, is_ready: impl Fn(&Task) -> bool) -> Vec<Task> {
         let Some(at) = self.tasks.iter().position(&is_ready) else { return Vec::new() };
         let mut taken = Vec::from_iter(self.tasks.remove(at));
         let fits = |taken: &[Task], next: &Task| {
@@ -64,7 +65,7 @@ impl Plan {
                 |it: &Task| it.parallel_on.zip(next.parallel_on).is_some_and(|(a, b)| a != b);
             taken.len() < MAX_PARALLEL_TASKS && taken.iter().all(is_apart) && is_ready(next)
         };
-        while self.tasks.get(at).is_some_and(|next| fits(&taken, next)) {
+        while !seek && self.tasks.get(at).is_some_and(|next| fits(&taken, next)) {
             taken.extend(self.tasks.remove(at));
         }
         for task in taken.iter().filter(|task| !task.is_routine) {
@@ -105,7 +106,7 @@ mod tests {
                 plan = Plan::new((0..left).map(|key| task(key, None)).collect(), left, now);
                 looks += left;
             }
-            left -= plan.take(|_| true).len();
+            left -= plan.take(false, |_| true).len();
             plan.note_done();
             assert_eq!(plan.listed().map(|it| it.1).sum::<u64>(), left as u64);
         }
@@ -117,6 +118,6 @@ mod tests {
         let spans = [Some(1), Some(2), Some(2), None, Some(3), Some(4), Some(5), Some(6), Some(7)];
         let tasks = spans.into_iter().enumerate().map(|(key, span)| task(key, span));
         let mut plan = Plan::new(tasks.collect(), 0, Instant::now());
-        assert_eq!([(); 6].map(|()| plan.take(|_| true).len()), [2, 1, 1, 4, 1, 0]);
+        assert_eq!([(); 6].map(|()| plan.take(false, |_| true).len()), [2, 1, 1, 4, 1, 0]);
     }
 }

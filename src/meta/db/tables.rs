@@ -46,6 +46,8 @@ pub struct Tables {
     pinned: BTreeSet<u32>,
     /// The changes since the last commit, encoded.
     pub(in crate::meta) pending: Vec<u8>,
+    /// None of them is worth a commit of its own.
+    is_lazy: bool,
     #[cfg(test)]
     pub meter: Cell<Meter>,
 }
@@ -88,6 +90,7 @@ impl Tables {
             counters: Counters { id: 0, next_ino: 0, generation: 0 },
             pinned: BTreeSet::new(),
             pending: Vec::new(),
+            is_lazy: false,
             #[cfg(test)]
             meter: Cell::default(),
         };
@@ -208,6 +211,23 @@ impl Tables {
         self.totals.inodes
     }
 
+    /// Makes changes that wait for the next commit that has others too.
+    pub fn lazily<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let was_lazy = self.is_all_lazy();
+        let outcome = work(self);
+        self.is_lazy = was_lazy;
+        outcome
+    }
+
+    /// Has the next commit record them in any case.
+    pub fn end_laziness(&mut self) {
+        self.is_lazy = false;
+    }
+
+    pub(in crate::meta) fn is_all_lazy(&self) -> bool {
+        self.is_lazy || self.pending.is_empty()
+    }
+
     pub fn pending_bytes(&self) -> usize {
         self.pending.len()
     }
@@ -283,6 +303,7 @@ impl Tables {
         if !change.apply_to(self)? {
             return Err(self.damaged("a row that is to go is gone"));
         }
+        self.is_lazy = false;
         let pending = std::mem::take(&mut self.pending);
         self.pending = postcard::to_extend(change, pending).expect("changes serialise");
         Ok(())

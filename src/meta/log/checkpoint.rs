@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use rusqlite::Connection;
 
+use super::features::record_feature;
 use super::root_writer::Audience;
 use super::savepoints::commit_and_save;
 use super::writer::Unwritten;
 use super::{Log, LogWriter, Publish, checkpoint_segment, increment};
-use crate::disk::{Lane, Replies, label};
+use crate::disk::{Lane, Replies};
 use crate::format::{Checkpoint, Checkpoints, Features, Position, Record};
 use crate::meta::Tables;
 use crate::meta::db::Totals;
@@ -112,28 +113,11 @@ fn complete(log: &Log, cut: Cut) -> io::Result<()> {
             Checkpoints { increments: [&before.increments[..kept], &[new]].concat(), ..before }
         }
     };
-    writer.roots.root.features = log.durable.features();
     writer.adopt(checkpoints, written, journal_bytes);
     let sent = writer.send_root(Audience::All);
     drop(writer);
     let answers = sent.wait();
     log.writer.lock().roots.conclude(answers)
-}
-
-/// Puts a feature in so many labels that a build which lacks it cannot mount the pool.
-fn record_feature(log: &Log, name: &str) -> io::Result<()> {
-    let (features, disks) = (log.durable.features(), &log.store.disks);
-    if features.has(name) {
-        return Ok(());
-    }
-    let (roster, features) = (log.durable.roster(), features.with(name));
-    let labelled = label::update_all(disks.attached(), log.pool, &roster, features.clone());
-    let quorum = disks.quorum();
-    if quorum.count(labelled.into_iter().map(|(id, _)| id)) <= quorum.tolerance {
-        return Err(io::Error::other(format!("too few labels took the feature {name:?}")));
-    }
-    log.durable.set_features(features);
-    Ok(())
 }
 
 /// Commits without a record, on disks that are too full for one. Whatever was deleted is then
@@ -168,7 +152,9 @@ pub fn commit_by_checkpoint(log: &Log, writer: &mut LogWriter, publish: Publish)
         written => written?,
     };
     // From here on a root may name it, so it is this commit that has to be completed first.
-    log.copy.tables.lock().pending.drain(..changes);
+    let mut tables = log.copy.tables.lock();
+    tables.pending.drain(..changes);
+    drop(tables);
     writer.unwritten = Some((Unwritten::Checkpoint(position), roster));
     writer.journal.rotate();
     let (segment, journal_from) = (written.info.clone(), log.store.allocator.new_id());

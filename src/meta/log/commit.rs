@@ -42,8 +42,10 @@ pub struct Log {
 
 impl Log {
     /// Returns once every change made before the call is durable, and all that `publish` adds.
+    /// If all of them are lazy, it lets the disks sleep instead.
     pub fn commit(&self, publish: Publish) -> io::Result<()> {
-        self.commit_in(&mut self.writer.lock(), publish, |_, _| Ok(())).map(drop)
+        self.commit_unless(&mut self.writer.lock(), publish, Tables::is_all_lazy, |_, _| Ok(()))
+            .map(drop)
     }
 
     /// Commits, and shows `at_cut` the rows exactly as that commit leaves them, and its position.
@@ -54,13 +56,23 @@ impl Log {
         publish: Publish,
         at_cut: impl FnOnce(&mut Tables, Position) -> io::Result<T>,
     ) -> io::Result<Option<T>> {
+        self.commit_unless(writer, publish, |tables| tables.pending.is_empty(), at_cut)
+    }
+
+    fn commit_unless<T>(
+        &self,
+        writer: &mut LogWriter,
+        publish: Publish,
+        needs_no_record: fn(&Tables) -> bool,
+        at_cut: impl FnOnce(&mut Tables, Position) -> io::Result<T>,
+    ) -> io::Result<Option<T>> {
         if self.epoch == 0 {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         } else if found_room(writer.write_unwritten())? {
             let (mut tables, roster) = self.complete(publish)?;
             let mut position = writer.head;
             // An epoch's first record is written even if empty: it voids what the mount missed.
-            if !tables.pending.is_empty() || writer.head.epoch != self.epoch {
+            if !needs_no_record(&tables) || writer.head.epoch != self.epoch {
                 let changes = std::mem::take(&mut tables.pending);
                 let record =
                     Record::new(writer.seed, self.epoch, writer.head, tables.totals.sum, &changes);

@@ -66,8 +66,9 @@ impl Durable {
         self.state.lock().features.clone()
     }
 
-    pub(super) fn set_features(&self, features: Features) {
-        self.state.lock().features = features;
+    pub(super) fn add_features(&self, features: &Features) {
+        let known = &mut self.state.lock().features;
+        *known = known.union(features);
     }
 
     pub(super) fn journal_bytes(&self) -> u64 {

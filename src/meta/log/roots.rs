@@ -4,6 +4,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use uuid::Uuid;
 
@@ -43,7 +44,10 @@ fn read_slots(io: &Io, pool: Uuid) -> io::Result<[Option<Root>; 2]> {
 
 /// The disk's newest root.
 pub fn read(io: &Io, pool: Uuid) -> io::Result<Option<Root>> {
-    Ok(read_slots(io, pool)?.into_iter().flatten().max_by_key(Root::recency))
+    let started = Instant::now();
+    let slots = read_slots(io, pool)?;
+    io.disk().note_first_reads(started.elapsed());
+    Ok(slots.into_iter().flatten().max_by_key(Root::recency))
 }
 
 fn write(io: &Io, root: &Root) -> io::Result<()> {
@@ -54,8 +58,11 @@ fn write(io: &Io, root: &Root) -> io::Result<()> {
         return Err(io::Error::other("a later mount has used it"));
     }
     let file = io.open_or_create(SLOTS[usize::from(held[1] < held[0])])?;
-    io.write(&*file, 0, &root.encode())?;
-    io.sync(&*file)
+    let (frame, started) = (root.encode(), Instant::now());
+    io.write(&*file, 0, &frame)?;
+    io.sync(&*file)?;
+    io.disk().note_access(started.elapsed());
+    Ok(())
 }
 
 /// A root on its way to some disks. Each disk takes roots in the order in which they were sent.

@@ -70,6 +70,7 @@ impl LogWriter {
 
     /// Sends a root that marks the last commit.
     pub fn send_root(&mut self, audience: Audience) -> SentRoot {
+        self.roots.root.features = self.durable.features();
         self.roots.send(self.head, self.durable.roster(), audience)
     }
 

@@ -13,7 +13,8 @@ use crate::lock::{Rank, Ranked};
 use crate::meta::db::WorkingCopy;
 use crate::meta::log::roots::Spread;
 use crate::meta::log::{
-    History, Journal, Link, Log, LogWriter, RootWriter, commit_by_checkpoint, found_room,
+    History, Journal, Link, Log, LogWriter, RootWriter, allow_split_shards, commit_by_checkpoint,
+    found_room,
 };
 use crate::meta::{Durable, Meta, Tables};
 
@@ -121,6 +122,8 @@ fn first_commit(log: &Log, history: &History, relocated: &Roster) -> io::Result<
             commit_by_checkpoint(log, &mut writer, &relocate)?;
         }
     }
+    // The commit timer tries again.
+    let _ = allow_split_shards(log);
     writer.spread_root(None)?;
     writer.roots.drop_old_journals();
     log.reserve().restore();

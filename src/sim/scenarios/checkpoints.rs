@@ -1,6 +1,6 @@
 //! Checkpoints that cost what has changed.
 
-use super::pool::{Pool, count_many, make_many, status, store, work, written_bytes};
+use super::pool::{Pool, count_many, make_many, shard_names, status, store, work, written_bytes};
 use crate::format::{Features, LABEL_FILE, LabelState, Root, SECTOR_BYTES};
 use crate::jobs::JobName;
 use crate::meta::CheckpointKind::{Cheapest, Full};
@@ -103,13 +103,13 @@ fn a_root_with_an_unknown_feature_is_refused_by_name_whatever_the_labels_say() {
 fn without_an_increment_a_mount_refuses_and_a_salvage_shows_the_state_before_it() {
     let pool = Pool::new(3, "mds");
     let (process, daemon) = with_an_increment(&pool);
-    let increment = daemon.fs.meta.log.durable.checkpoints()[1].info.clone();
+    let increment = shard_names(&daemon.fs.meta.log.durable.checkpoints()[1]);
     // The second look returns only when the old journal is gone.
     (0..2).for_each(|_| daemon.pool.monitor.poll());
     drop((process, daemon));
     pool.machine.lock().state_folder.clear();
     for bay in &mut pool.machine.lock().bays {
-        (0..3).for_each(|column| bay.drive.delete(&increment.shard_name(column)));
+        increment.iter().for_each(|name| bay.drive.delete(name));
     }
     let process = Process::start(&pool.machine).unwrap();
     assert!(matches!(process.mount(&pool.shape, Access::Write), Err(Refusal::MetadataLost(_))));

@@ -3,7 +3,8 @@
 use itertools::Itertools;
 
 use super::pool::{
-    Pool, delete, is_intact, long_name, make_many, status, store, work, write, written_bytes,
+    Pool, delete, is_intact, long_name, make_many, shard_names, status, store, work, write,
+    written_bytes,
 };
 use crate::disk::Lane;
 use crate::fs::{Allocate, Fs, Handle, Node, Seek, SetAttr};
@@ -100,10 +101,10 @@ fn deleting_a_snapshot_idling_and_naming_a_damaged_file_look_at_no_other_files()
         fs.create_snapshot(name.as_bytes()).unwrap();
         fs.write(&file, 0, &[7; 10], false).unwrap();
     }
-    let segment = fs.store.catalog.all()[0].info.clone();
+    let names = shard_names(&fs.store.catalog.all()[0]);
     for bay in &mut pool.machine.lock().bays {
-        let name = (0..2).map(|it| segment.shard_name(it)).find(|it| bay.drive.find(it).is_ok());
-        bay.drive.rot(&name.unwrap(), 1, Rot::Zeroed, &mut Rng::with_seed(0));
+        let name = names.iter().find(|it| bay.drive.find(it).is_ok());
+        bay.drive.rot(name.unwrap(), 1, Rot::Zeroed, &mut Rng::with_seed(0));
     }
     work(&daemon, JobName::Scrub);
 

@@ -4,6 +4,7 @@ mod checkpoints;
 mod defragmenting;
 mod full_disks;
 mod growth;
+mod hard_disks;
 mod outages;
 mod poison;
 mod pool;

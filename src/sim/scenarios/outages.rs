@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::pool::{Pool, is_intact, status, store, work};
+use super::pool::{Pool, is_intact, shard_names, status, store, work};
 use crate::disk::{Lane, Replies};
 use crate::format::Role;
 use crate::fs::Handle;
@@ -91,11 +91,11 @@ fn replace_the_first_disk(pool: &Pool, daemon: &Daemon) {
 
 /// Damages the first sector of data in these bays' shards of the first segment.
 fn rot_first_stripe(pool: &Pool, daemon: &Daemon, bays: &[usize]) {
-    let segment = daemon.fs.store.catalog.all()[0].info.clone();
+    let names = shard_names(&daemon.fs.store.catalog.all()[0]);
     let machine = &mut *pool.machine.lock();
     for &bay in bays {
         let drive = &mut machine.bays[bay].drive;
-        let mut names = (0..segment.disks.len()).map(|column| segment.shard_name(column));
+        let mut names = names.iter().cloned();
         let name = names.find(|name| drive.find(name).is_ok()).unwrap();
         drive.rot(&name, 1, Rot::Zeroed, &mut machine.rng);
     }

@@ -19,7 +19,7 @@ use crate::sim::drive::Rot;
 use crate::sim::faults::Dropout;
 use crate::sim::machine::{Delay, Machine};
 use crate::sim::shape::Shape;
-use crate::store::Tuning;
+use crate::store::{Segment, Tuning};
 
 pub struct Pool {
     pub machine: Arc<Mutex<Machine>>,
@@ -30,8 +30,15 @@ impl Pool {
     pub fn new(disks: usize, code: &str) -> Self {
         let tuning = Tuning { backlog_bytes: 64 << 10, stripe_sectors: 1, ..Tuning::default() };
         let spec = Spec::parse(code, disks).unwrap();
-        let shape =
-            Shape { disks, spec, tuning, scale_bytes: 0, is_concurrent: false, repair_after: None };
+        let shape = Shape {
+            disks,
+            spec,
+            tuning,
+            scale_bytes: 0,
+            is_concurrent: false,
+            repair_after: None,
+            keeps_atime: false,
+        };
         let machine = Arc::new(Mutex::new(Machine::new(disks, Rng::with_seed(0))));
         Process::start(&machine).unwrap().create(&shape).unwrap();
         Self { machine, shape }
@@ -62,6 +69,11 @@ impl Pool {
     pub fn slow_down(&self, bay: usize, seconds: u64) {
         let time = Duration::from_secs(seconds);
         self.machine.lock().bays[bay].delay = Delay::Slow { time, one_in: 1 };
+    }
+
+    /// The next read or write takes so many seconds.
+    pub fn spin_down(&self, bay: usize, seconds: u64) {
+        self.machine.lock().bays[bay].delay = Delay::SpinUp(Duration::from_secs(seconds));
     }
 
     pub fn add_spare(&self, daemon: &Daemon) {
@@ -133,6 +145,11 @@ pub fn store(daemon: &Daemon, name: &str, len: usize) -> Handle {
     daemon.fs.store.appender.close_spans().unwrap();
     daemon.fs.syncer.sync().unwrap();
     file
+}
+
+/// The name of each column's first file.
+pub fn shard_names(segment: &Segment) -> Vec<String> {
+    (0..segment.disks.len()).map(|column| segment.parts(column).remove(0).name).collect()
 }
 
 pub fn status(daemon: &Daemon) -> Status {

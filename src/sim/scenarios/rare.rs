@@ -168,7 +168,7 @@ fn a_damaged_shard_head_is_noticed_and_harms_no_read() {
         store.appender.close_spans().unwrap();
         let stored = &store.catalog.all()[0];
         assert_eq!(has_its_head(&store.disks, stored, 0), Some(true));
-        let name = stored.shard_name(0);
+        let name = stored.parts(0).remove(0).name;
         let bay = pool.machine.lock().bays.iter().position(|bay| bay.drive.find(&name).is_ok());
         pool.rot(bay.unwrap(), &name, how);
         assert_eq!(has_its_head(&store.disks, stored, 0), Some(false));

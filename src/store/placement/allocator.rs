@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use flexfs::code::{Code, Spec};
 
@@ -47,6 +47,10 @@ pub struct Allocator {
     pub catalog: Arc<Catalog>,
     /// How many segments are being written.
     pub writers: AtomicUsize,
+    /// The encoded stripes that they have in the disks' queues.
+    pub in_flight_bytes: AtomicUsize,
+    /// Whether the labels allow split shards.
+    pub splits_shards: AtomicBool,
     next_id: AtomicU64,
     stripe_sectors: usize,
     min_span_bytes: u64,
@@ -59,6 +63,8 @@ impl Allocator {
             space,
             catalog,
             writers: 0.into(),
+            in_flight_bytes: 0.into(),
+            splits_shards: false.into(),
             next_id: 0.into(),
             stripe_sectors,
             min_span_bytes,
@@ -80,10 +86,20 @@ impl Allocator {
     /// How long a span may get: one segment's worth, and a small part of all that is stored, since
     /// a span and its copy exist side by side while it is compacted.
     pub fn max_span_bytes(&self) -> u64 {
-        let spec = self.space.spec_at_hand();
-        let shards_bytes = self.space.max_shard_bytes() * spec.nodes() as u64;
         let share = (self.catalog.payload_bytes() / SPANS_PER_POOL).max(SMALL_POOLS_SPAN_BYTES);
-        share.min((shards_bytes as f64 * efficiency(&spec)) as u64).max(self.min_span_bytes)
+        share.min(self.segment_bytes()).max(self.min_span_bytes)
+    }
+
+    /// The same for a stream's span. On hard disks, each further shard costs several seeks whenever
+    /// it is written, read, scrubbed or rebuilt.
+    pub fn max_stream_span_bytes(&self) -> u64 {
+        self.max_span_bytes().max(if self.space.disks.seek() { self.segment_bytes() } else { 0 })
+    }
+
+    /// What the longest segment holds.
+    fn segment_bytes(&self) -> u64 {
+        let spec = self.space.spec_at_hand();
+        ((self.space.max_shard_bytes() * spec.nodes() as u64) as f64 * efficiency(&spec)) as u64
     }
 
     /// The usual stripes of a code.
@@ -189,8 +205,9 @@ impl Allocator {
                 Sizing::Short => self.short_layout(&narrowed)?,
                 Sizing::Fitted(bytes) => self.fitted_layout(&narrowed, bytes)?,
             };
+            let layout = layout.split_if(self.splits_shards.load(Relaxed));
             let stripes = sizing.bytes().map_or(1, |bytes| layout.stripes(bytes));
-            let shard_bytes = layout.shard_sector(stripes, 0) * sector::SECTOR_BYTES as u64;
+            let shard_bytes = layout.shard_bytes(stripes);
             let roomy = candidates.iter().filter(|it| it.room_bytes(purpose) >= shard_bytes);
             let mut disks: Vec<_> = roomy.take(layout.columns()).cloned().collect();
             if disks.len() == layout.columns() {

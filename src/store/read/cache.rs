@@ -4,6 +4,7 @@
 //! still awaited makes way for no other: many streams would then only undo each other's work.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use super::part::{Part, StripeId};
 use super::stripe::StripeRead;
 use super::{Sectors, StripeReader};
 use crate::format::SECTOR_BYTES;
+use crate::store::memory::Memory;
 
 /// How many small reads are remembered, and how many close together make their stripe worth caching.
 const RECENT_READS: usize = 16;
@@ -20,6 +22,9 @@ const NEIGHBOURS: usize = 4;
 const NEAR_BYTES: usize = 128 << 10;
 /// Bytes that were announced are awaited for this long after their stripe was last asked for.
 const AWAITED_FOR: Duration = Duration::from_secs(3);
+/// A stripe that nobody has asked for in so long leaves its memory to writers.
+const STALE_AFTER: Duration = Duration::from_secs(10);
+const ANNOUNCED_STALE_AFTER: Duration = Duration::from_secs(600);
 
 pub struct Cached {
     read: Mutex<Option<StripeRead>>,
@@ -34,7 +39,7 @@ impl Cached {
 }
 
 pub struct StripeCache {
-    pub capacity_bytes: usize,
+    memory: Arc<Memory>,
     stripes: Mutex<Stripes>,
     recent_reads: Mutex<VecDeque<(StripeId, usize)>>,
 }
@@ -84,8 +89,8 @@ impl Stripes {
 }
 
 impl StripeCache {
-    pub fn new(capacity_bytes: usize) -> Self {
-        Self { capacity_bytes, stripes: Mutex::default(), recent_reads: Mutex::default() }
+    pub fn new(memory: Arc<Memory>) -> Self {
+        Self { memory, stripes: Mutex::default(), recent_reads: Mutex::default() }
     }
 
     /// For a read of `len` of the stripe's bytes.
@@ -97,22 +102,31 @@ impl StripeCache {
             let announced = entry.announced.saturating_sub(len);
             stripes.put(Entry { unread: entry.unread - len, announced, ..entry });
         }
+        self.publish(&stripes);
         Some(cached)
     }
 
     /// Starts reading the stripe of a part that is about to be read, unless it is here already or
-    /// there is no room.
-    pub fn fetch(&self, part: &Part, start: impl FnOnce() -> StripeRead) {
+    /// there is no room. Returns false for the latter.
+    pub fn fetch(&self, part: &Part, start: impl FnOnce() -> StripeRead) -> bool {
         let (id, announced) = (part.id(), part.bytes.len());
         let bytes = part.segment.layout.data_sectors() * SECTOR_BYTES;
+        let room = (self.memory.max_cache_bytes() as usize).checked_sub(bytes);
         let mut stripes = self.stripes.lock();
-        if let Some(entry) = stripes.take(id) {
-            stripes.put(Entry { announced: entry.announced + announced, ..entry });
-        } else if self.capacity_bytes.checked_sub(bytes).is_some_and(|it| stripes.shrink_to(it)) {
+        let entry = stripes.take(id).map(|it| Entry { announced: it.announced + announced, ..it });
+        let entry = entry.or_else(|| {
+            room.filter(|room| stripes.shrink_to(*room))?;
             let cached = Cached { read: Some(start()).into(), sectors: OnceLock::new() }.into();
             let unread = part.segment.length_of(part.stripe) as usize;
-            stripes.put(Entry { id, cached, bytes, unread, announced, asked_at: Instant::now() });
-        }
+            Some(Entry { id, cached, bytes, unread, announced, asked_at: Instant::now() })
+        });
+        let has_room = entry.map(|entry| stripes.put(entry)).is_some();
+        self.publish(&stripes);
+        has_room
+    }
+
+    fn publish(&self, stripes: &Stripes) {
+        self.memory.cached_bytes.store(stripes.bytes as u64, Relaxed);
     }
 
     /// Has the stripes that are on their way, and that no one waits for yet, look at their disks.
@@ -135,8 +149,19 @@ impl StripeCache {
     }
 
     pub fn forget(&self, matches: impl Fn(StripeId) -> bool) {
+        self.retain(|entry| !matches(entry.id));
+    }
+
+    pub fn forget_stale(&self) {
+        let kept_for =
+            |it: &Entry| if it.announced > 0 { ANNOUNCED_STALE_AFTER } else { STALE_AFTER };
+        self.retain(|entry| entry.asked_at.elapsed() < kept_for(entry));
+    }
+
+    fn retain(&self, keeps: impl Fn(&Entry) -> bool) {
         let mut stripes = self.stripes.lock();
-        stripes.oldest_first.retain(|entry| !matches(entry.id));
+        stripes.oldest_first.retain(keeps);
         stripes.bytes = stripes.oldest_first.iter().map(|entry| entry.bytes).sum();
+        self.publish(&stripes);
     }
 }

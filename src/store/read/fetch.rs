@@ -4,24 +4,27 @@
 //! it says nothing of the bytes, which may be read again when the disk is back.
 
 use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
 
 use crate::buffer::Buffer;
-use crate::disk::{Io, is_shortage};
-use crate::format::{DiskId, SECTOR_BYTES, sector};
+use crate::disk::{Disk, Io, Place, Priority, is_shortage, read_inline};
+use crate::format::{DiskId, SECTOR_BYTES, ShardPart, sector};
+use crate::store::Segment;
 
 /// A sector is unreadable if it fails so often on a disk that works between the tries.
 const SECTOR_TRIES: usize = 3;
 
 /// Some sectors of a shard.
 pub struct Fetch {
-    pub disk: DiskId,
-    pub name: String,
-    /// Of the shard's column.
-    pub seed: u64,
-    pub first: u64,
-    pub count: usize,
+    disk: DiskId,
+    part: ShardPart,
+    first: u64,
+    count: usize,
     /// Finds out which of them the drive cannot read.
-    pub one_by_one: bool,
+    one_by_one: bool,
+    is_file_data: bool,
 }
 
 /// What a disk that works has said.
@@ -39,29 +42,64 @@ pub enum Fetched {
 }
 
 impl Fetch {
+    pub fn new(segment: &Segment, stripe: u64, run: &Range<usize>, one_by_one: bool) -> Self {
+        let part = segment.part_of(run.start);
+        Self {
+            disk: segment.disks[segment.layout.column_of(run.start)],
+            first: part.number(stripe, run.start),
+            part,
+            count: run.len(),
+            one_by_one,
+            is_file_data: !segment.is_checkpoint(),
+        }
+    }
+
+    fn offset(&self) -> u64 {
+        self.first * SECTOR_BYTES as u64
+    }
+
+    pub fn place(&self, priority: Priority) -> Place {
+        let bytes = self.offset()..self.offset() + (self.count * SECTOR_BYTES) as u64;
+        Place { priority, file: self.part.seed(0), bytes }
+    }
+
+    /// On the caller's thread. None unless every sector has come within `wait`, and is right.
+    pub fn run_inline(&self, disk: &Arc<Disk>, wait: Duration) -> Option<Buffer> {
+        let bytes =
+            read_inline(disk, &self.part.name, (self.offset(), self.count * SECTOR_BYTES), wait);
+        bytes.filter(|bytes| self.bad_sectors(bytes).is_empty())
+    }
+
     /// An error means that the disk is not available.
     pub fn run(&self, io: &Io) -> io::Result<Fetched> {
         let mut bytes = Buffer::dirty(self.count * SECTOR_BYTES);
         let read = match self.one_by_one {
             true => Ok(self.read_one_by_one(io, &mut bytes)?),
-            false => io.read(&self.name, self.first * SECTOR_BYTES as u64, &mut bytes),
+            false => io.read(&self.part.name, self.offset(), &mut bytes),
         };
         let len = match read {
             Ok(len) => len,
             Err(error) => return self.blame(io, error),
         };
-        let is_bad = |at: &usize| {
-            let sector = bytes[..len].get(at * SECTOR_BYTES..(at + 1) * SECTOR_BYTES);
-            let seed = self.seed.wrapping_add(self.first + *at as u64);
-            !sector.is_some_and(|it| sector::has_checksum(it, seed))
-        };
-        let bad: Vec<usize> = (0..self.count).filter(is_bad).collect();
+        if self.is_file_data {
+            io.disk().note_spinning();
+        }
+        let bad = self.bad_sectors(&bytes[..len]);
         if !bad.is_empty() {
-            io.forget(&self.name);
+            io.forget(&self.part.name);
             io.check_works(self.disk)?;
             io.count_checksum_errors(bad.len());
         }
         Ok(Fetched::Sectors { is_cut: len < bytes.len(), bytes, bad })
+    }
+
+    fn bad_sectors(&self, bytes: &[u8]) -> Vec<usize> {
+        let is_bad = |at: &usize| {
+            let sector = bytes.get(at * SECTOR_BYTES..(at + 1) * SECTOR_BYTES);
+            !sector
+                .is_some_and(|it| sector::has_checksum(it, self.part.seed(self.first + *at as u64)))
+        };
+        (0..self.count).filter(is_bad).collect()
     }
 
     fn blame(&self, io: &Io, error: io::Error) -> io::Result<Fetched> {
@@ -76,7 +114,7 @@ impl Fetch {
     fn read_one_by_one(&self, io: &Io, bytes: &mut [u8]) -> io::Result<usize> {
         'sectors: for (number, sector) in (self.first..).zip(bytes.chunks_mut(SECTOR_BYTES)) {
             for _ in 0..SECTOR_TRIES {
-                match io.read(&self.name, number * SECTOR_BYTES as u64, sector) {
+                match io.read(&self.part.name, number * SECTOR_BYTES as u64, sector) {
                     Ok(SECTOR_BYTES) => continue 'sectors,
                     Ok(_) => break,
                     Err(error) => drop(self.blame(io, error)?),

@@ -10,6 +10,7 @@ mod planner;
 mod policy;
 mod reader;
 mod sectors;
+mod streams;
 mod stripe;
 
 pub use bulk::{read_scattered, read_segment};
@@ -19,4 +20,5 @@ pub use planner::{ReadPlanner, ReadRequest};
 pub use policy::{DiskLoad, HedgeBudget, ReadPolicy};
 pub use reader::Reader;
 pub use sectors::{Sectors, State};
+pub use streams::Window;
 pub use stripe::StripeReader;

@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Sectors;
 use crate::format::Address;
 use crate::store::Segment;
 use crate::store::catalog::Catalog;
@@ -43,6 +44,11 @@ impl Part {
             parts.push((part, piece));
         }
         Ok(())
+    }
+
+    /// What a read of some of its stripe's payload starts with, and the runs that it wants.
+    pub fn sectors(&self, bytes: Range<usize>) -> (Sectors, Vec<Range<usize>>) {
+        (Sectors::new(&self.segment, self.stripe), self.segment.layout.payload_runs(bytes))
     }
 
     pub fn id(&self) -> StripeId {

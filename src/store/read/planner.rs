@@ -109,6 +109,11 @@ impl ReadPlanner {
         self.hedged_at + self.timeout
     }
 
+    /// Gives the disks their time anew.
+    pub fn postpone(&mut self, now: Duration) {
+        self.hedged_at = now;
+    }
+
     /// What more to ask for once the deadline has passed. It sets a later one.
     pub fn overdue(&mut self, now: Duration, budget: &HedgeBudget) -> Vec<ReadRequest> {
         let is_optional = self.timeout < MAX_READ_WAIT;

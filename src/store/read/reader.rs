@@ -4,12 +4,17 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use parking_lot::Mutex;
 
 use super::cache::Cached;
 use super::part::{Part, nowhere};
 use super::pipeline::pipeline;
+use super::streams::{Streams, Window};
 use super::stripe::StripeRead;
-use super::{ReadPolicy, Sectors, StripeCache, StripeReader};
+use super::{ReadPolicy, StripeCache, StripeReader};
+use crate::disk::Priority;
 use crate::format::Address;
 use crate::store::catalog::Catalog;
 use crate::store::write::OpenSpans;
@@ -22,6 +27,7 @@ pub struct Reader {
     pub spans: Arc<OpenSpans>,
     pub stripes: Arc<StripeReader>,
     pub cache: StripeCache,
+    pub streams: Mutex<Streams>,
     pub policy: ReadPolicy,
     pub calls: AtomicU64,
 }
@@ -39,21 +45,39 @@ impl Reader {
         for (address, into) in reads {
             Part::split(&self.catalog, (address, self.read_backlog(address, into)?), &mut parts)?;
         }
-        let reads = parts.into_iter().map(|(part, into)| (1, (self.source(&part), part, into)));
+        let is_alone = parts.len() == 1;
+        let reads =
+            parts.into_iter().map(|(part, into)| (1, (self.source(&part, is_alone), part, into)));
         pipeline(reads, MAX_PARALLEL_STRIPES).try_for_each(|read| self.complete(read))
     }
 
+    /// How far a stream that has just read may read ahead.
+    pub fn window(&self, stream: u64) -> Window {
+        let memory = &self.stripes.memory;
+        memory.note_read_ahead();
+        if !self.stripes.disks.seek() {
+            return Window::without_seeks(memory.own_cache_bytes);
+        }
+        let cache_bytes = memory.max_cache_bytes();
+        self.streams.lock().window(stream, cache_bytes, Instant::now())
+    }
+
     /// Starts fetching the stripes that a stream is about to read. Stretches that are a small part
-    /// of a stripe are left alone: the rest of it would be read for nothing.
-    pub fn read_ahead(&self, mut address: Address, mut len: u64) {
+    /// of a stripe are left alone: the rest of it would be read for nothing, and wake its disks.
+    /// Returns how much of the stretch's end has found no room.
+    pub fn read_ahead(&self, mut address: Address, mut len: u64) -> u64 {
         let stretch = len;
         while let Some(part) = Part::first(&self.catalog, address, len) {
-            if stretch >= part.segment.stripe_bytes() / 8 {
-                self.fetch(&part);
+            let stripe_bytes = part.segment.stripe_bytes();
+            let is_worth_it = stretch >= stripe_bytes / 2
+                || (stretch >= stripe_bytes / 8 && !self.stripes.is_at_rest(&part.segment));
+            if is_worth_it && !self.fetch(&part, Priority::ReadAhead) {
+                return len;
             }
             address = address.plus(part.bytes.len() as u64);
             len -= part.bytes.len() as u64;
         }
+        0
     }
 
     /// Whether segments or the backlog hold all of a stretch.
@@ -82,30 +106,33 @@ impl Reader {
         Ok(before)
     }
 
-    fn start(&self, part: &Part, bytes: Range<usize>) -> StripeRead {
-        let wanted = part.segment.layout.payload_runs(bytes);
-        StripeRead::start(
-            &self.stripes,
-            Sectors::new(&part.segment, part.stripe),
-            wanted,
-            self.policy,
-        )
+    fn start(&self, part: &Part, bytes: Range<usize>, priority: Priority) -> StripeRead {
+        let (sectors, wanted) = part.sectors(bytes);
+        StripeRead::start(&self.stripes, sectors, wanted, self.policy, priority)
     }
 
-    fn fetch(&self, part: &Part) {
+    /// Returns whether the cache has had room.
+    fn fetch(&self, part: &Part, priority: Priority) -> bool {
         let whole = 0..part.segment.length_of(part.stripe) as usize;
-        self.cache.fetch(part, || self.start(part, whole));
+        self.cache.fetch(part, || self.start(part, whole, priority))
     }
 
-    fn source(&self, part: &Part) -> Source {
+    fn source(&self, part: &Part, is_alone: bool) -> Source {
         let cached = self.cache.get(part.id(), part.bytes.len()).or_else(|| {
-            self.cache.is_popular(part.id(), part.bytes.start).then(|| self.fetch(part))?;
+            let is_popular = self.cache.is_popular(part.id(), part.bytes.start);
+            (is_popular && !self.stripes.is_at_rest(&part.segment))
+                .then(|| self.fetch(part, Priority::Now))?;
             self.cache.get(part.id(), part.bytes.len())
         });
-        cached.map_or_else(
-            || Source::Disks(self.start(part, part.bytes.clone()).into()),
-            Source::Cache,
-        )
+        let read = match cached {
+            Some(cached) => return Source::Cache(cached),
+            None if is_alone => {
+                let (sectors, wanted) = part.sectors(part.bytes.clone());
+                StripeRead::start_alone(&self.stripes, sectors, wanted, self.policy)
+            }
+            None => self.start(part, part.bytes.clone(), Priority::Now),
+        };
+        Source::Disks(read.into())
     }
 
     fn complete(&self, (source, part, into): (Source, Part, &mut [u8])) -> io::Result<()> {
@@ -120,7 +147,7 @@ impl Reader {
                 }
                 // Disks may have come back since the stripe was fetched.
                 self.cache.forget(|id| id == part.id());
-                self.start(&part, part.bytes.clone())
+                self.start(&part, part.bytes.clone(), Priority::Now)
             }
         };
         finish(read).copy_payload(part.bytes.start, into)

@@ -7,35 +7,47 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use itertools::Itertools;
+
 use super::fetch::{Fetch, Fetched};
 use super::pipeline::pipeline;
 use super::{DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, State};
-use crate::disk::{Disk, Disks, Lane, Replies};
+use crate::disk::{Disk, Disks, Lane, MAX_READ_WAIT, Priority, Replies};
 use crate::store::damage::DamageLog;
+use crate::store::memory::Memory;
 use crate::store::{Damage, Segment};
 
 /// A read that waits looks at its disks this often.
 const REROUTE_EVERY: Duration = Duration::from_millis(50);
-/// How much background work has under way.
-const PIPELINE_BYTES: u64 = 12 << 20;
+/// A program's read of up to so many sectors of one disk is tried on its own thread first.
+const MAX_INLINE_SECTORS: usize = 64;
+/// A small file lies on fewer disks than this.
+const FEW_DISKS: usize = 3;
 
 /// What all reads of stripes share.
 pub struct StripeReader {
     pub disks: Arc<Disks>,
     pub damage: Arc<DamageLog>,
+    pub memory: Arc<Memory>,
     /// How many reads have had to decode.
     pub decoded: AtomicU64,
     hedges: HedgeBudget,
 }
 
 impl StripeReader {
-    pub fn new(disks: Arc<Disks>, damage: Arc<DamageLog>) -> Self {
-        Self { disks, damage, decoded: 0.into(), hedges: HedgeBudget::default() }
+    pub fn new(disks: Arc<Disks>, damage: Arc<DamageLog>, memory: Arc<Memory>) -> Self {
+        Self { disks, damage, memory, decoded: 0.into(), hedges: HedgeBudget::default() }
+    }
+
+    /// Whether nearly all of a segment's disks may be asleep. A small read then lets them be.
+    pub fn is_at_rest(&self, segment: &Segment) -> bool {
+        is_at_rest(&self.disks.get_all(&segment.disks))
     }
 
     /// Reads runs of sectors for background work, with no help from those that are marked bad.
     pub fn read(&self, sectors: Sectors, wanted: Vec<Range<usize>>) -> Sectors {
-        StripeRead::start(self, sectors, wanted, ReadPolicy::Direct).finish(self, || ())
+        StripeRead::start(self, sectors, wanted, ReadPolicy::Direct, Priority::Job)
+            .finish(self, || ())
     }
 
     /// The same for many stripes in turn, with the disks reading ahead.
@@ -45,9 +57,10 @@ impl StripeReader {
     ) -> impl Iterator<Item = Sectors> {
         let start = |(sectors, wanted): (Sectors, _)| {
             let bytes = sectors.segment.stripe_bytes();
-            (bytes, StripeRead::start(self, sectors, wanted, ReadPolicy::Direct))
+            (bytes, StripeRead::start(self, sectors, wanted, ReadPolicy::Direct, Priority::Job))
         };
-        pipeline(stripes.map(start), PIPELINE_BYTES).map(|read| read.finish(self, || ()))
+        pipeline(stripes.map(start), self.memory.job_window_bytes())
+            .map(|read| read.finish(self, || ()))
     }
 
     /// The same runs of each of a segment's stripes.
@@ -67,6 +80,7 @@ pub struct StripeRead {
     replies: Replies<Fetched>,
     asked: Vec<Range<usize>>,
     began: Instant,
+    priority: Priority,
 }
 
 impl StripeRead {
@@ -76,13 +90,45 @@ impl StripeRead {
         sectors: Sectors,
         wanted: Vec<Range<usize>>,
         policy: ReadPolicy,
+        priority: Priority,
     ) -> Self {
+        let (mut read, requests) = Self::plan(reader, sectors, wanted, policy, priority);
+        read.ask(requests);
+        read
+    }
+
+    /// The same for a caller who has nothing else to start, and may so be held up for a moment.
+    pub fn start_alone(
+        reader: &StripeReader,
+        sectors: Sectors,
+        wanted: Vec<Range<usize>>,
+        policy: ReadPolicy,
+    ) -> Self {
+        let (mut read, requests) = Self::plan(reader, sectors, wanted, policy, Priority::Now);
+        if let [request] = &requests[..]
+            && request.run.len() <= MAX_INLINE_SECTORS
+            && let (disk, fetch) = read.fetch(request)
+            && let Some(bytes) = fetch.run_inline(&disk, read.planner.deadline().min(REROUTE_EVERY))
+        {
+            read.planner.sectors.add(request.run.start, bytes);
+        } else {
+            read.ask(requests);
+        }
+        read
+    }
+
+    fn plan(
+        reader: &StripeReader,
+        sectors: Sectors,
+        wanted: Vec<Range<usize>>,
+        policy: ReadPolicy,
+        priority: Priority,
+    ) -> (Self, Vec<ReadRequest>) {
         let disks = reader.disks.get_all(&sectors.segment.disks);
         let (planner, requests) =
             ReadPlanner::begin(sectors, wanted, policy, &loads(&disks), &reader.hedges);
         let (replies, began) = (Replies::new(), reader.disks.clock.now());
-        let mut read = Self { planner, disks, replies, asked: Vec::new(), began };
-        read.ask(requests);
+        let read = Self { planner, disks, replies, asked: Vec::new(), began, priority };
         // A disk that is avoided still gets a read now and then, so that it can show it is well.
         for run in read.planner.avoided_runs() {
             let (disk, fetch) = read.fetch(&ReadRequest { run, one_by_one: false });
@@ -90,7 +136,7 @@ impl StripeRead {
                 disk.submit(Lane::Read, move |io| drop(fetch.run(io)));
             }
         }
-        read
+        (read, requests)
     }
 
     /// Waits for the disks, and decodes what it must. Sectors beyond the code's reach stay absent.
@@ -103,6 +149,8 @@ impl StripeRead {
                 continue;
             } else if self.reroute(reader) {
                 rerouted();
+            } else if deadline <= clock.now() && !self.is_worth_a_hedge() {
+                self.planner.postpone(clock.since(self.began));
             } else if deadline <= clock.now() {
                 let requests = self.planner.overdue(clock.since(self.began), &reader.hedges);
                 self.ask(requests);
@@ -111,6 +159,17 @@ impl StripeRead {
         let (sectors, has_decoded) = self.planner.conclude();
         reader.decoded.fetch_add(has_decoded.into(), Relaxed);
         sectors
+    }
+
+    /// Not if it would wake the pool for a drive that spins up, nor while so many disks are working
+    /// through their queues that the others could not stand in.
+    fn is_worth_a_hedge(&self) -> bool {
+        let is_waking =
+            is_at_rest(&self.disks) && self.replies.awaited().all(|it| it.may_be_asleep());
+        let working =
+            self.replies.awaited().filter(|it| it.stalled_for(Lane::Read) < MAX_READ_WAIT);
+        let working = working.unique_by(|disk| Arc::as_ptr(disk)).count();
+        !is_waking && working <= self.planner.sectors.segment.spec().tolerance()
     }
 
     /// Does without the disks that have turned out slow or stuck since they were asked. Returns
@@ -135,22 +194,18 @@ impl StripeRead {
 
     fn fetch(&self, ReadRequest { run, one_by_one }: &ReadRequest) -> (Arc<Disk>, Fetch) {
         let Sectors { segment, stripe, .. } = &self.planner.sectors;
-        let column = segment.layout.column_of(run.start);
-        let fetch = Fetch {
-            disk: segment.disks[column],
-            name: segment.shard_name(column),
-            seed: segment.column_seed(column),
-            first: segment.layout.shard_sector(*stripe, run.start),
-            count: run.len(),
-            one_by_one: *one_by_one,
-        };
-        (self.disks[column].clone().expect("only usable sectors are asked for"), fetch)
+        let disk = self.disks[segment.layout.column_of(run.start)].clone();
+        (
+            disk.expect("only usable sectors are asked for"),
+            Fetch::new(segment, *stripe, run, *one_by_one),
+        )
     }
 
     fn ask(&mut self, requests: Vec<ReadRequest>) {
         for request in requests {
             let (disk, fetch) = self.fetch(&request);
-            self.replies.ask(&disk, Lane::Read, move |io| fetch.run(io));
+            self.replies
+                .ask_at(&disk, Lane::Read, fetch.place(self.priority), move |io| fetch.run(io));
             self.asked.push(request.run);
         }
     }
@@ -190,11 +245,21 @@ impl StripeRead {
     }
 }
 
+fn is_at_rest(disks: &[Option<Arc<Disk>>]) -> bool {
+    let asleep = disks.iter().flatten().filter(|disk| disk.may_be_asleep()).count();
+    asleep >= FEW_DISKS && disks.iter().flatten().count() - asleep < FEW_DISKS
+}
+
 fn loads(disks: &[Option<Arc<Disk>>]) -> Vec<Option<DiskLoad>> {
-    let load = |disk: &Arc<Disk>| DiskLoad {
-        estimate: disk.read_estimate(),
-        queued: disk.queued(Lane::Read),
-        silent_for: disk.stalled_for(Lane::Read),
+    let is_at_rest = is_at_rest(disks);
+    let load = |disk: &Arc<Disk>| match is_at_rest && disk.may_be_asleep() {
+        // Nothing speaks against it that would justify waking all the others.
+        true => DiskLoad::default(),
+        false => DiskLoad {
+            estimate: disk.read_estimate(),
+            queued: disk.queued(Lane::Read),
+            silent_for: disk.stalled_for(Lane::Read),
+        },
     };
     disks.iter().map(|disk| disk.as_ref().map(load)).collect()
 }

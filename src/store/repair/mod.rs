@@ -7,5 +7,5 @@ mod verify;
 
 pub use gaps::{Gaps, Lost};
 pub use rebuild::{rebuild_columns, rebuild_sectors};
-pub use shards::ShardFile;
+pub use shards::{ShardFile, trim};
 pub use verify::{has_its_head, verify};

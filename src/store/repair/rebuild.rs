@@ -6,24 +6,22 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use itertools::Itertools;
 
 use super::Gaps;
 use super::verify::Progress;
 use crate::buffer::Buffer;
-use crate::disk::{Disk, DiskFile, Disks, Io, Lane, Replies};
+use crate::disk::{Disks, Replies};
 use crate::format::{BODY_BYTES, DiskId, SECTOR_BYTES, sector};
 use crate::store::read::{State, StripeReader};
+use crate::store::shard_writer::{Opening, ShardWriter};
 use crate::store::{Sectors, Segment};
 
-const MAX_WRITES_IN_FLIGHT: usize = 16;
-
-/// A shard that is open for mending.
-struct Target {
-    column: usize,
-    id: DiskId,
-    disk: Arc<Disk>,
-    file: Arc<dyn DiskFile>,
-}
+/// What one rebuild may have in the disks' queues, and as much again held back.
+const IN_FLIGHT_BYTES: usize = 8 << 20;
 
 /// Writes whole columns to the given disks, which may be the ones that they are on, and syncs
 /// them. Where a stripe is beyond the code's reach, the shards get what is left of it.
@@ -33,29 +31,37 @@ pub fn rebuild_columns(
     columns: &[(usize, DiskId)],
     progress: Progress,
 ) -> io::Result<Gaps> {
-    let open = |&(column, id): &(usize, DiskId)| Target::open(&reader.disks, segment, column, id);
-    let targets = columns.iter().map(open).collect::<io::Result<Vec<_>>>()?;
-    let mut wanted: Vec<_> =
-        columns.iter().map(|it| segment.layout.sectors_of_column(it.0)).collect();
-    wanted.sort_by_key(|run| run.start);
-    let (mut writes, mut gaps) = (Replies::new(), Gaps::default());
-    for target in &targets {
-        target.write(&mut writes, 0, segment.shard_head(target.column));
+    let (layout, mut targets) = (&segment.layout, Vec::new());
+    for &(column, id) in columns {
+        let mut shard = open(&reader.disks, segment, (column, id), Opening::Rebuild)?;
+        shard.preallocate(0..segment.stripes());
+        targets.push((layout.sectors_of_column(column), shard));
     }
+    let wanted = layout.runs(targets.iter().flat_map(|it| it.0.clone()).sorted());
+    let in_flight = (IN_FLIGHT_BYTES / layout.column_bytes()).max(columns.len());
+    let lower_bytes = (layout.column_sectors() - layout.first_file_sectors()) * SECTOR_BYTES;
+    let run_stripes = (IN_FLIGHT_BYTES / (lower_bytes * columns.len()).max(1)).max(1) as u64;
+    let (mut writes, mut gaps) = (Replies::new(), Gaps::default());
     for sectors in reader.read_whole(segment, &wanted) {
         let stripe = sectors.stripe;
         let mut is_whole = true;
-        for target in &targets {
-            let run = segment.layout.sectors_of_column(target.column);
-            is_whole &= target.write_sectors(&mut writes, &sectors, run);
+        for (run, shard) in &mut targets {
+            is_whole &= write_sectors(shard, &sectors, run.clone());
+            if (stripe + 1) % run_stripes == 0 {
+                shard.end_run();
+            }
+            shard.submit(&mut writes);
         }
         if !is_whole {
             gaps.extend(explain_gap(reader, segment, stripe)?);
         }
-        wait_until(&mut writes, MAX_WRITES_IN_FLIGHT)?;
+        wait_until(&mut writes, in_flight)?;
         progress(segment.length_of(stripe))?;
     }
-    targets.iter().for_each(|target| target.sync(&mut writes));
+    for (_, shard) in &mut targets {
+        shard.sync();
+        shard.submit(&mut writes);
+    }
     wait_until(&mut writes, 0).map(|()| gaps)
 }
 
@@ -74,10 +80,11 @@ pub fn rebuild_sectors(
         // A failed read makes a whole run suspect, and most of it may be sound.
         sectors = reader.read(Sectors::new(segment, stripe), vec![run.clone()]);
     }
-    let target = Target::open(&reader.disks, segment, column, segment.disks[column])?;
+    let mut shard = open(&reader.disks, segment, (column, segment.disks[column]), Opening::Mend)?;
     let mut writes = Replies::new();
-    let is_whole = target.write_sectors(&mut writes, &sectors, run);
-    target.sync(&mut writes);
+    let is_whole = write_sectors(&mut shard, &sectors, run);
+    shard.sync();
+    shard.submit(&mut writes);
     wait_until(&mut writes, 0)?;
     if is_whole { Ok(Gaps::default()) } else { explain_gap(reader, segment, stripe) }
 }
@@ -88,55 +95,32 @@ fn explain_gap(reader: &StripeReader, segment: &Arc<Segment>, stripe: u64) -> io
     gaps.ok_or_else(|| io::Error::other("a disk failed a read for a moment"))
 }
 
-impl Target {
-    fn open(disks: &Disks, segment: &Segment, column: usize, id: DiskId) -> io::Result<Self> {
-        let disk = disks.get(id).ok_or_else(|| io::Error::other("the disk is missing"))?;
-        let name = segment.shard_name(column);
-        let open = move |io: &Io| io.expect(id).and_then(|()| io.open_or_create(&name));
-        let file = Replies::call(&disk, Lane::Write, open)
-            .inspect_err(|error| disk.note_write_error(error))?;
-        Ok(Self { column, id, disk, file })
-    }
-
-    fn write(&self, writes: &mut Replies<()>, sector: u64, bytes: Buffer) {
-        let file = self.file.clone();
-        writes.ask(&self.disk, Lane::Write, move |io| {
-            io.write(&*file, sector * SECTOR_BYTES as u64, &bytes)
-        });
-    }
-
-    /// Writes those sectors of a run that are at hand, and returns whether all were.
-    fn write_sectors(
-        &self,
-        writes: &mut Replies<()>,
-        sectors: &Sectors,
-        run: Range<usize>,
-    ) -> bool {
-        let Sectors { segment, stripe, .. } = sectors;
-        let (layout, seed) = (&segment.layout, segment.column_seed(self.column));
-        let runs = layout.runs(run.clone().filter(|&sector| sectors.has(sector)));
-        for run in &runs {
-            let mut bytes = Buffer::dirty(run.len() * SECTOR_BYTES);
-            for (sector, into) in run.clone().zip(bytes.chunks_mut(SECTOR_BYTES)) {
-                into[..BODY_BYTES].copy_from_slice(sectors.get(sector).expect("it is at hand"));
-                sector::set_checksum(into, seed.wrapping_add(layout.shard_sector(*stripe, sector)));
-            }
-            self.write(writes, layout.shard_sector(*stripe, run.start), bytes);
-        }
-        runs == [run]
-    }
-
-    fn sync(&self, writes: &mut Replies<()>) {
-        let (file, id) = (self.file.clone(), self.id);
-        writes.ask(&self.disk, Lane::Write, move |io| {
-            io.sync(&*file)?;
-            io.statfs()?;
-            io.expect(id)
-        });
-    }
+fn open(
+    disks: &Disks,
+    segment: &Segment,
+    (column, id): (usize, DiskId),
+    opening: Opening,
+) -> io::Result<ShardWriter> {
+    let disk = disks.get(id).ok_or_else(|| io::Error::other("the disk is missing"))?;
+    Ok(ShardWriter::new(segment, column, id, disk, opening))
 }
 
-fn wait_until(writes: &mut Replies<()>, at_most: usize) -> io::Result<()> {
+/// Adds those sectors of a run that are at hand, and returns whether all were.
+fn write_sectors(shard: &mut ShardWriter, sectors: &Sectors, run: Range<usize>) -> bool {
+    let Sectors { segment, stripe, .. } = sectors;
+    for run in segment.layout.runs(run.clone().filter(|&sector| sectors.has(sector))) {
+        let (part, mut bytes) =
+            (segment.part_of(run.start), Buffer::dirty(run.len() * SECTOR_BYTES));
+        for (sector, into) in run.clone().zip(bytes.chunks_mut(SECTOR_BYTES)) {
+            into[..BODY_BYTES].copy_from_slice(sectors.get(sector).expect("it is at hand"));
+            sector::set_checksum(into, part.seed(part.number(*stripe, sector)));
+        }
+        shard.write(*stripe, run.start, Bytes::from_owner(bytes));
+    }
+    run.into_iter().all(|sector| sectors.has(sector))
+}
+
+fn wait_until(writes: &mut Replies<Duration>, at_most: usize) -> io::Result<()> {
     while writes.waiting() > at_most {
         let reply = writes.next_before(None).expect("some are waiting");
         if let Err(error) = reply.result {

@@ -1,11 +1,12 @@
-//! Lists and removes the shard files on a disk.
+//! Lists, trims and removes the shard files on a disk.
 
 use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 
-use crate::disk::{Disk, Io, Lane, Replies};
-use crate::format::{DiskId, SHARD_FOLDER, SegmentInfo};
+use crate::disk::{Disk, Disks, Io, Lane, Replies};
+use crate::format::{DiskId, SHARD_FOLDER, ShardPart};
+use crate::store::Segment;
 
 /// A file that is named like a shard.
 #[derive(PartialEq, Eq, Hash)]
@@ -16,8 +17,10 @@ pub struct ShardFile {
 }
 
 impl ShardFile {
-    pub fn of(segment: &SegmentInfo, column: usize) -> Self {
-        Self { segment: segment.id, column, name: segment.shard_name(column) }
+    /// The files of a column.
+    pub fn of(segment: &Segment, column: usize) -> impl Iterator<Item = Self> {
+        let file = move |part: ShardPart| Self { segment: segment.id, column, name: part.name };
+        segment.parts(column).into_iter().map(file)
     }
 
     /// One folder at a time, since probes wait in the same queue.
@@ -30,7 +33,7 @@ impl ShardFile {
                 names => Ok(names?.iter().map(|name| format!("{folder}/{name}")).collect()),
             };
             found.extend(Replies::call(disk, Lane::Admin, list)?.into_iter().filter_map(|name| {
-                let (segment, column) = SegmentInfo::parse_shard_name(&name)?;
+                let (segment, column) = ShardPart::parse_name(&name)?;
                 Some(Self { segment, column, name })
             }));
         }
@@ -44,4 +47,18 @@ impl ShardFile {
             io.remove(&self.name).inspect(|()| drop(io.statfs()))
         })
     }
+}
+
+/// Gives back the room that a crash has left set aside beyond the ends of a segment's shards.
+pub fn trim(disks: &Disks, segment: &Segment) {
+    let mut replies = Replies::new();
+    for (column, disk) in disks.get_all(&segment.disks).iter().enumerate() {
+        let Some(disk) = disk.as_ref().filter(|it| it.fault().is_none()) else { continue };
+        let (id, parts) = (segment.disks[column], segment.parts(column));
+        replies.ask(disk, Lane::Write, move |io| {
+            io.expect(id)?;
+            parts.iter().try_for_each(|it| io.open_writable(&it.name).map(|it| io.trim(&*it)))
+        });
+    }
+    replies.wait_for_most();
 }

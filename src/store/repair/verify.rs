@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Gaps;
 use crate::disk::{Disks, Io, Lane, Replies, is_shortage};
-use crate::format::{BODY_BYTES, SECTOR_BYTES, encode_stripe};
+use crate::format::{BODY_BYTES, DiskId, SECTOR_BYTES, encode_stripe};
 use crate::store::read::StripeReader;
 use crate::store::{Damage, Sectors, Segment};
 
@@ -18,8 +18,7 @@ pub fn verify(
     progress: Progress,
 ) -> io::Result<Gaps> {
     let (layout, mut gaps) = (&segment.layout, Gaps::default());
-    let heads: Vec<_> =
-        (0..layout.columns()).map(|it| has_its_head(&reader.disks, segment, it)).collect();
+    let heads = ask_for_heads(&reader.disks, segment, 0..layout.columns());
     for column in (0..layout.columns()).filter(|&column| heads[column] == Some(false)) {
         reader.damage.report(segment, Damage::Shard { column });
     }
@@ -42,23 +41,39 @@ pub fn verify(
     Ok(gaps)
 }
 
-/// Whether a shard begins with its own description. None if its disk is not available.
+/// Whether each of a shard's files begins with its description. None if its disk is not available.
 pub fn has_its_head(disks: &Disks, segment: &Segment, column: usize) -> Option<bool> {
-    let id = segment.disks[column];
-    let (name, head) = (segment.shard_name(column), segment.shard_head(column));
-    let compare = move |io: &Io| {
-        // A file that is still open may have been deleted or swapped since.
-        io.forget(&name);
-        let found = match io.read_whole(&name, 0, head.len()) {
-            Ok(found) if *found == *head => return Ok(true),
-            Err(error) if is_shortage(&error) => return Err(error),
-            found => found,
-        };
-        io.check_works(id)?;
-        io.count_checksum_errors(found.is_ok().into());
-        Ok(false)
+    ask_for_heads(disks, segment, [column]).pop()?
+}
+
+fn ask_for_heads(
+    disks: &Disks,
+    segment: &Segment,
+    columns: impl IntoIterator<Item = usize>,
+) -> Vec<Option<bool>> {
+    let ask = |column: usize| {
+        let (id, mut reply) = (segment.disks[column], Replies::new());
+        let (parts, head) = (segment.parts(column), segment.shard_head(column));
+        reply.ask(&disks.get(id)?, Lane::Read, move |io| {
+            parts.iter().try_fold(true, |all, it| Ok(all && begins_with(io, id, &it.name, &head)?))
+        });
+        Some(reply)
     };
-    Replies::call(&disks.get(id)?, Lane::Read, compare).ok()
+    let replies: Vec<_> = columns.into_iter().map(ask).collect();
+    replies.into_iter().map(|reply| reply?.next_before(None)?.result.ok()).collect()
+}
+
+fn begins_with(io: &Io, id: DiskId, name: &str, head: &[u8]) -> io::Result<bool> {
+    // A file that is still open may have been deleted or swapped since.
+    io.forget(name);
+    let found = match io.read_whole(name, 0, head.len()) {
+        Ok(found) if *found == *head => return Ok(true),
+        Err(error) if is_shortage(&error) => return Err(error),
+        found => found,
+    };
+    io.check_works(id)?;
+    io.count_checksum_errors(found.is_ok().into());
+    Ok(false)
 }
 
 /// Sectors that were wrong before they got their checksums, as bad memory can make them.

@@ -74,9 +74,10 @@ impl Appender {
         self.spans.stripe_bytes.store(layout.payload_bytes(), SeqCst);
         let short = allocator.short_layout(layout.code.spec())?;
         self.spans.short_stripe_bytes.store(short.payload_bytes(), SeqCst);
-        // Each shard has a head besides.
-        let stripes =
-            (allocator.max_span_bytes().saturating_sub(1 << 16) / layout.payload_bytes()).max(1);
+        let bytes =
+            if index == 0 { allocator.max_span_bytes() } else { allocator.max_stream_span_bytes() };
+        // Each shard has its heads besides.
+        let stripes = (bytes.saturating_sub(1 << 17) / layout.payload_bytes()).max(1);
         let span = Arc::new(OpenSpan::new(allocator.new_id(), 0, stripes * layout.payload_bytes()));
         self.spans.register(&span);
         Flusher::start(&self.spans, &span)?;
@@ -89,7 +90,8 @@ impl Appender {
         let is_free = |slot: &Slot| slot.owner.is_none_or(|(_, at)| now - at > STREAM_IDLE);
         let find = |test: &dyn Fn(&Slot) -> bool| (1..slots.len()).find(|&at| test(&slots[at]));
         let index = find(&is_its).or_else(|| find(&is_free)).unwrap_or(slots.len().max(1));
-        let open_stripes = self.spans.batch_bytes() / self.spans.usual_stripe_bytes();
+        let open_stripes =
+            self.spans.memory.own_backlog_bytes / 2 / self.spans.usual_stripe_bytes();
         let descriptors = self.spans.allocator.space.disks.descriptor_budget();
         if index > (open_stripes.saturating_sub(1) as usize).min(descriptors.streams) {
             return None;

@@ -43,6 +43,8 @@ pub struct Backlog {
     pub wanted: u64,
     /// The highest `wanted` that has been met.
     pub served: u64,
+    /// A commit waits for the flush, and not just a writer for memory.
+    pub is_awaited: bool,
     /// Why the flusher gets nowhere.
     pub failure: Option<(io::ErrorKind, String)>,
     /// How often it has found so.
@@ -53,6 +55,11 @@ pub struct Backlog {
 impl Backlog {
     pub fn is_closed(&self) -> bool {
         self.end == self.limit
+    }
+
+    /// Whether a sync is under way, or about to be.
+    pub fn is_flushing(&self) -> bool {
+        self.durable < self.end && (self.wanted > self.served || self.is_closed())
     }
 
     /// Whether a flush would free memory.

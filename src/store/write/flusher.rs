@@ -16,6 +16,8 @@ use crate::store::placement::Sizing;
 /// Each failed attempt leaves a fault on a disk, so this many in a row mean that the trouble is not one disk's.
 const QUIET_ATTEMPTS: u32 = IMPATIENT_ATTEMPTS + 8;
 const RETRY_EVERY: Duration = Duration::from_millis(500);
+/// A stream that has paused for this long gives back the room that was set aside for it.
+const TRIM_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Flusher {
     spans: Arc<OpenSpans>,
@@ -25,9 +27,14 @@ pub struct Flusher {
 }
 
 enum Step {
-    /// Encode the stripe at this offset.
-    Push(u64, Sizing),
+    /// Start a segment at this offset.
+    Begin(u64, Sizing),
+    /// Encode the whole stripes that wait. They are a stream's if they have filled a run.
+    WriteRun {
+        is_stream: bool,
+    },
     Sync,
+    Trim,
     /// The span is closed and less than a stripe is left: these offsets get a segment of their own.
     Finish(Range<u64>),
     Stop,
@@ -43,7 +50,9 @@ impl Flusher {
     fn run(mut self) {
         loop {
             let outcome = match self.next_step() {
-                Step::Push(offset, sizing) => self.push(offset, sizing),
+                Step::Begin(offset, sizing) => self.begin(offset, sizing).map(drop),
+                Step::WriteRun { is_stream } => self.write_run(is_stream),
+                Step::Trim => self.trim(),
                 Step::Sync => self.sync(),
                 Step::Finish(offsets) => self.finish(offsets),
                 Step::Stop => return,
@@ -55,7 +64,7 @@ impl Flusher {
     }
 
     fn next_step(&mut self) -> Step {
-        let span = self.span.clone();
+        let (span, mut has_paused) = (self.span.clone(), false);
         loop {
             let usual_stripe_bytes = self.spans.usual_stripe_bytes();
             let mut backlog = span.backlog.lock();
@@ -91,56 +100,104 @@ impl Flusher {
             let can_serve =
                 backlog.wanted > backlog.served && cursor + stripe_bytes > backlog.wanted;
             let is_last = backlog.is_closed() && !has_stripe;
-            if unsynced > 0 && (can_serve || is_last || unsynced >= self.spans.batch_bytes()) {
+            let is_due = || self.writer.as_ref().is_some_and(SegmentWriter::is_due_for_a_sync);
+            if unsynced > 0 && (can_serve || is_last || is_due()) {
                 return Step::Sync;
             }
             if can_serve && !is_last {
                 backlog.served = backlog.wanted;
                 span.progress.notify_all();
             }
-            if has_stripe {
-                return Step::Push(cursor, sizing);
+            let run_bytes = self.spans.run_bytes().max(stripe_bytes);
+            let is_stream = backlog.end - cursor >= run_bytes;
+            if is_stream || (has_stripe && backlog.is_flushing()) {
+                return match self.writer {
+                    Some(_) => Step::WriteRun { is_stream },
+                    // The disks may allow only a code with other stripes, so the next step looks again.
+                    None => Step::Begin(cursor, sizing),
+                };
             } else if is_last && cursor < backlog.end {
                 return Step::Finish(cursor..backlog.end);
             } else if is_last {
                 return Step::Stop;
             }
             backlog.failure = None;
-            backlog.wake_at = cursor + stripe_bytes;
-            span.work.wait(&mut backlog.inner);
+            backlog.wake_at = cursor + run_bytes;
+            if !self.writer.as_ref().is_some_and(SegmentWriter::has_unused_room) {
+                span.work.wait(&mut backlog.inner);
+            } else if has_paused {
+                return Step::Trim;
+            } else {
+                has_paused = span.work.wait_for(&mut backlog.inner, TRIM_AFTER).timed_out();
+            }
         }
     }
 
-    fn begin(&self, offset: u64, sizing: Sizing) -> io::Result<SegmentWriter> {
+    fn begin(&mut self, offset: u64, sizing: Sizing) -> io::Result<&mut SegmentWriter> {
+        self.writer = None;
         let start = Address { span: self.span.id, offset };
         let (allocator, spec) = (&self.spans.allocator, self.spans.allocator.space.spec());
         let mut writer = SegmentWriter::begin(allocator, start, &spec, sizing, Purpose::UserWrite)?;
         if self.failed_attempts >= IMPATIENT_ATTEMPTS {
             writer.wait_for_late_disks();
         }
-        Ok(writer)
+        Ok(self.writer.insert(writer))
     }
 
-    fn push(&mut self, offset: u64, sizing: Sizing) -> io::Result<()> {
-        match &mut self.writer {
-            Some(writer) => push_stripe(writer, &self.span, u64::MAX),
-            // The disks may allow only a code with other stripes, so the next step looks again.
-            None => self.begin(offset, sizing).map(|writer| self.writer = Some(writer)),
-        }
+    fn write_run(&mut self, is_stream: bool) -> io::Result<()> {
+        let (writer, span) = (self.writer.as_mut().expect("a segment has begun"), &self.span);
+        let goes_on = |writer: &SegmentWriter| {
+            let (backlog, next) =
+                (span.backlog.lock(), writer.end() + writer.segment().stripe_bytes());
+            let is_at_hand = next <= backlog.end && (next <= backlog.wanted || !backlog.is_awaited);
+            drop(backlog);
+            is_at_hand
+                && writer.has_room()
+                && writer.has_all_its_disks()
+                && !writer.is_due_for_a_sync()
+        };
+        self.spans.in_turn(|| {
+            loop {
+                if is_stream {
+                    let limit = span.backlog.lock().limit;
+                    writer.preallocate(limit - writer.end());
+                }
+                if push_stripe(writer, span, u64::MAX)? || !goes_on(writer) {
+                    writer.end_run();
+                    return io::Result::Ok(());
+                }
+            }
+        })?;
+        writer.drain()
+    }
+
+    fn trim(&mut self) -> io::Result<()> {
+        let writer = self.writer.as_mut().expect("there is something to trim");
+        writer.trim();
+        writer.drain()
     }
 
     fn finish(&mut self, offsets: Range<u64>) -> io::Result<()> {
-        self.writer = None;
+        let span = self.span.clone();
         let writer = self.begin(offsets.start, Sizing::Fitted(offsets.end - offsets.start))?;
-        let writer = self.writer.insert(writer);
         while writer.end() < offsets.end {
-            push_stripe(writer, &self.span, offsets.end)?;
+            push_stripe(writer, &span, offsets.end)?;
         }
         self.sync()
     }
 
     fn sync(&mut self) -> io::Result<()> {
         let writer = self.writer.as_mut().expect("there is something to sync");
+        let mut backlog = self.span.backlog.lock();
+        // The file may be complete, and `df` is then to show what it takes.
+        let has_ended = backlog.end - writer.end() < writer.segment().stripe_bytes();
+        if std::mem::take(&mut backlog.is_awaited) && has_ended {
+            writer.trim();
+        }
+        drop(backlog);
+        // The other spans of the batch are written first, so that one commit of the disks' own
+        // journals serves them all.
+        self.spans.in_turn(|| ());
         let (bytes, segment) = (writer.unsynced_bytes(), writer.sync()?);
         // The catalog first: a reader who misses the backlog must find the segment.
         self.spans.allocator.catalog.install(segment);
@@ -170,7 +227,7 @@ impl Flusher {
     }
 }
 
-fn push_stripe(writer: &mut SegmentWriter, span: &OpenSpan, end: u64) -> io::Result<()> {
+fn push_stripe(writer: &mut SegmentWriter, span: &OpenSpan, end: u64) -> io::Result<bool> {
     let start = writer.end();
     let len = (end - start).min(writer.segment().stripe_bytes()) as usize;
     writer.push(len, |at, into| span.backlog.lock().copy(start + at as u64, into))

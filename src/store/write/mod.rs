@@ -3,6 +3,7 @@
 mod append;
 mod backlog;
 mod flusher;
+mod lag;
 mod pace;
 mod segment_writer;
 mod spans;

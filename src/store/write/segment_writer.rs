@@ -5,20 +5,31 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
+use bytes::Bytes;
 use flexfs::code::Spec;
 
+use super::lag::Lag;
 use crate::buffer::Buffer;
-use crate::disk::{DiskFile, Io, Lane, Replies, random_id};
+use crate::disk::{Disk, Lane, Replies, Reply, random_id};
 use crate::format::{Address, CHECKPOINT_ID_BIT, DiskId, SECTOR_BYTES, SegmentInfo, encode_stripe};
 use crate::store::placement::{Allocator, Placement, Sizing};
-use crate::store::segment::Lease;
+use crate::store::shard_writer::{Opening, ShardWriter};
 use crate::store::{Candidate, Purpose, Segment};
 
 /// How much of encoded stripes all writers together may have in the disks' queues.
 const IN_FLIGHT_BYTES: usize = 32 << 20;
+/// A run ends when so much of the lower layers is held back.
+const HELD_BACK_BYTES: usize = 16 << 20;
+/// How much of a shard is preallocated at a time, and what share of its disk's room that may be.
+const PREALLOCATED_BYTES: u64 = 32 << 20;
+const PREALLOCATED_SHARE: u64 = 32;
+const MIN_PREALLOCATED_STRIPES: u64 = 4;
+/// Slow disks are synced once they have been waited for this long, so that no writer waits much longer.
+const SYNC_AFTER_WAITING: Duration = Duration::from_secs(1);
 
 /// After so many segments that had to end early, the next one waits for its disks.
 pub const IMPATIENT_ATTEMPTS: u32 = 3;
@@ -27,13 +38,21 @@ pub struct SegmentWriter {
     allocator: Arc<Allocator>,
     /// Its length counts what was pushed.
     segment: Segment,
-    shards: Vec<Arc<Shard>>,
+    shards: Vec<ShardWriter>,
     purpose: Purpose,
     pub sizing: Sizing,
-    in_flight: VecDeque<Replies<()>>,
+    /// A request to each disk, and the memory that they hold.
+    in_flight: VecDeque<(Replies<Duration>, usize)>,
+    held_back_bytes: usize,
     synced_bytes: u64,
-    /// How long the shards may get, as of the last look at the disks.
+    preallocated_stripes: u64,
+    /// How long the shards may get, and the least room on their disks, as of the last look at them.
     max_shard_bytes: u64,
+    room_bytes: u64,
+    lag: Lag,
+    /// How long it has waited for its disks since the last sync, and how long that took.
+    waited: Duration,
+    sync_took: Duration,
     /// Disks that were far slower than the others when it began, and were chosen all the same.
     known_slow_writers: Vec<DiskId>,
     /// How many disks took writes promptly when it began.
@@ -42,44 +61,6 @@ pub struct SegmentWriter {
     is_patient: bool,
     /// Its part of the store's claimed bytes.
     claim: u64,
-}
-
-struct Shard {
-    place: Candidate,
-    attachment: u64,
-    name: String,
-    head: Buffer,
-    file: OnceLock<Arc<dyn DiskFile>>,
-    /// A write that was left behind may still make the file, so it is deleted only after that.
-    _lease: Arc<Lease>,
-}
-
-impl Shard {
-    /// Whether its disk has stayed attached since the segment began.
-    fn is_current(&self) -> bool {
-        let disk = &self.place.disk;
-        disk.id() == Some(self.place.id) && disk.attachment() == self.attachment
-    }
-
-    fn write(&self, io: &Io, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        io.expect(self.place.id)?;
-        if self.file.get().is_none() {
-            let file = io.create(&self.name)?;
-            io.write(&*file, 0, &self.head)?;
-            self.file.get_or_init(|| file);
-        }
-        io.write(self.file()?, offset, bytes)
-    }
-
-    fn sync(&self, io: &Io) -> io::Result<()> {
-        io.sync(self.file()?)?;
-        io.statfs()?;
-        io.expect(self.place.id)
-    }
-
-    fn file(&self) -> io::Result<&dyn DiskFile> {
-        self.file.get().map(|file| &**file).ok_or_else(|| io::Error::other("it has no shard"))
-    }
 }
 
 impl SegmentWriter {
@@ -92,43 +73,40 @@ impl SegmentWriter {
         purpose: Purpose,
     ) -> io::Result<Self> {
         let Placement { layout, disks } = allocator.place(spec, sizing, purpose)?;
-        let segment = SegmentInfo {
+        let info = SegmentInfo {
             id: allocator.new_id()
                 | if purpose == Purpose::Checkpoint { CHECKPOINT_ID_BIT } else { 0 },
             salt: random_id(),
             start,
             length: 0,
-            code: layout.code.spec().to_string(),
+            code: layout.code_field(),
             slices: layout.slices as u32,
             disks: disks.iter().map(|place| place.id).collect(),
         };
-        let lease = allocator.catalog.lease(segment.id);
+        let segment = Segment { lease: allocator.catalog.lease(info.id), info, layout };
         let shard = |(column, place): (usize, Candidate)| {
-            let (name, head) = (segment.shard_name(column), segment.shard_head(column));
-            let attachment = place.disk.attachment();
-            Arc::new(Shard {
-                place,
-                attachment,
-                name,
-                head,
-                file: OnceLock::new(),
-                _lease: lease.clone(),
-            })
+            ShardWriter::new(&segment, column, place.id, place.disk, Opening::Replace)
         };
         let is_patient = disks.iter().any(|place| place.disk.is_late())
             || allocator.space.candidates().len() <= spec.tolerance() + spec.spare_cells() + 1;
         let shards = disks.into_iter().enumerate().map(shard).collect();
-        lease.growing.store(true, SeqCst);
+        segment.lease.growing.store(true, SeqCst);
         allocator.writers.fetch_add(1, SeqCst);
         let mut writer = Self {
             allocator: allocator.clone(),
-            segment: Segment { info: segment, layout, lease },
+            lag: Lag::new(segment.disks.len()),
+            segment,
             shards,
             purpose,
             sizing,
             in_flight: VecDeque::new(),
+            held_back_bytes: 0,
             synced_bytes: 0,
+            preallocated_stripes: 0,
             max_shard_bytes: 0,
+            room_bytes: 0,
+            waited: Duration::ZERO,
+            sync_took: Duration::ZERO,
             known_slow_writers: allocator.space.disks.slow_writers(),
             known_disks: allocator.space.prompt_disks(),
             is_patient,
@@ -136,6 +114,9 @@ impl SegmentWriter {
         };
         allocator.space.claimed_bytes.fetch_add(writer.claim, SeqCst);
         writer.look_at_room();
+        if let (Some(bytes), Purpose::Job) = (sizing.bytes(), purpose) {
+            writer.preallocate_stripes(writer.segment.layout.stripes(bytes));
+        }
         Ok(writer)
     }
 
@@ -171,58 +152,129 @@ impl SegmentWriter {
 
     /// Whether its disks are all there, take writes, and keep up as well as they did.
     pub fn has_all_its_disks(&self) -> bool {
-        let slow_writers = self.allocator.space.disks.slow_writers();
         self.shards.iter().all(|shard| {
-            let Candidate { id, disk, .. } = &shard.place;
-            let has_slowed = slow_writers.contains(id) && !self.known_slow_writers.contains(id);
+            let disk = &shard.disk;
+            let has_slowed = disk.lags() && !self.known_slow_writers.contains(&shard.id());
             let is_late = disk.is_late() && !self.is_patient;
             shard.is_current() && disk.takes_writes() && !has_slowed && !is_late
         })
     }
 
+    /// Whether a sync should not wait for more bytes. That of the first stripe after a rest waits
+    /// for the drives to spin up, and leaves none an excuse for being late with the next.
+    pub fn is_due_for_a_sync(&self) -> bool {
+        self.waited >= SYNC_AFTER_WAITING || self.shards.iter().any(|it| it.disk.may_be_asleep())
+    }
+
     fn look_at_room(&mut self) {
         let candidates = self.allocator.space.candidates();
-        let room = |shard: &Arc<Shard>| {
-            let place = candidates.iter().find(|place| place.id == shard.place.id);
+        let room = |shard: &ShardWriter| {
+            let place = candidates.iter().find(|place| place.id == shard.id());
             place.map_or(0, |place| place.room_bytes(self.purpose))
         };
-        let room = self.shards.iter().map(room).min().unwrap_or(0);
-        self.max_shard_bytes =
-            (self.segment.shard_bytes() + room).min(self.allocator.space.max_shard_bytes());
+        self.room_bytes = self.shards.iter().map(room).min().unwrap_or(0);
+        self.max_shard_bytes = (self.segment.shard_bytes() + self.room_bytes)
+            .min(self.allocator.space.max_shard_bytes());
+    }
+
+    /// Keeps some room set aside for a stream that may bring so many more bytes.
+    pub fn preallocate(&mut self, bytes: u64) {
+        let (layout, stripes) = (&self.segment.layout, self.segment.stripes());
+        if self.preallocated_stripes <= stripes {
+            let step = PREALLOCATED_BYTES.min(self.room_bytes / PREALLOCATED_SHARE);
+            let step = step.min(self.max_shard_bytes.saturating_sub(self.segment.shard_bytes()));
+            let count = (step / layout.column_bytes() as u64).min(bytes / layout.payload_bytes());
+            self.preallocate_stripes(count);
+        }
+    }
+
+    fn preallocate_stripes(&mut self, count: u64) {
+        if count >= MIN_PREALLOCATED_STRIPES {
+            let stripes = self.segment.stripes()..self.segment.stripes() + count;
+            self.shards.iter_mut().for_each(|shard| shard.preallocate(stripes.clone()));
+            self.preallocated_stripes = stripes.end;
+        }
+    }
+
+    pub fn has_unused_room(&self) -> bool {
+        self.preallocated_stripes > self.segment.stripes()
+    }
+
+    /// Gives the room that was set aside back, with the next request to the disks.
+    pub fn trim(&mut self) {
+        if self.has_unused_room() {
+            self.shards.iter_mut().for_each(ShardWriter::trim);
+            self.preallocated_stripes = 0;
+        }
     }
 
     /// Adds a stripe of `len` bytes, which `fill` copies piece by piece from offsets within it.
-    /// Only the last stripe may be short.
-    pub fn push(&mut self, len: usize, fill: impl Fn(usize, &mut [u8])) -> io::Result<()> {
+    /// Only the last stripe may be short. Returns whether that has ended a run.
+    pub fn push(&mut self, len: usize, fill: impl Fn(usize, &mut [u8])) -> io::Result<bool> {
         let layout = self.segment.layout.clone();
         assert!(self.segment.length.is_multiple_of(layout.payload_bytes()));
-        let share = IN_FLIGHT_BYTES / self.allocator.writers.load(SeqCst);
-        self.wait_until_in_flight((share / (layout.sectors() * SECTOR_BYTES)).max(1) - 1)?;
+        let stripe_bytes = layout.sectors() * SECTOR_BYTES;
+        while !self.in_flight.is_empty()
+            && self.allocator.in_flight_bytes.load(SeqCst) + stripe_bytes > IN_FLIGHT_BYTES
+        {
+            self.wait_for_oldest()?;
+        }
 
         let index = self.segment.stripes();
-        let stripe = Arc::new(encode_stripe(&self.segment.info, &layout, index, len, fill));
-        let offset = layout.shard_sector(index, 0) * SECTOR_BYTES as u64;
-        let mut replies = Replies::new();
-        for (column, shard) in self.shards.iter().enumerate() {
-            let (stripe, job_shard, bytes) = (stripe.clone(), shard.clone(), layout.column_bytes());
-            let write =
-                move |io: &Io| job_shard.write(io, offset, &stripe[column * bytes..][..bytes]);
-            replies.ask(&shard.place.disk, Lane::Write, write);
+        let stripe = Bytes::from_owner(encode_stripe(&self.segment, &layout, index, len, fill));
+        let (column_bytes, top_sectors) = (layout.column_bytes(), layout.first_file_sectors());
+        let top_bytes = top_sectors * SECTOR_BYTES;
+        for (column, shard) in self.shards.iter_mut().enumerate() {
+            let (first, start) = (layout.sectors_of_column(column).start, column * column_bytes);
+            shard.write(index, first, stripe.slice(start..start + top_bytes));
+            if top_bytes < column_bytes {
+                // A copy, which does not keep the whole stripe in memory while it is held back.
+                let mut lower = Buffer::dirty(column_bytes - top_bytes);
+                lower.copy_from_slice(&stripe[start + top_bytes..start + column_bytes]);
+                self.held_back_bytes += lower.len();
+                shard.write(index, first + top_sectors, Bytes::from_owner(lower));
+            }
         }
-        self.in_flight.push_back(replies);
         self.segment.info.length += len as u64;
+        self.submit(stripe_bytes);
+        let is_run_over = self.held_back_bytes >= HELD_BACK_BYTES;
+        if is_run_over {
+            self.end_run();
+        }
+        Ok(is_run_over)
+    }
+
+    /// Queues the lower layers of the stripes that were pushed.
+    pub fn end_run(&mut self) {
+        self.shards.iter_mut().for_each(ShardWriter::end_run);
+        let bytes = std::mem::take(&mut self.held_back_bytes);
+        self.submit(bytes);
+    }
+
+    fn submit(&mut self, bytes: usize) {
+        if self.shards.iter().any(ShardWriter::has_work) {
+            let mut replies = Replies::new();
+            self.shards.iter_mut().for_each(|shard| shard.submit(&mut replies));
+            self.allocator.in_flight_bytes.fetch_add(bytes, SeqCst);
+            self.in_flight.push_back((replies, bytes));
+        }
+    }
+
+    /// Waits until the disks have taken all that was pushed. That does not make it durable.
+    pub fn drain(&mut self) -> io::Result<()> {
+        self.end_run();
+        while !self.in_flight.is_empty() {
+            self.wait_for_oldest()?;
+        }
         Ok(())
     }
 
     /// Makes all that was pushed durable, and returns the segment as it stands now.
     pub fn sync(&mut self) -> io::Result<Arc<Segment>> {
-        let mut replies = Replies::new();
-        for shard in &self.shards {
-            let job_shard = shard.clone();
-            replies.ask(&shard.place.disk, Lane::Write, move |io| job_shard.sync(io));
-        }
-        self.in_flight.push_back(replies);
-        self.wait_until_in_flight(0)?;
+        let waited = self.waited;
+        self.shards.iter_mut().for_each(ShardWriter::sync);
+        self.drain()?;
+        (self.sync_took, self.waited) = (self.waited - waited, Duration::ZERO);
         self.synced_bytes = self.segment.length;
         self.allocator.space.refresh();
         self.is_patient &= self.allocator.space.prompt_disks() <= self.known_disks;
@@ -230,23 +282,30 @@ impl SegmentWriter {
         Ok(Arc::new(self.segment.clone()))
     }
 
-    fn wait_until_in_flight(&mut self, at_most: usize) -> io::Result<()> {
+    fn wait_for_oldest(&mut self) -> io::Result<()> {
         // A disk is only left behind if the others could do without it.
         let dispensable = self.segment.spec().tolerance().min(self.shards.len() / 2);
         let enough = self.shards.len() - if self.is_patient { 0 } else { dispensable };
-        while self.in_flight.len() > at_most {
-            let mut outcome = Ok(());
-            for reply in self.in_flight.pop_front().into_iter().flat_map(|it| it.wait_for(enough)) {
-                if let Err(error) = reply.result {
-                    if self.shards[reply.index].is_current() {
-                        reply.disk.note_write_error(&error);
-                    }
-                    outcome = Err(io::Error::new(error.kind(), format!("{}: {error}", reply.disk)));
+        let (replies, bytes) = self.in_flight.pop_front().expect("some are in flight");
+        let (clock, mut outcome) = (&self.allocator.space.disks.clock, Ok(()));
+        let began = clock.now();
+        // A file system may hold any write up until its own sync has emptied the drive's cache.
+        let usual = self.sync_took.min(SYNC_AFTER_WAITING / 2);
+        for Reply { index, disk, result } in
+            replies.wait_with_grace(enough, usual, Disk::may_be_asleep)
+        {
+            self.lag.note(index, *result.as_ref().unwrap_or(&disk.stalled_for(Lane::Write)));
+            if let Err(error) = result {
+                if self.shards[index].is_current() {
+                    disk.note_write_error(&error);
                 }
+                outcome = Err(io::Error::new(error.kind(), format!("{disk}: {error}")));
             }
-            outcome?;
         }
-        Ok(())
+        self.waited += clock.since(began);
+        self.allocator.in_flight_bytes.fetch_sub(bytes, SeqCst);
+        self.lag.laggards().for_each(|column| self.shards[column].disk.note_lag());
+        outcome
     }
 }
 
@@ -254,9 +313,14 @@ impl Drop for SegmentWriter {
     fn drop(&mut self) {
         self.allocator.writers.fetch_sub(1, SeqCst);
         self.allocator.space.claimed_bytes.fetch_sub(self.claim, SeqCst);
+        self.allocator
+            .in_flight_bytes
+            .fetch_sub(self.in_flight.iter().map(|it| it.1).sum(), SeqCst);
         self.segment.lease.growing.store(false, SeqCst);
         if self.synced_bytes == 0 {
             self.segment.lease.delete_on_drop(&self.allocator.space.disks, &self.segment);
+        } else if self.has_unused_room() {
+            self.shards.iter().for_each(ShardWriter::trim_later);
         }
     }
 }

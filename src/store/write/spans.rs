@@ -4,15 +4,18 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, MutexGuard, RwLock};
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use super::backlog::OpenSpan;
 use crate::format::Address;
+use crate::store::memory::Memory;
 use crate::store::placement::Allocator;
 
 const RECHECK_EVERY: Duration = Duration::from_millis(100);
+/// A flush or a turn that takes longer may be stuck on a disk that the other spans do without.
+const STUCK_AFTER: Duration = Duration::from_secs(1);
 
 /// Where some appended bytes went. While it lives, they are not reclaimed.
 #[derive(Clone)]
@@ -48,7 +51,11 @@ impl Placed {
 pub struct OpenSpans {
     pub(super) allocator: Arc<Allocator>,
     open: RwLock<HashMap<u64, Weak<OpenSpan>>>,
-    max_backlog_bytes: u64,
+    pub(super) memory: Arc<Memory>,
+    /// What has been admitted since all spans were last asked to flush.
+    batch_bytes: AtomicU64,
+    /// On hard disks, flushers write one after another.
+    turn: Mutex<()>,
     released: Condvar,
     /// The payload of a stripe of the pool's code, as of the last span that was opened.
     pub(super) stripe_bytes: AtomicU64,
@@ -58,12 +65,14 @@ pub struct OpenSpans {
 }
 
 impl OpenSpans {
-    pub fn new(allocator: Arc<Allocator>, max_backlog_bytes: u64) -> Self {
+    pub fn new(allocator: Arc<Allocator>, memory: Arc<Memory>) -> Self {
         let (open, released, stripe_bytes, short_stripe_bytes, stopped) = Default::default();
         Self {
             allocator,
             open,
-            max_backlog_bytes,
+            memory,
+            batch_bytes: 0.into(),
+            turn: Mutex::default(),
             released,
             stripe_bytes,
             short_stripe_bytes,
@@ -92,13 +101,19 @@ impl OpenSpans {
 
     /// Reserves memory and space on the disks.
     pub fn admit(&self, bytes: u64) -> io::Result<()> {
+        let (began, limit) = (Instant::now(), self.max_backlog_bytes());
+        // All spans together, since a file system syncs several files for the seeks of one.
+        if self.batch_bytes.fetch_add(bytes, SeqCst) >= self.max_batch_bytes(limit) {
+            self.request_flushes(&self.all());
+        }
         let mut backlog_bytes = self.allocator.space.backlog_bytes.lock();
-        // The open stripes can never be flushed, so the limit leaves room for all of them.
-        let limit = self.max_backlog_bytes.max(3 * self.stripe_bytes.load(SeqCst));
         while *backlog_bytes >= limit {
             let can_shrink = MutexGuard::unlocked(&mut backlog_bytes, || {
                 let spans = self.all();
-                spans.iter().for_each(|span| _ = span.request_flush());
+                let is_flushing = spans.iter().any(|span| span.backlog.lock().is_flushing());
+                if !is_flushing || began.elapsed() > STUCK_AFTER {
+                    self.request_flushes(&spans);
+                }
                 self.failure().map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))
             })?;
             // Stripes grow when disks return or the code changes, and only more bytes fill them.
@@ -123,9 +138,33 @@ impl OpenSpans {
         }
     }
 
-    /// How much a flusher writes between syncs, unless a flush is asked for.
-    pub fn batch_bytes(&self) -> u64 {
-        self.max_backlog_bytes / 2
+    /// The open stripes can never be flushed, so it leaves room for all of them.
+    fn max_backlog_bytes(&self) -> u64 {
+        self.memory.max_backlog_bytes().max(3 * self.stripe_bytes.load(SeqCst))
+    }
+
+    /// How much is written between syncs, unless a flush is asked for. The rest of the backlog
+    /// takes what comes during a sync.
+    fn max_batch_bytes(&self, max_backlog_bytes: u64) -> u64 {
+        max_backlog_bytes - (self.memory.own_backlog_bytes / 2).min(max_backlog_bytes / 2)
+    }
+
+    fn request_flushes(&self, spans: &[Arc<OpenSpan>]) {
+        self.batch_bytes.store(0, SeqCst);
+        spans.iter().for_each(|span| _ = span.request_flush());
+    }
+
+    /// How much a flusher lets gather before it writes, unless a flush is asked for.
+    pub fn run_bytes(&self) -> u64 {
+        self.memory.own_backlog_bytes / 3 / self.allocator.writers.load(SeqCst).max(1) as u64
+    }
+
+    /// Runs `write` after the flushers that wait already, and before any other, if the disks seek.
+    pub fn in_turn<T>(&self, write: impl FnOnce() -> T) -> T {
+        let turn = self.allocator.space.disks.seek().then(|| self.turn.try_lock_for(STUCK_AFTER));
+        let outcome = write();
+        turn.flatten().into_iter().for_each(MutexGuard::unlock_fair);
+        outcome
     }
 
     /// Fails if accepted bytes cannot be brought to the disks at present.
@@ -136,12 +175,12 @@ impl OpenSpans {
 
     /// Waits until all that was appended so far is durable, but for each span's open stripe.
     pub fn flush(&self) -> io::Result<()> {
-        flush(self.all())
+        self.flush_these(self.all())
     }
 
     /// Like [`Self::flush`], for these spans alone.
     pub fn flush_spans(&self, ids: impl IntoIterator<Item = u64>) -> io::Result<()> {
-        flush(ids.into_iter().filter_map(|id| self.get(id)).collect())
+        self.flush_these(ids.into_iter().filter_map(|id| self.get(id)).collect())
     }
 
     /// For the timer, before it commits. Flushes the spans that grow slowly, in short stripes.
@@ -153,7 +192,22 @@ impl OpenSpans {
             backlog.pace.note_commit(backlog.end, stripe_bytes.clone());
             backlog.pace.is_slow
         });
-        flush(spans)
+        self.flush_these(spans)
+    }
+
+    fn flush_these(&self, spans: Vec<Arc<OpenSpan>>) -> io::Result<()> {
+        let request = |span: &Arc<OpenSpan>| {
+            let mut backlog = span.backlog.lock();
+            let unasked = backlog.end - backlog.wanted.max(backlog.durable);
+            backlog.is_awaited = true;
+            drop(backlog);
+            let _ = self
+                .batch_bytes
+                .fetch_update(SeqCst, SeqCst, |it| Some(it.saturating_sub(unasked)));
+            span.request_flush()
+        };
+        let tickets: Vec<_> = spans.iter().map(request).collect();
+        spans.iter().zip(tickets).try_for_each(|(span, ticket)| span.wait(ticket))
     }
 
     /// Whether the span may still grow, or holds bytes that the metadata does not know of yet.
@@ -174,9 +228,4 @@ impl OpenSpans {
         self.stopped.store(true, SeqCst);
         self.wake_flushers();
     }
-}
-
-fn flush(spans: Vec<Arc<OpenSpan>>) -> io::Result<()> {
-    let tickets: Vec<_> = spans.iter().map(|span| span.request_flush()).collect();
-    spans.iter().zip(tickets).try_for_each(|(span, ticket)| span.wait(ticket))
 }

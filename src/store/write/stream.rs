@@ -43,6 +43,7 @@ impl SegmentStream {
         if !self.stripe.is_empty() {
             self.push()?;
         }
+        self.writer.trim();
         self.writer.sync()
     }
 

@@ -1,0 +1,121 @@
+//! The files of a shard: their names, their seeds, and where in them a stripe's sectors lie.
+//!
+//! A split shard keeps the code's lower layers in a second file. A healthy read then has nothing to
+//! skip, and the first file is just what the top layer alone would store.
+
+use std::ops::Range;
+
+use itertools::Itertools;
+
+use super::{Layout, SECTOR_BYTES, SegmentInfo, sector};
+
+pub const SHARD_FOLDER: &str = "shards";
+
+/// One file of a shard. It begins with the shard's head.
+#[derive(Clone, Debug)]
+pub struct ShardPart {
+    pub name: String,
+    /// Those of each stripe's sectors that it holds.
+    pub sectors: Range<usize>,
+    seed: u64,
+}
+
+impl ShardPart {
+    /// The files of a column, the top layer's first.
+    pub fn all(segment: &SegmentInfo, layout: &Layout, column: usize) -> Vec<Self> {
+        let Range { start, end } = layout.sectors_of_column(column);
+        let firsts = [start, start + layout.first_file_sectors()];
+        firsts.into_iter().filter(|&it| it < end).map(|it| Self::of(segment, layout, it)).collect()
+    }
+
+    /// The file that holds one of a stripe's sectors.
+    pub fn of(segment: &SegmentInfo, layout: &Layout, sector: usize) -> Self {
+        let (id, salt, column) = (segment.id, segment.salt, layout.column_of(sector));
+        let Range { start, end } = layout.sectors_of_column(column);
+        let split = start + layout.first_file_sectors();
+        // Neighbours share a folder, which keeps a small pool's folders few.
+        let folder = ((id >> 32) + (id >> 8)) & 0xFF;
+        let name = format!("{SHARD_FOLDER}/{folder:02x}/{id:016x}.{column}");
+        if sector < split {
+            return Self {
+                name,
+                sectors: start..split,
+                seed: sector::seed(&[id, salt, column as u64]),
+            };
+        }
+        // Other lower layers for the same top one would have another name, and other checksums.
+        let dimensions = layout.code.layers()[1..].iter().map(|it| it.dimension).join("-");
+        let code = sector::hash(0, segment.code.as_bytes());
+        let seed = sector::seed(&[id, salt, column as u64, code]);
+        Self { name: format!("{name}.k{dimensions}"), sectors: split..end, seed }
+    }
+
+    /// The segment and column that a file's name or path stands for.
+    pub fn parse_name(name: &str) -> Option<(u64, usize)> {
+        let (id, rest) = name.rsplit('/').next()?.split_once('.').filter(|it| it.0.len() == 16)?;
+        let (column, dimensions) = rest.split_once(".k").unwrap_or((rest, "1"));
+        dimensions.split('-').all(|it| it.parse::<u8>().is_ok()).then_some(())?;
+        Some((u64::from_str_radix(id, 16).ok()?, column.parse().ok()?))
+    }
+
+    /// The number that a stripe's sector has in the file, whose head is number 0.
+    pub fn number(&self, stripe: u64, sector: usize) -> u64 {
+        1 + stripe * self.sectors.len() as u64 + (sector - self.sectors.start) as u64
+    }
+
+    /// The seed of the checksum of the sector with this number.
+    pub fn seed(&self, number: u64) -> u64 {
+        self.seed.wrapping_add(number)
+    }
+
+    /// The file's length with so many stripes.
+    pub fn bytes(&self, stripes: u64) -> u64 {
+        self.number(stripes, self.sectors.start) * SECTOR_BYTES as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use flexfs::code::Code;
+
+    use super::*;
+    use crate::format::{Address, encode_stripe};
+
+    fn segment(spec: &str, slices: usize, is_split: bool) -> (SegmentInfo, Layout) {
+        let code = Code::new(&spec.parse().unwrap()).unwrap().into();
+        let layout = Layout::new(code, slices).unwrap().split_if(is_split);
+        let (start, code) = (Address { span: 1, offset: 0 }, layout.code_field());
+        let (slices, disks) = (slices as u32, Vec::new());
+        (SegmentInfo { id: 2, salt: 3, start, length: 0, code, slices, disks }, layout)
+    }
+
+    #[test]
+    fn a_split_shards_first_file_is_what_the_top_layer_alone_stores() {
+        let first_files = |(segment, layout): (SegmentInfo, Layout)| {
+            let fill = |at: usize, into: &mut [u8]| fastrand::Rng::with_seed(at as u64).fill(into);
+            let stripe = encode_stripe(&segment, &layout, 5, layout.payload_bytes() as usize, fill);
+            let file = |column| {
+                let ShardPart { name, sectors, .. } = &ShardPart::all(&segment, &layout, column)[0];
+                (
+                    name.clone(),
+                    stripe[sectors.start * SECTOR_BYTES..sectors.end * SECTOR_BYTES].to_vec(),
+                )
+            };
+            (0..12).map(file).collect_vec()
+        };
+        let both = first_files(segment("mds:n=12,k=10/8", 2, true));
+        assert!(both == first_files(segment("mds:n=12,k=10", 8, false)));
+    }
+
+    #[test]
+    fn both_files_are_known_by_their_names_and_other_files_are_not() {
+        let (segment, layout) = segment("mds:n=6,k=4/3/2", 1, true);
+        let names =
+            ShardPart::all(&segment, &layout, 5).into_iter().map(|it| it.name).collect_vec();
+        assert_eq!(names, ["shards/00/0000000000000002.5", "shards/00/0000000000000002.5.k3-2"]);
+        assert!(names.iter().all(|name| ShardPart::parse_name(name) == Some((2, 5))));
+        for ending in [".keep", ".bak", ".k"] {
+            assert_eq!(ShardPart::parse_name(&format!("{}{ending}", names[0])), None);
+        }
+    }
+}

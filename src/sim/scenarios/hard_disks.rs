@@ -1,0 +1,166 @@
+//! Disks that seek, sleep and spin up.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::pool::{Pool, is_intact, status, store, work, write};
+use crate::fs::{Handle, Node};
+use crate::jobs::JobName;
+use crate::pool::PoolState;
+use crate::sim::daemon::{Daemon, Process};
+use crate::sim::machine::Delay;
+
+const DISKS: usize = 8;
+const LEN: usize = 2 << 20;
+
+fn hard_disks() -> (Pool, Process, Daemon) {
+    let mut pool = Pool::new(DISKS, "mds");
+    pool.shape.keeps_atime = true;
+    pool.machine.lock().limits.seeks = true;
+    let (process, daemon) = pool.mount();
+    assert!(daemon.fs.store.disks.seek());
+    (pool, process, daemon)
+}
+
+/// Does all that is due, and then nothing for a while.
+fn rest(daemon: &Daemon) {
+    (0..3).for_each(|_| assert!(daemon.run_timers(60)));
+}
+
+/// How many changes the disks have seen, and how much each was read.
+fn traffic(pool: &Pool, daemon: &Daemon) -> (u64, Vec<u64>) {
+    let disks = daemon.fs.store.disks.all();
+    let read = disks.iter().map(|disk| disk.counters.read_bytes.load(Relaxed)).collect();
+    (pool.machine.lock().changes, read)
+}
+
+fn preallocated_bytes(pool: &Pool) -> u64 {
+    pool.machine.lock().bays.iter().map(|bay| bay.drive.preallocated_bytes()).sum()
+}
+
+fn narrow_segments(daemon: &Daemon) -> usize {
+    daemon.fs.store.catalog.all().iter().filter(|it| it.disks.len() < DISKS).count()
+}
+
+/// Goes on with a file in pieces, as a program does.
+fn stream(daemon: &Daemon, file: &Handle, from: usize, to: usize) {
+    for at in (from..to).step_by(32 << 10) {
+        daemon.fs.write(file, at as u64, &[7; 32 << 10], false).unwrap();
+    }
+}
+
+#[test]
+fn listing_and_status_send_nothing_and_a_small_read_asks_one_disk() {
+    let (pool, _process, daemon) = hard_disks();
+    let file = store(&daemon, "small", 100);
+    rest(&daemon);
+    let before = traffic(&pool, &daemon);
+    daemon.fs.list(Node::ROOT, 0, true, |_| true).unwrap();
+    status(&daemon);
+    rest(&daemon);
+    assert_eq!(traffic(&pool, &daemon), before);
+
+    assert!(is_intact(&daemon, &file, 100));
+    rest(&daemon);
+    let (changes, read) = traffic(&pool, &daemon);
+    assert_eq!(changes, before.0);
+    assert_eq!(read.iter().zip(before.1).filter(|(now, then)| *now > then).count(), 1);
+}
+
+#[test]
+fn an_access_time_is_stored_with_the_next_real_commit() {
+    let (pool, process, daemon) = hard_disks();
+    let file = store(&daemon, "file", 100);
+    let written = daemon.fs.attr(file.node).unwrap().atime;
+    assert!(is_intact(&daemon, &file, 100));
+    let read = daemon.fs.attr(file.node).unwrap().atime;
+    assert!(read > written);
+    rest(&daemon);
+    store(&daemon, "other", 1);
+    pool.cut_power();
+    drop((process, daemon));
+    pool.restore();
+    assert_eq!(pool.mount().1.fs.attr(file.node).unwrap().atime, read);
+}
+
+#[test]
+fn a_small_read_waits_for_its_disk_to_spin_up_and_wakes_no_other() {
+    let (pool, _process, daemon) = hard_disks();
+    let file = store(&daemon, "small", 100);
+    rest(&daemon);
+    let (_, before) = traffic(&pool, &daemon);
+    (0..DISKS).for_each(|bay| pool.spin_down(bay, 10));
+    assert!(is_intact(&daemon, &file, 100));
+    let (_, read) = traffic(&pool, &daemon);
+    assert_eq!(read.iter().zip(before).filter(|(now, then)| *now > then).count(), 1);
+}
+
+#[test]
+fn a_disk_that_spins_up_is_not_left_behind() {
+    let (pool, _process, daemon) = hard_disks();
+    rest(&daemon);
+    pool.spin_down(3, 15);
+    let file = store(&daemon, "file", LEN);
+    assert_eq!(pool.machine.lock().bays[3].delay, Delay::None);
+    assert_eq!(narrow_segments(&daemon), 0);
+    assert!(is_intact(&daemon, &file, LEN));
+}
+
+#[test]
+fn a_disk_that_stays_far_slower_is_left_behind() {
+    let (pool, _process, daemon) = hard_disks();
+    pool.slow_down(3, 1);
+    let file = store(&daemon, "file", LEN);
+    assert!(narrow_segments(&daemon) > 0);
+    assert!(is_intact(&daemon, &file, LEN));
+}
+
+#[test]
+fn room_that_was_set_aside_comes_back_with_fsync_and_after_a_crash_with_a_scrub() {
+    let (pool, process, daemon) = hard_disks();
+    let file = write(&daemon, "file", 0);
+    stream(&daemon, &file, 0, LEN);
+    assert!(preallocated_bytes(&pool) > 0);
+    daemon.fs.syncer.sync().unwrap();
+    daemon.fs.store.appender.close_spans().unwrap();
+    daemon.fs.syncer.sync().unwrap();
+    while preallocated_bytes(&pool) > 0 {
+        std::thread::yield_now();
+    }
+
+    stream(&daemon, &file, LEN, 2 * LEN);
+    daemon.fs.syncer.commit().unwrap();
+    pool.cut_power();
+    drop((process, daemon));
+    pool.restore();
+    let (_process, daemon) = pool.mount();
+    assert!(preallocated_bytes(&pool) > 0);
+    work(&daemon, JobName::Scrub);
+    assert_eq!(preallocated_bytes(&pool), 0);
+}
+
+#[test]
+fn the_lower_layers_file_is_missed_and_rebuilt_and_then_serves_reads() {
+    for is_deleted in [true, false] {
+        let (pool, process, daemon) = hard_disks();
+        let file = store(&daemon, "file", LEN);
+        let segments = daemon.fs.store.catalog.all();
+        let lower = segments.iter().flat_map(|it| (0..DISKS).map(|at| it.parts(at).remove(1).name));
+        let lower: Vec<_> = lower.collect();
+        drop((process, daemon, segments));
+        for name in &lower {
+            let drive = &mut pool.machine.lock().bays[0].drive;
+            match drive.find(name) {
+                Ok(_) if is_deleted => drive.delete(name),
+                Ok(_) => drive.cut_short(name, 1),
+                Err(_) => {}
+            }
+        }
+        let (process, daemon) = pool.mount();
+        work(&daemon, JobName::Scrub);
+        assert_eq!(status(&daemon).state, PoolState::Healthy);
+        let tolerance = daemon.fs.store.spec().tolerance();
+        drop((process, daemon));
+        pool.unplug(1..=tolerance);
+        assert!(is_intact(&pool.mount().1, &file, LEN));
+    }
+}
