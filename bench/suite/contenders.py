@@ -14,6 +14,7 @@ from .shell import Failure, drop_caches, run, seconds, unmount
 
 # A program that waits for a stuck daemon cannot be killed, so the daemon is.
 LONGEST_MOUNT_SECONDS = 1800
+MERGERFS_OPTIONS = "cache.files=off,category.create=mfs,minfreespace=1M"
 
 
 class Contender:
@@ -43,7 +44,7 @@ def mergerfs(folder: Path) -> Iterator[Contender]:
     point = folder / "mnt"
     point.mkdir()
     branches = ":".join(map(str, disks.folders(folder)))
-    run("mergerfs", "-o", "cache.files=off,category.create=mfs,minfreespace=1M", branches, point)
+    run("mergerfs", "-o", MERGERFS_OPTIONS, branches, point)
     try:
         yield Contender(point)
     finally:

@@ -33,6 +33,7 @@ def arguments() -> argparse.Namespace:
     add("--case", default="", metavar="TEXT", help="only the cases whose name contains this")
     add("--rounds", type=int, help="for every group [default: 5 for peers, 1 to 3 for the others]")
     add("--scale", type=float, default=1, help="multiplies sizes, counts and durations")
+    add("--slowdown", type=float, default=4, help="of modelled hard disks [default: 4]")
     add("--quick", action="store_true", help="one round at a scale of 0.01, to try the set-up")
     add("--scratch", type=Path, default=Path("/var/tmp"), help="on the volume; needs 40 GiB")
     add("--output", type=Path, default=PROJECT / "target/bench", help="[default: target/bench]")
@@ -42,8 +43,10 @@ def arguments() -> argparse.Namespace:
         parser.error(f"there is no group {min(unknown)}; choose from {', '.join(names)}")
     if options.quick:
         options.scale, options.rounds = options.scale / 100, options.rounds or 1
-    if options.scale <= 0 or (options.rounds is not None and options.rounds < 1):
-        parser.error("--scale and --rounds must be above 0")
+    if min(options.scale, options.slowdown) <= 0 or (
+        options.rounds is not None and options.rounds < 1
+    ):
+        parser.error("--scale, --slowdown and --rounds must be above 0")
     if not options.scratch.is_dir():
         parser.error(f"{options.scratch} is not a folder")
     if os.geteuid() != 0:
@@ -72,6 +75,7 @@ def setting(program: Path, options: argparse.Namespace) -> dict[str, str]:
         "programs": "; ".join(run(tool, "--version").splitlines()[0] for tool in tools),
         "load at the start": f"{os.getloadavg()[0]:.2f}",
         "scale": f"{options.scale:g}" + (" (the targets are for 1)" if options.scale != 1 else ""),
+        "slow-down of modelled hard disks": f"{options.slowdown:g}",
     }
 
 
@@ -125,7 +129,13 @@ def main() -> int:
                 print(f"{group.name}, round {number}: {name}", flush=True)
                 folder = Path(tempfile.mkdtemp(prefix="flexfs-bench-", dir=options.scratch))
                 trial = Trial(
-                    program, folder.resolve(), options.output, options.scale, number, results
+                    program,
+                    folder.resolve(),
+                    options.output,
+                    options.scale,
+                    number,
+                    results,
+                    options.slowdown,
                 )
                 attempt(name, group.cases[name], trial)
                 report.write(options.output, facts, groups)

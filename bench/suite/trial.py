@@ -22,6 +22,8 @@ class Trial:
     scale: float
     round: int
     results: Results
+    # Stretches the times of modelled hard disks.
+    slowdown: float
 
     def size(self, full_bytes: int) -> int:
         return max(int(full_bytes * self.scale) // MIB, 1) * MIB

@@ -88,7 +88,7 @@ GROUP = Group(
         *(Target(measure, "flexfs", "≥", 0.9, "mergerfs") for measure in RANDOM_READ.values()),
         Target(RANDOM_WRITE, "flexfs", "≥", 0.9, "mergerfs"),
         Target(FSYNC, "flexfs", "≥", 2, "btrfs"),
-        Target(FSYNC, "flexfs, 16 jobs", "≥", 4, "flexfs"),
+        Target(FSYNC, "flexfs, 16 jobs", "≥", 6, "flexfs"),
         Target(UNTAR, "flexfs", "≥", 2.5, "mergerfs"),
     ],
 )
