@@ -62,6 +62,11 @@ impl Backlog {
         self.durable < self.end && (self.wanted > self.served || self.is_closed())
     }
 
+    /// How much of it no flush has been asked for.
+    pub fn unasked(&self) -> u64 {
+        self.end - self.wanted.max(self.durable)
+    }
+
     /// Whether a flush would free memory.
     pub fn can_shrink(&self) -> bool {
         let waiting = self.end - self.durable;

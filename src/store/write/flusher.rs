@@ -29,7 +29,7 @@ pub struct Flusher {
 enum Step {
     /// Start a segment at this offset.
     Begin(u64, Sizing),
-    /// Encode the whole stripes that wait. They are a stream's if they have filled a run.
+    /// Encode the whole stripes that wait. They are a stream's if many come between syncs.
     WriteRun {
         is_stream: bool,
     },
@@ -109,8 +109,8 @@ impl Flusher {
                 span.progress.notify_all();
             }
             let run_bytes = self.spans.run_bytes().max(stripe_bytes);
-            let is_stream = backlog.end - cursor >= run_bytes;
-            if is_stream || (has_stripe && backlog.is_flushing()) {
+            let is_stream = backlog.end - backlog.durable >= self.spans.least_stream_bytes();
+            if backlog.end - cursor >= run_bytes || (has_stripe && backlog.is_flushing()) {
                 return match self.writer {
                     Some(_) => Step::WriteRun { is_stream },
                     // The disks may allow only a code with other stripes, so the next step looks again.

@@ -15,17 +15,21 @@ use flexfs::code::Spec;
 use super::lag::Lag;
 use crate::buffer::Buffer;
 use crate::disk::{Disk, Lane, Replies, Reply, random_id};
-use crate::format::{Address, CHECKPOINT_ID_BIT, DiskId, SECTOR_BYTES, SegmentInfo, encode_stripe};
+use crate::format::{
+    Address, CHECKPOINT_ID_BIT, DiskId, Layout, SECTOR_BYTES, SegmentInfo, encode_stripe,
+};
 use crate::store::placement::{Allocator, Placement, Sizing};
 use crate::store::shard_writer::{Opening, ShardWriter};
 use crate::store::{Candidate, Purpose, Segment};
 
 /// How much of encoded stripes all writers together may have in the disks' queues.
 const IN_FLIGHT_BYTES: usize = 32 << 20;
-/// A run ends when so much of the lower layers is held back.
-const HELD_BACK_BYTES: usize = 16 << 20;
-/// How much of a shard is preallocated at a time, and what share of its disk's room that may be.
-const PREALLOCATED_BYTES: u64 = 32 << 20;
+/// A run ends when so much of the lower layers is held back. On twelve disks that is a MiB each,
+/// which reaches a drive as one command.
+const HELD_BACK_BYTES: usize = 12 << 20;
+/// Hard disks get so much of encoded stripes in one request: on twelve, a MiB each.
+const GATHERED_BYTES: usize = IN_FLIGHT_BYTES / 2;
+/// A stream's shard is preallocated whole, or by this share of its disk's room at a time.
 const PREALLOCATED_SHARE: u64 = 32;
 const MIN_PREALLOCATED_STRIPES: u64 = 4;
 /// Slow disks are synced once they have been waited for this long, so that no writer waits much longer.
@@ -43,6 +47,8 @@ pub struct SegmentWriter {
     pub sizing: Sizing,
     /// A request to each disk, and the memory that they hold.
     in_flight: VecDeque<(Replies<Duration>, usize)>,
+    /// The memory of what is not submitted yet.
+    gathered_bytes: usize,
     held_back_bytes: usize,
     synced_bytes: u64,
     preallocated_stripes: u64,
@@ -100,6 +106,7 @@ impl SegmentWriter {
             purpose,
             sizing,
             in_flight: VecDeque::new(),
+            gathered_bytes: 0,
             held_back_bytes: 0,
             synced_bytes: 0,
             preallocated_stripes: 0,
@@ -181,7 +188,7 @@ impl SegmentWriter {
     pub fn preallocate(&mut self, bytes: u64) {
         let (layout, stripes) = (&self.segment.layout, self.segment.stripes());
         if self.preallocated_stripes <= stripes {
-            let step = PREALLOCATED_BYTES.min(self.room_bytes / PREALLOCATED_SHARE);
+            let step = self.room_bytes / PREALLOCATED_SHARE;
             let step = step.min(self.max_shard_bytes.saturating_sub(self.segment.shard_bytes()));
             let count = (step / layout.column_bytes() as u64).min(bytes / layout.payload_bytes());
             self.preallocate_stripes(count);
@@ -224,19 +231,23 @@ impl SegmentWriter {
         let stripe = Bytes::from_owner(encode_stripe(&self.segment, &layout, index, len, fill));
         let (column_bytes, top_sectors) = (layout.column_bytes(), layout.first_file_sectors());
         let top_bytes = top_sectors * SECTOR_BYTES;
+        let (lower, lower_bytes) = (lower_layers(&stripe, &layout), column_bytes - top_bytes);
         for (column, shard) in self.shards.iter_mut().enumerate() {
             let (first, start) = (layout.sectors_of_column(column).start, column * column_bytes);
             shard.write(index, first, stripe.slice(start..start + top_bytes));
-            if top_bytes < column_bytes {
-                // A copy, which does not keep the whole stripe in memory while it is held back.
-                let mut lower = Buffer::dirty(column_bytes - top_bytes);
-                lower.copy_from_slice(&stripe[start + top_bytes..start + column_bytes]);
-                self.held_back_bytes += lower.len();
-                shard.write(index, first + top_sectors, Bytes::from_owner(lower));
+            if let Some(lower) = &lower {
+                let piece = lower.slice(column * lower_bytes..(column + 1) * lower_bytes);
+                shard.write(index, first + top_sectors, piece);
             }
         }
         self.segment.info.length += len as u64;
-        self.submit(stripe_bytes);
+        self.held_back_bytes += lower.map_or(0, |it| it.len());
+        self.gathered_bytes += stripe_bytes;
+        self.allocator.in_flight_bytes.fetch_add(stripe_bytes, SeqCst);
+        if self.gathered_bytes + stripe_bytes > GATHERED_BYTES || !self.allocator.space.disks.seek()
+        {
+            self.submit();
+        }
         let is_run_over = self.held_back_bytes >= HELD_BACK_BYTES;
         if is_run_over {
             self.end_run();
@@ -247,16 +258,16 @@ impl SegmentWriter {
     /// Queues the lower layers of the stripes that were pushed.
     pub fn end_run(&mut self) {
         self.shards.iter_mut().for_each(ShardWriter::end_run);
-        let bytes = std::mem::take(&mut self.held_back_bytes);
-        self.submit(bytes);
+        self.allocator.in_flight_bytes.fetch_add(self.held_back_bytes, SeqCst);
+        self.gathered_bytes += std::mem::take(&mut self.held_back_bytes);
+        self.submit();
     }
 
-    fn submit(&mut self, bytes: usize) {
+    fn submit(&mut self) {
         if self.shards.iter().any(ShardWriter::has_work) {
             let mut replies = Replies::new();
             self.shards.iter_mut().for_each(|shard| shard.submit(&mut replies));
-            self.allocator.in_flight_bytes.fetch_add(bytes, SeqCst);
-            self.in_flight.push_back((replies, bytes));
+            self.in_flight.push_back((replies, std::mem::take(&mut self.gathered_bytes)));
         }
     }
 
@@ -309,13 +320,25 @@ impl SegmentWriter {
     }
 }
 
+/// A copy of what the columns' second files get, which does not keep the whole stripe in memory
+/// while it is held back.
+fn lower_layers(stripe: &[u8], layout: &Layout) -> Option<Bytes> {
+    let (column_bytes, skipped) =
+        (layout.column_bytes(), layout.first_file_sectors() * SECTOR_BYTES);
+    let each = Some(column_bytes - skipped).filter(|bytes| *bytes > 0)?;
+    let mut lower = Buffer::dirty(stripe.len() / column_bytes * each);
+    for (into, column) in lower.chunks_mut(each).zip(stripe.chunks(column_bytes)) {
+        into.copy_from_slice(&column[skipped..]);
+    }
+    Some(Bytes::from_owner(lower))
+}
+
 impl Drop for SegmentWriter {
     fn drop(&mut self) {
         self.allocator.writers.fetch_sub(1, SeqCst);
         self.allocator.space.claimed_bytes.fetch_sub(self.claim, SeqCst);
-        self.allocator
-            .in_flight_bytes
-            .fetch_sub(self.in_flight.iter().map(|it| it.1).sum(), SeqCst);
+        let in_flight_bytes: usize = self.in_flight.iter().map(|it| it.1).sum();
+        self.allocator.in_flight_bytes.fetch_sub(in_flight_bytes + self.gathered_bytes, SeqCst);
         self.segment.lease.growing.store(false, SeqCst);
         if self.synced_bytes == 0 {
             self.segment.lease.delete_on_drop(&self.allocator.space.disks, &self.segment);

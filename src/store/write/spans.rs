@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use itertools::Itertools;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use super::backlog::OpenSpan;
@@ -52,7 +53,7 @@ pub struct OpenSpans {
     pub(super) allocator: Arc<Allocator>,
     open: RwLock<HashMap<u64, Weak<OpenSpan>>>,
     pub(super) memory: Arc<Memory>,
-    /// What has been admitted since all spans were last asked to flush.
+    /// About how much the spans hold that no flush has been asked for.
     batch_bytes: AtomicU64,
     /// On hard disks, flushers write one after another.
     turn: Mutex<()>,
@@ -102,16 +103,15 @@ impl OpenSpans {
     /// Reserves memory and space on the disks.
     pub fn admit(&self, bytes: u64) -> io::Result<()> {
         let (began, limit) = (Instant::now(), self.max_backlog_bytes());
-        // All spans together, since a file system syncs several files for the seeks of one.
         if self.batch_bytes.fetch_add(bytes, SeqCst) >= self.max_batch_bytes(limit) {
-            self.request_flushes(&self.all());
+            self.request_longest_flush();
         }
         let mut backlog_bytes = self.allocator.space.backlog_bytes.lock();
         while *backlog_bytes >= limit {
             let can_shrink = MutexGuard::unlocked(&mut backlog_bytes, || {
                 let spans = self.all();
                 let is_flushing = spans.iter().any(|span| span.backlog.lock().is_flushing());
-                if !is_flushing || began.elapsed() > STUCK_AFTER {
+                if began.elapsed() > STUCK_AFTER || !(is_flushing || self.request_longest_flush()) {
                     self.request_flushes(&spans);
                 }
                 self.failure().map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))
@@ -149,6 +149,17 @@ impl OpenSpans {
         max_backlog_bytes - (self.memory.own_backlog_bytes / 2).min(max_backlog_bytes / 2)
     }
 
+    /// Streams that are flushed one by one get out of step, which makes their runs twice as long.
+    /// Returns whether that frees memory.
+    fn request_longest_flush(&self) -> bool {
+        let spans = self.all();
+        let unasked: Vec<_> = spans.iter().map(|span| span.backlog.lock().unasked()).collect();
+        let Some(at) = unasked.iter().position_max() else { return false };
+        self.batch_bytes.store(unasked.iter().sum::<u64>() - unasked[at], SeqCst);
+        spans[at].request_flush();
+        unasked[at] > 0 && spans[at].backlog.lock().can_shrink()
+    }
+
     fn request_flushes(&self, spans: &[Arc<OpenSpan>]) {
         self.batch_bytes.store(0, SeqCst);
         spans.iter().for_each(|span| _ = span.request_flush());
@@ -156,7 +167,14 @@ impl OpenSpans {
 
     /// How much a flusher lets gather before it writes, unless a flush is asked for.
     pub fn run_bytes(&self) -> u64 {
-        self.memory.own_backlog_bytes / 3 / self.allocator.writers.load(SeqCst).max(1) as u64
+        let Allocator { space, writers, .. } = &*self.allocator;
+        let sharers = if space.disks.seek() { 1 } else { writers.load(SeqCst).max(1) };
+        self.memory.own_backlog_bytes / 3 / sharers as u64
+    }
+
+    /// A span that gets so much between two syncs is likely to get much more.
+    pub fn least_stream_bytes(&self) -> u64 {
+        self.memory.own_backlog_bytes / 12
     }
 
     /// Runs `write` after the flushers that wait already, and before any other, if the disks seek.
@@ -198,7 +216,7 @@ impl OpenSpans {
     fn flush_these(&self, spans: Vec<Arc<OpenSpan>>) -> io::Result<()> {
         let request = |span: &Arc<OpenSpan>| {
             let mut backlog = span.backlog.lock();
-            let unasked = backlog.end - backlog.wanted.max(backlog.durable);
+            let unasked = backlog.unasked();
             backlog.is_awaited = true;
             drop(backlog);
             let _ = self
