@@ -16,7 +16,9 @@ use rustix::process::Signal;
 use crate::harness::*;
 
 const INCREMENTS: &str = "1-incremental-checkpoints";
-const POOLS: [(&str, usize, &str); 7] = [
+const SPLIT: &str = "1-split-shards";
+const POOLS: [(&str, usize, &str); 8] = [
+    (SPLIT, 5, "mds:k=4/3/2"),
     (INCREMENTS, 4, "mds"),
     ("1-mds", 4, "mds"),
     ("1-lrc", 6, "lrc"),
@@ -98,6 +100,7 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         unpack(&file, &pool.home);
         let root = fs::read(pool.disk(1).join("flexfs/root.0")).unwrap();
         assert_eq!(String::from_utf8_lossy(&root).contains(&INCREMENTS[2..]), name == INCREMENTS);
+        assert_eq!(String::from_utf8_lossy(&root).contains(&SPLIT[2..]), name == SPLIT);
         // This encodes the data again, and compares every byte of parity.
         pool.run(&format!("check --disks {}", pool.disks));
         pool.destroy(&[1]);

@@ -28,8 +28,9 @@ class Segments:
         for disk in self.disks:
             with suppress(FileNotFoundError):
                 for shard in disk.glob("flexfs/shards/*/*"):
-                    self.holders[shard.stem].add(disk)
-                    seen.add(shard.stem)
+                    segment = shard.name.split(".")[0]
+                    self.holders[segment].add(disk)
+                    seen.add(segment)
         self.sightings.update(seen)
 
     def watch(self, is_over: threading.Event) -> None:
