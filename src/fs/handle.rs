@@ -64,9 +64,13 @@ impl Handle {
         }
         let Window { bytes, step_eighths } = window();
         let bytes = bytes.min(reads.in_order * 8);
-        let ahead = reads.ahead_to.max(read.start)..reads.end.saturating_add(bytes);
-        // In few large steps, and not a little with every read.
-        if ahead.end.saturating_sub(ahead.start) < bytes / 8 * step_eighths {
+        let from = if reads.ahead_to == 0 { read.start } else { reads.ahead_to };
+        let ahead =
+            from.max(read.start.saturating_sub(REORDER_BYTES))..reads.end.saturating_add(bytes);
+        // In few large steps, but before the kernel's next requests can get to the end.
+        let step =
+            (bytes / 8 * step_eighths).min(bytes.saturating_sub(REORDER_BYTES).max(bytes / 2));
+        if ahead.end.saturating_sub(ahead.start) < step {
             return 0..0;
         }
         reads.ahead_to = ahead.end;

@@ -1,7 +1,7 @@
 //! The memory that the backlog, the read-ahead and jobs have between them.
 //!
 //! Hard disks want longer runs than any one's part allows, so there each may borrow what the others
-//! do not use. Their sum stays the same.
+//! do not use.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,6 +16,8 @@ use super::placement::FreeSpace;
 const CLAIMED_FOR: Duration = Duration::from_secs(2);
 /// However large the cache is, no more of it waits to become durable.
 const MAX_LOAN_TO_WRITERS_BYTES: u64 = 160 << 20;
+/// What writers have in the disks' queues. Readers borrow that too.
+const WRITE_BUFFER_BYTES: u64 = 44 << 20;
 /// How much one job reads at a time, and how much if there is memory to spare for hard disks.
 const JOB_WINDOW_BYTES: u64 = 12 << 20;
 const LONG_JOB_WINDOW_BYTES: u64 = 40 << 20;
@@ -50,20 +52,27 @@ impl Memory {
         let left = self.total_bytes().saturating_sub(self.cached_bytes.load(Relaxed));
         let has_readers = self.read_ahead_at.lock().is_some_and(|at| at.elapsed() < CLAIMED_FOR);
         let may_borrow = !has_readers && self.space.disks.seek();
-        left.min(own + if may_borrow { MAX_LOAN_TO_WRITERS_BYTES } else { 0 })
+        left.max(own / 3).min(own + if may_borrow { MAX_LOAN_TO_WRITERS_BYTES } else { 0 })
     }
 
     /// How much may be read ahead. It leaves writers a third of their part.
     pub fn max_cache_bytes(&self) -> u64 {
         let (own, backlog) = (self.own_backlog_bytes, *self.space.backlog_bytes.lock());
-        let may_borrow = backlog < own / 3 && self.space.disks.seek();
-        self.total_bytes().saturating_sub(backlog.max(if may_borrow { own / 3 } else { own }))
+        if backlog < own / 4 && self.space.disks.seek() {
+            self.total_bytes() - own / 3 + WRITE_BUFFER_BYTES
+        } else {
+            self.total_bytes().saturating_sub(backlog.max(own))
+        }
+    }
+
+    /// Whether the disks want long runs, and users leave a job the memory for them.
+    pub fn favours_jobs(&self) -> bool {
+        let used = self.cached_bytes.load(Relaxed) + *self.space.backlog_bytes.lock();
+        used < self.total_bytes() / 4 && self.space.disks.seek()
     }
 
     pub fn job_window_bytes(&self) -> u64 {
-        let used = self.cached_bytes.load(Relaxed) + *self.space.backlog_bytes.lock();
-        let is_long = used < self.total_bytes() / 4 && self.space.disks.seek();
-        if is_long { LONG_JOB_WINDOW_BYTES } else { JOB_WINDOW_BYTES }
+        if self.favours_jobs() { LONG_JOB_WINDOW_BYTES } else { JOB_WINDOW_BYTES }
     }
 
     fn total_bytes(&self) -> u64 {

@@ -106,6 +106,15 @@ impl ShardWriter {
         self.steps.append(&mut self.held_back);
     }
 
+    /// The same for a writer who keeps the drive's cache full. The drive would otherwise take turns
+    /// between the two files.
+    pub fn end_run_between_syncs(&mut self) {
+        if !self.held_back.is_empty() {
+            self.steps.push(Step::Sync);
+            self.sync();
+        }
+    }
+
     pub fn preallocate(&mut self, stripes: Range<u64>) {
         self.steps.push(Step::Preallocate { stripes });
     }

@@ -19,6 +19,8 @@ use crate::store::memory::Memory;
 /// How many small reads are remembered, and how many close together make their stripe worth caching.
 const RECENT_READS: usize = 16;
 const NEIGHBOURS: usize = 4;
+/// The same if that wakes its disks. The kernel reads one small file in fewer calls.
+const NEIGHBOURS_AT_REST: usize = 8;
 const NEAR_BYTES: usize = 128 << 10;
 /// Bytes that were announced are awaited for this long after their stripe was last asked for.
 const AWAITED_FOR: Duration = Duration::from_secs(3);
@@ -140,12 +142,15 @@ impl StripeCache {
 
     /// Notes a read that missed, and says whether others near it have missed of late, as they
     /// do when small files are read in the order in which they were written.
-    pub fn is_popular(&self, id: StripeId, offset: usize) -> bool {
+    pub fn is_popular(&self, id: StripeId, offset: usize, is_at_rest: impl Fn() -> bool) -> bool {
         let mut recent = self.recent_reads.lock();
         recent.truncate(RECENT_READS - 1);
         recent.push_front((id, offset));
-        recent.iter().filter(|(other, at)| *other == id && at.abs_diff(offset) < NEAR_BYTES).count()
-            >= NEIGHBOURS
+        let is_near =
+            |(other, at): &&(StripeId, usize)| *other == id && at.abs_diff(offset) < NEAR_BYTES;
+        let near = recent.iter().filter(is_near).count();
+        drop(recent);
+        near >= NEIGHBOURS_AT_REST || (near >= NEIGHBOURS && !is_at_rest())
     }
 
     pub fn forget(&self, matches: impl Fn(StripeId) -> bool) {

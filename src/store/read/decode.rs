@@ -69,8 +69,27 @@ struct Erasures {
 impl Erasures {
     fn decode(&self, layout: &Layout, wanted: &CellSet) -> Option<Decode> {
         let plan = layout.code.plan(wanted, &self.usable).ok()?;
+        let plan = self.plan_from_first_files(layout, wanted, &plan).unwrap_or(plan);
         let cells = wanted.iter().filter(|&cell| !self.usable.contains(cell)).collect();
         Some(Decode { slices: self.slices.clone(), plan, cells })
+    }
+
+    /// A plan that reads no more than `other`, and makes no disk seek between a shard's two files.
+    fn plan_from_first_files(
+        &self,
+        layout: &Layout,
+        wanted: &CellSet,
+        other: &Plan,
+    ) -> Option<Arc<Plan>> {
+        let is_first =
+            |sector: usize| sector % layout.column_sectors() < layout.first_file_sectors();
+        if other.reads().iter().all(|symbol| is_first(symbol * layout.slices)) {
+            return None;
+        }
+        let is_kept =
+            |cell: &usize| is_first(cell * layout.cell_sectors()) || wanted.contains(*cell);
+        let plan = layout.code.plan(wanted, &self.usable.iter().filter(is_kept).collect()).ok()?;
+        (plan.reads().len() <= other.reads().len()).then_some(plan)
     }
 }
 
@@ -132,6 +151,18 @@ mod tests {
         assert_eq!(reads("mds:n=12,k=10/8", 0..64, |_| true), (0, true));
         assert_eq!(reads("mds:n=12,k=10/8", 5..6, |sector| sector != 5), (10, true));
         assert_eq!(reads("lrc:n=12,k=10/8,r=5", 5..6, |sector| sector != 5), (5, true));
+    }
+
+    #[test]
+    fn a_whole_column_is_rebuilt_from_the_first_files_alone() {
+        let code = Code::new(&"mds:n=12,k=10/8".parse().unwrap()).unwrap();
+        let layout = Layout::near(code.into(), 640).unwrap().split_if(true);
+        for column in 0..12 {
+            let lost = [layout.sectors_of_column(column)];
+            let decodes = complete_decodes(&layout, &lost, |it| !lost[0].contains(&it)).unwrap();
+            let reads: Vec<_> = decodes.iter().flat_map(|it| it.reads(&layout)).collect();
+            assert!(reads.len() == 640 && reads.iter().all(|it| it % 80 < 64), "{column}");
+        }
     }
 
     #[test]

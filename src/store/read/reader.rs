@@ -119,9 +119,9 @@ impl Reader {
 
     fn source(&self, part: &Part, is_alone: bool) -> Source {
         let cached = self.cache.get(part.id(), part.bytes.len()).or_else(|| {
-            let is_popular = self.cache.is_popular(part.id(), part.bytes.start);
-            (is_popular && !self.stripes.is_at_rest(&part.segment))
-                .then(|| self.fetch(part, Priority::Now))?;
+            let is_at_rest = || self.stripes.is_at_rest(&part.segment);
+            let is_popular = self.cache.is_popular(part.id(), part.bytes.start, is_at_rest);
+            is_popular.then(|| self.fetch(part, Priority::Now))?;
             self.cache.get(part.id(), part.bytes.len())
         });
         let read = match cached {

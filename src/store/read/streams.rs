@@ -9,8 +9,8 @@ const COUNTS_FOR: Duration = Duration::from_secs(2);
 const CACHE_SHARE: u64 = 6;
 /// On hard disks by at most this, in two runs of some 4 MiB on each of ten disks.
 const MAX_WINDOW_BYTES: u64 = 96 << 20;
-/// The stripes at both ends of a window take their whole room.
-const SLACK_BYTES: u64 = 4 << 20;
+/// The kernel's requests that wait behind a window hold stripes too.
+const SLACK_BYTES: u64 = 7 << 20;
 
 /// How one stream reads ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +52,6 @@ fn streams_together_stay_within_the_cache_and_one_that_pauses_leaves_its_share()
     let (mut streams, now, cache) = (Streams::default(), Instant::now(), 192 << 20);
     let mut round = || (0..8).map(|stream| streams.window(stream, cache, now).bytes).sum::<u64>();
     round();
-    assert!((cache * 3 / 4..cache).contains(&round()));
+    assert!((cache / 2..cache).contains(&round()));
     assert_eq!(streams.window(0, cache, now + COUNTS_FOR).bytes, MAX_WINDOW_BYTES);
 }

@@ -22,6 +22,8 @@ use crate::store::{Sectors, Segment};
 
 /// What one rebuild may have in the disks' queues, and as much again held back.
 const IN_FLIGHT_BYTES: usize = 8 << 20;
+/// What it holds back for hard disks: under the default code, a shard's whole second file.
+const LONG_RUN_BYTES: usize = 52 << 20;
 
 /// Writes whole columns to the given disks, which may be the ones that they are on, and syncs
 /// them. Where a stripe is beyond the code's reach, the shards get what is left of it.
@@ -40,15 +42,17 @@ pub fn rebuild_columns(
     let wanted = layout.runs(targets.iter().flat_map(|it| it.0.clone()).sorted());
     let in_flight = (IN_FLIGHT_BYTES / layout.column_bytes()).max(columns.len());
     let lower_bytes = (layout.column_sectors() - layout.first_file_sectors()) * SECTOR_BYTES;
-    let run_stripes = (IN_FLIGHT_BYTES / (lower_bytes * columns.len()).max(1)).max(1) as u64;
+    let is_long = reader.memory.favours_jobs();
+    let run_bytes = if is_long { LONG_RUN_BYTES } else { IN_FLIGHT_BYTES };
+    let run_stripes = (run_bytes / (lower_bytes * columns.len()).max(1)).max(1) as u64;
     let (mut writes, mut gaps) = (Replies::new(), Gaps::default());
     for sectors in reader.read_whole(segment, &wanted) {
         let stripe = sectors.stripe;
         let mut is_whole = true;
         for (run, shard) in &mut targets {
             is_whole &= write_sectors(shard, &sectors, run.clone());
-            if (stripe + 1) % run_stripes == 0 {
-                shard.end_run();
+            if (stripe + 1) % run_stripes == 0 || stripe + 1 == segment.stripes() {
+                if is_long { shard.end_run_between_syncs() } else { shard.end_run() }
             }
             shard.submit(&mut writes);
         }
