@@ -11,7 +11,7 @@ use fuser::*;
 use super::attr::{self, file_attr, ttl};
 use super::caller::is_in_group;
 use super::reply::{answer, entry_in, reply_absent, reply_attr, reply_done, xattr_in};
-use super::threads::Call::{Quick, Slow};
+use super::threads::Call::{Brief, Quick, Slow};
 use super::{Frontend, errno};
 use crate::fs::{
     self, Allocate, Fs, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
@@ -20,6 +20,7 @@ use crate::fs::{
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 const QUICK_WRITE_BYTES: usize = 128 << 10;
+const BRIEF_READ_BYTES: u32 = 64 << 10;
 const BLOCK_BYTES: u64 = 4096;
 
 /// The write-back cache stays off, so that `write` can report a full pool. So do locks, which the
@@ -219,7 +220,8 @@ impl Filesystem for Frontend {
     fn read(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
             _: Option<LockOwner>, reply: ReplyData) {
         let read = |fs: &Fs| fs.read(&*self.link.files.get(handle)?, offset, len as usize);
-        self.serve(Slow, reply, read, |reply, bytes| reply.data(&bytes));
+        let call = if len > BRIEF_READ_BYTES || self.fs.store.disks.seek() { Slow } else { Brief };
+        self.serve(call, reply, read, |reply, bytes| reply.data(&bytes));
     }
 
     fn write(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],

@@ -100,8 +100,10 @@ impl Frontend {
         work: impl FnOnce(&Fs) -> fs::Result<T>,
         ok: impl FnOnce(R, T),
     ) {
-        let _call = self.link.threads.begin(call);
-        answer(reply, self.call(work), ok);
+        let guard = self.link.threads.begin(call);
+        let outcome = self.call(work);
+        guard.before_reply();
+        answer(reply, outcome, ok);
     }
 }
 

@@ -14,6 +14,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 const LOOK_EVERY: Duration = Duration::from_millis(2);
 /// How long the next call of a run is waited for without sleeping.
 const STAY_AWAKE: Duration = Duration::from_micros(50);
+/// A brief call that has held another up makes so many count as slow.
+const CONTENDED_CALLS: u32 = 1024;
 
 pub struct ThreadPool {
     state: Mutex<State>,
@@ -32,11 +34,15 @@ struct State {
     parked: usize,
     /// How many of them have been counted as listening again.
     woken: usize,
+    /// How many more brief calls count as slow.
+    contended: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Call {
     Quick,
+    /// It may wait for an SSD. It counts as quick while it holds no other call up.
+    Brief,
     /// It is likely to wait for a disk.
     Slow,
 }
@@ -50,10 +56,14 @@ impl ThreadPool {
         Self { state, parked: Condvar::new(), device: OnceLock::new() }
     }
 
-    pub fn begin(&self, call: Call) -> CallGuard<'_> {
+    pub fn begin(&self, mut call: Call) -> CallGuard<'_> {
         let mut state = self.state.lock();
         state.listening -= 1;
         state.calls += 1;
+        if call == Call::Brief && state.contended > 0 {
+            state.contended -= 1;
+            call = Call::Slow;
+        }
         if call == Call::Slow && state.listening == 0 && state.woken < state.parked {
             state.woken += 1;
             state.listening += 1;
@@ -86,13 +96,27 @@ impl ThreadPool {
         }
     }
 
-    fn await_next_call(&self) {
-        let (Some(device), began) = (self.device.get(), Instant::now()) else { return };
-        let mut wanted = libc::pollfd { fd: device.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+    /// None if that is not known.
+    fn has_waiting_call(&self) -> Option<bool> {
+        let fd = self.device.get()?.as_raw_fd();
+        let mut wanted = libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
         // SAFETY: the pointer is to one live `pollfd`, and the count says so.
-        let mut is_empty = || unsafe { libc::poll(&raw mut wanted, 1, 0) } == 0;
-        while is_empty() && began.elapsed() < STAY_AWAKE {
+        Some(unsafe { libc::poll(&raw mut wanted, 1, 0) } != 0)
+    }
+
+    fn await_next_call(&self) {
+        let began = Instant::now();
+        while self.has_waiting_call() == Some(false) && began.elapsed() < STAY_AWAKE {
             std::hint::spin_loop();
+        }
+    }
+}
+
+impl CallGuard<'_> {
+    /// The caller has no answer yet, so a call that waits now is another's.
+    pub fn before_reply(&self) {
+        if self.1 == Call::Brief && self.0.has_waiting_call() != Some(false) {
+            self.0.state.lock().contended = CONTENDED_CALLS;
         }
     }
 }
@@ -100,12 +124,12 @@ impl ThreadPool {
 impl Drop for CallGuard<'_> {
     fn drop(&mut self) {
         let (Self(threads, call), mut state) = (&*self, self.0.state.lock());
-        if *call == Call::Quick && state.listening > 0 {
+        if *call != Call::Slow && state.listening > 0 {
             return threads.park(state);
         }
         state.listening += 1;
         drop(state);
-        if *call == Call::Quick {
+        if *call != Call::Slow {
             threads.await_next_call();
         }
     }
@@ -114,6 +138,20 @@ impl Drop for CallGuard<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn brief_calls_count_as_slow_once_one_has_held_another_call_up() {
+        let (threads, (device, mut kernel)) = (ThreadPool::new(1), std::io::pipe().unwrap());
+        threads.device.set(device.into()).unwrap();
+        let serve = || {
+            let call = threads.begin(Call::Brief);
+            call.before_reply();
+            call.1
+        };
+        assert!(serve() == Call::Brief && serve() == Call::Brief);
+        std::io::Write::write_all(&mut kernel, b"a call").unwrap();
+        assert!(serve() == Call::Brief && serve() == Call::Slow);
+    }
 
     #[test]
     fn parked_threads_come_back_when_the_last_listener_is_stuck_in_a_quick_call() {
