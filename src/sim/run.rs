@@ -227,7 +227,9 @@ impl<'a> Run<'a> {
         self.history.allows(&seen.model).context("the mount shows a wrong state")?;
         for (node, attr) in self.settled.iter().flatten() {
             let found = seen.attrs.get(node);
-            ensure!(found == Some(attr), "{attr:?} has become {found:?}");
+            // Looking at a file renews its access time, which waits for a later commit.
+            let atime = found.filter(|_| self.shape.keeps_atime).map_or(attr.atime, |it| it.atime);
+            ensure!(found == Some(&Attr { atime, ..*attr }), "{attr:?} has become {found:?}");
         }
         daemon.fs.meta.read_all_pages().context("rebuilding the working copy")?;
         ensure!(copy.health().failures == 0 || self.is_copy_harmed, "a savepoint was not whole");

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
 use crate::harness::*;
 
@@ -48,14 +49,18 @@ fn pools_of_other_sizes_survive_what_they_promise() {
 }
 
 #[test]
-fn pmds_bears_two_damaged_sectors_in_every_file_on_top_of_four_lost_disks() {
+fn pmds_bears_two_damaged_sectors_in_every_segment_on_top_of_four_lost_disks() {
     let mut pool = Pool::with(12, "--code pmds --repair-after never");
     pool.fill("tree");
     pool.unmount();
     pool.destroy(&[2, 5, 7, 11]);
     pool.forget_state();
-    // Labels, roots, the journal and the checkpoint among them.
-    for file in [3, 8].iter().flat_map(|disk| files_under(&pool.disk(*disk))) {
+    // Labels, roots, the journal and the checkpoint among them. Of a shard's two files, one disk
+    // has the first damaged and the other the second.
+    let is_second = |file: &PathBuf| file.extension().is_some_and(|it| it == "k8");
+    let has_second = |file: &PathBuf| PathBuf::from(format!("{}.k8", file.display())).exists();
+    let firsts = files_under(&pool.disk(3)).into_iter().filter(|it| !is_second(it));
+    for file in firsts.chain(files_under(&pool.disk(8)).into_iter().filter(|it| !has_second(it))) {
         flip_byte(&file, if fs::metadata(&file).unwrap().len() > 8192 { 4096 + 77 } else { 77 });
     }
     pool.mount();

@@ -1,9 +1,12 @@
 //! Disks that seek, sleep and spin up.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use itertools::Itertools;
 
 use super::pool::{Pool, is_intact, status, store, work, write};
-use crate::fs::{Handle, Node};
+use crate::fs::Node;
 use crate::jobs::JobName;
 use crate::pool::PoolState;
 use crate::sim::daemon::{Daemon, Process};
@@ -41,10 +44,11 @@ fn narrow_segments(daemon: &Daemon) -> usize {
     daemon.fs.store.catalog.all().iter().filter(|it| it.disks.len() < DISKS).count()
 }
 
-/// Goes on with a file in pieces, as a program does.
-fn stream(daemon: &Daemon, file: &Handle, from: usize, to: usize) {
-    for at in (from..to).step_by(32 << 10) {
-        daemon.fs.write(file, at as u64, &[7; 32 << 10], false).unwrap();
+fn wait_until(is_so: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !is_so() {
+        assert!(Instant::now() < deadline, "it never came about");
+        std::thread::sleep(Duration::from_millis(1));
     }
 }
 
@@ -115,27 +119,35 @@ fn a_disk_that_stays_far_slower_is_left_behind() {
 }
 
 #[test]
-fn room_that_was_set_aside_comes_back_with_fsync_and_after_a_crash_with_a_scrub() {
-    let (pool, process, daemon) = hard_disks();
+fn a_stream_gets_room_set_aside_and_gives_the_rest_back_when_it_pauses() {
+    let (pool, _process, daemon) = hard_disks();
     let file = write(&daemon, "file", 0);
-    stream(&daemon, &file, 0, LEN);
-    assert!(preallocated_bytes(&pool) > 0);
-    daemon.fs.syncer.sync().unwrap();
-    daemon.fs.store.appender.close_spans().unwrap();
-    daemon.fs.syncer.sync().unwrap();
-    while preallocated_bytes(&pool) > 0 {
-        std::thread::yield_now();
+    for at in (0..LEN).step_by(32 << 10) {
+        daemon.fs.write(&file, at as u64, &[7; 32 << 10], false).unwrap();
     }
+    wait_until(|| preallocated_bytes(&pool) > 0);
+    wait_until(|| preallocated_bytes(&pool) == 0);
+    assert!(is_intact(&daemon, &file, LEN));
+}
 
-    stream(&daemon, &file, LEN, 2 * LEN);
-    daemon.fs.syncer.commit().unwrap();
+#[test]
+fn a_scrub_gives_back_the_room_that_a_crash_has_left_set_aside() {
+    let (pool, process, daemon) = hard_disks();
+    let file = store(&daemon, "file", LEN);
+    let parts = daemon.fs.store.catalog.all()[0].parts(0);
     pool.cut_power();
     drop((process, daemon));
     pool.restore();
+    for drive in pool.machine.lock().bays.iter_mut().map(|bay| &mut bay.drive) {
+        for id in parts.iter().filter_map(|it| drive.find(&it.name).ok()).collect_vec() {
+            drive.preallocate(id, 1000, u64::MAX >> 1).unwrap();
+        }
+    }
     let (_process, daemon) = pool.mount();
     assert!(preallocated_bytes(&pool) > 0);
     work(&daemon, JobName::Scrub);
-    assert_eq!(preallocated_bytes(&pool), 0);
+    wait_until(|| preallocated_bytes(&pool) == 0);
+    assert!(is_intact(&daemon, &file, LEN));
 }
 
 #[test]
