@@ -209,7 +209,7 @@ impl<'a> Io<'a> {
     ) -> io::Result<()> {
         let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
         self.disk.counters.written_bytes.fetch_add(bytes, Relaxed);
-        self.counted(self.with_reserve(|| file.write_pieces_at(offset, pieces)))
+        self.counted(self.with_reserve(|| file.write_at(offset, pieces)))
     }
 
     pub fn sync(&self, file: &dyn DiskFile) -> io::Result<()> {

@@ -290,8 +290,9 @@ impl DiskFile for OpenFile {
         })
     }
 
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        assert_whole_sectors(offset, bytes);
+    fn write_at(&self, offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
+        pieces.iter().for_each(|piece| assert_whole_sectors(offset, piece));
+        let bytes = &pieces.concat();
         self.change(|machine| {
             let bay = &mut machine.bays[self.claim.bay];
             bay.drive.write(self.id, offset, bytes, bay.free_bytes())

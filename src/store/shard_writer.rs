@@ -16,8 +16,8 @@ use crate::buffer::Buffer;
 use crate::disk::{Disk, DiskFile, Io, Lane, Replies};
 use crate::format::{DiskId, SECTOR_BYTES, ShardPart};
 
-/// The most pieces that one call writes, well within what `pwritev` takes.
-const MAX_PIECES: usize = 256;
+/// A call gets no further piece beyond this, so that a slow disk does not seem to hang in it.
+const CALL_BYTES: u64 = 1 << 20;
 
 /// What becomes of files that exist.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -92,7 +92,7 @@ impl ShardWriter {
         let steps = if part == 0 { &mut self.steps } else { &mut self.held_back };
         match steps.last_mut() {
             Some(Step::Write { part: its, bytes, pieces })
-                if (*its, bytes.end) == (part, start) && pieces.len() < MAX_PIECES =>
+                if (*its, bytes.end) == (part, start) && bytes.end - bytes.start < CALL_BYTES =>
             {
                 bytes.end = end;
                 pieces.push(piece);

@@ -236,7 +236,7 @@ mod tests {
         let (unlinked, moved) = (medium.create("a/b/one").unwrap(), medium.create("two").unwrap());
         unlinked.sync().unwrap();
         medium.remove("a/b/one").unwrap();
-        unlinked.write_at(0, &Buffer::zeroed(SECTOR_BYTES)).unwrap();
+        unlinked.write_at(0, &[&Buffer::zeroed(SECTOR_BYTES)]).unwrap();
         assert!(unlinked.sync().is_err());
 
         medium.confirm("two").unwrap();
@@ -255,7 +255,7 @@ mod tests {
             || fs::read_dir("/proc/self/fd").unwrap().flatten().filter(is_on_the_disk).count();
         let (medium, mut sector) = (claimed(disk.path()), Buffer::zeroed(SECTOR_BYTES));
         let held = medium.create("shard").unwrap();
-        held.write_at(0, &sector).unwrap();
+        held.write_at(0, &[&sector]).unwrap();
         assert_eq!(descriptors(), 2);
 
         medium.close_files();

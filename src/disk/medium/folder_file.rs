@@ -103,11 +103,7 @@ impl DiskFile for FolderFile {
         }
     }
 
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.direct_or_cached(|file| file.write_all_at(bytes, offset))
-    }
-
-    fn write_pieces_at(&self, mut offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
+    fn write_at(&self, mut offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
         let mut slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
         let mut left = &mut slices[..];
         while !left.is_empty() {

@@ -99,16 +99,8 @@ pub trait DiskFile: Send + Sync {
     /// Reads exactly `len` bytes. Unlike any other call, it returns after `wait` even if the disk hangs.
     fn read_within(&self, offset: u64, len: usize, wait: Duration) -> Attempt;
 
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-
     /// Writes pieces that follow each other in the file.
-    fn write_pieces_at(&self, mut offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
-        for piece in pieces {
-            self.write_at(offset, piece)?;
-            offset += piece.len() as u64;
-        }
-        Ok(())
-    }
+    fn write_at(&self, offset: u64, pieces: &[&[u8]]) -> io::Result<()>;
 
     /// Sets space aside, in one piece if possible, and leaves the file's length as it is.
     fn preallocate(&self, bytes: Range<u64>) -> io::Result<()>;
