@@ -23,5 +23,5 @@ pub use rows::{
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
 pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, SegmentInfo};
-pub use shard::{SHARD_FOLDER, ShardPart};
+pub use shard::{SHARD_FOLDER, ShardPart, UNFINISHED};
 pub use stripe::{Layout, PAYLOAD_BYTES, encode_stripe};

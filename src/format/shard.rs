@@ -10,6 +10,8 @@ use itertools::Itertools;
 use super::{Layout, SECTOR_BYTES, SegmentInfo, sector};
 
 pub const SHARD_FOLDER: &str = "shards";
+/// Follows a shard's name in that of an empty file, while the shard is rebuilt in place.
+pub const UNFINISHED: &str = ".unfinished";
 
 /// One file of a shard. It begins with the shard's head.
 #[derive(Clone, Debug)]
@@ -52,6 +54,7 @@ impl ShardPart {
 
     /// The segment and column that a file's name or path stands for.
     pub fn parse_name(name: &str) -> Option<(u64, usize)> {
+        let name = name.strip_suffix(UNFINISHED).unwrap_or(name);
         let (id, rest) = name.rsplit('/').next()?.split_once('.').filter(|it| it.0.len() == 16)?;
         let (column, dimensions) = rest.split_once(".k").unwrap_or((rest, "1"));
         dimensions.split('-').all(|it| it.parse::<u8>().is_ok()).then_some(())?;

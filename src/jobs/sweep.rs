@@ -1,4 +1,5 @@
-//! Compares a disk's shards with the catalog: deletes strays, and reports those that it lacks.
+//! Compares a disk's shards with the catalog: deletes strays, and reports those that it lacks,
+//! or that a rebuild has left unfinished.
 //!
 //! A stray may be an old copy of a column that has moved. It stays for as long as its segment is not
 //! whole, and gives back what that has lost.
@@ -55,6 +56,11 @@ impl Sweep {
         let mut found = ShardFile::list(&disk)?;
         for segment in segments.iter().chain(&self.fs.durable.checkpoints()) {
             let column = segment.disks.iter().position(|disk| *disk == id);
+            let mut is_marked =
+                |it: &usize| found.remove(&ShardFile::unfinished_mark(segment, *it));
+            if let Some(column) = column.filter(&mut is_marked) {
+                damage.report(segment, Damage::Shard { column });
+            }
             let mut absent =
                 |column| ShardFile::of(segment, column).filter(|it| !found.remove(it)).count();
             if let Some(column) = column.filter(|&it| absent(it) > 0) {

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use flexfs::code::{CellSet, Spec};
 use parking_lot::Mutex;
 
+use super::ShardFile;
 use crate::disk::{Disk, Disks, Lane};
 use crate::format::{DiskId, Layout, SegmentInfo, ShardPart};
 
@@ -98,7 +99,7 @@ impl Lease {
         // A disk that is out is swept when it is back.
         let files = |(column, id): (usize, &DiskId)| {
             let disk = disks.get(*id).filter(|disk| !disk.is_out())?;
-            Some(segment.parts(column).into_iter().map(move |part| (disk.clone(), part.name)))
+            Some(ShardFile::with_mark(segment, column).map(move |file| (disk.clone(), file.name)))
         };
         *self.to_delete.lock() =
             segment.disks.iter().enumerate().filter_map(files).flatten().collect();

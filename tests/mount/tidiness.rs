@@ -19,10 +19,11 @@ fn small_files_cost_little_more_than_their_bytes() {
     (0..count).for_each(|index| pool.write(&format!("{}/{index}", index / 1000), KIB));
     pool.run("compact mnt");
     // At the full count, what an empty pool takes is counted too.
-    let ratio = (bytes_on_disks(&pool, 12) - scale(empty, 0)) as f64 / (count * KIB) as f64;
+    let ratio = || (bytes_on_disks(&pool, 12) - scale(empty, 0)) as f64 / (count * KIB) as f64;
+    wait_until("the old shards are deleted", || ratio() < 3.0);
     let shards: usize = (1..=12).map(|disk| pool.shards(disk).len()).sum();
-    println!("they take {ratio:.2} times their bytes, in {shards} shards");
-    assert!(ratio < 3.0 && shards < 300, "{ratio} {shards}");
+    println!("they take {:.2} times their bytes, in {shards} shards", ratio());
+    assert!(shards < 300, "{shards}");
     pool.remount();
     pool.assert_intact();
 }

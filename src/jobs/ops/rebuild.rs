@@ -164,7 +164,7 @@ impl Rebuilder {
             if let Some(disk) = self.store.disks.get(old[column])
                 && (disk.is_out()
                     || disk.is_late()
-                    || ShardFile::of(segment, column)
+                    || ShardFile::with_mark(segment, column)
                         .any(|it| it.remove(&disk, old[column]).is_err()))
             {
                 self.control.unswept.lock().insert(old[column]);

@@ -11,6 +11,7 @@ use crate::jobs::JobName;
 use crate::pool::PoolState;
 use crate::sim::daemon::{Daemon, Process};
 use crate::sim::machine::Delay;
+use crate::store::rebuild_columns;
 
 const DISKS: usize = 8;
 const LEN: usize = 2 << 20;
@@ -175,4 +176,33 @@ fn the_lower_layers_file_is_missed_and_rebuilt_and_then_serves_reads() {
         pool.unplug(1..=tolerance);
         assert!(is_intact(&pool.mount().1, &file, LEN));
     }
+}
+
+#[test]
+fn a_rebuild_in_place_that_is_broken_off_is_taken_up_by_the_next_mount() {
+    let (pool, process, daemon) = hard_disks();
+    let file = store(&daemon, "file", LEN);
+    let segment = daemon.fs.store.catalog.all().into_iter().max_by_key(|it| it.length).unwrap();
+    let (lower, store) = (segment.parts(0).remove(1).name, &daemon.fs.store);
+    let bay = pool.machine.lock().bays.iter().position(|bay| bay.drive.find(&lower).is_ok());
+    pool.machine.lock().bays[bay.unwrap()].drive.delete(&lower);
+    let broken_off = |_| Err(std::io::ErrorKind::Interrupted.into());
+    assert!(
+        rebuild_columns(&store.stripes, &segment, &[(0, segment.disks[0])], &broken_off).is_err()
+    );
+    // As if it had got as far as the head of the second file.
+    wait_until(|| store.disks.all().iter().all(|disk| disk.queue_depth() == 0));
+    {
+        let drive = &mut pool.machine.lock().bays[bay.unwrap()].drive;
+        let id = drive.create(&lower);
+        drive.write(id, 0, &segment.shard_head(0), u64::MAX >> 1).unwrap();
+    }
+    let tolerance = store.spec().tolerance();
+    drop((process, daemon, segment));
+
+    let (process, daemon) = pool.mount();
+    work(&daemon, JobName::Repair);
+    drop((process, daemon));
+    pool.unplug((0..DISKS).filter(|it| Some(*it) != bay).take(tolerance));
+    assert!(is_intact(&pool.mount().1, &file, LEN));
 }

@@ -11,8 +11,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use itertools::Itertools;
 
-use super::Gaps;
 use super::verify::Progress;
+use super::{Gaps, ShardFile};
 use crate::buffer::Buffer;
 use crate::disk::{Disks, Replies};
 use crate::format::{BODY_BYTES, DiskId, SECTOR_BYTES, sector};
@@ -33,9 +33,15 @@ pub fn rebuild_columns(
     columns: &[(usize, DiskId)],
     progress: Progress,
 ) -> io::Result<Gaps> {
-    let (layout, mut targets) = (&segment.layout, Vec::new());
+    let (layout, mut targets, mut marks) = (&segment.layout, Vec::new(), Vec::new());
     for &(column, id) in columns {
         let mut shard = open(&reader.disks, segment, (column, id), Opening::Rebuild)?;
+        // The rows name this shard already, and the log of damage does not outlast the mount.
+        if segment.disks[column] == id {
+            let mark = ShardFile::unfinished_mark(segment, column);
+            mark.create(&shard.disk, id).inspect_err(|it| shard.disk.note_write_error(it))?;
+            marks.push((mark, shard.disk.clone(), id));
+        }
         shard.preallocate(0..segment.stripes());
         targets.push((layout.sectors_of_column(column), shard));
     }
@@ -66,7 +72,11 @@ pub fn rebuild_columns(
         shard.sync();
         shard.submit(&mut writes);
     }
-    wait_until(&mut writes, 0).map(|()| gaps)
+    wait_until(&mut writes, 0)?;
+    if gaps.unavailable.is_empty() {
+        marks.into_iter().try_for_each(|(mark, disk, id)| mark.remove(&disk, id))?;
+    }
+    Ok(gaps)
 }
 
 /// Restores a run of one column's sectors, in place.

@@ -1,11 +1,11 @@
 //! Lists, trims and removes the shard files on a disk.
 
 use std::collections::HashSet;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use crate::disk::{Disk, Disks, Io, Lane, Replies};
-use crate::format::{DiskId, SHARD_FOLDER, ShardPart};
+use crate::format::{DiskId, SHARD_FOLDER, ShardPart, UNFINISHED};
 use crate::store::Segment;
 
 /// A file that is named like a shard.
@@ -13,7 +13,7 @@ use crate::store::Segment;
 pub struct ShardFile {
     pub segment: u64,
     pub column: usize,
-    name: String,
+    pub name: String,
 }
 
 impl ShardFile {
@@ -21,6 +21,29 @@ impl ShardFile {
     pub fn of(segment: &Segment, column: usize) -> impl Iterator<Item = Self> {
         let file = move |part: ShardPart| Self { segment: segment.id, column, name: part.name };
         segment.parts(column).into_iter().map(file)
+    }
+
+    /// What tells a sweep that a column's files are not whole, though they exist.
+    pub fn unfinished_mark(segment: &Segment, column: usize) -> Self {
+        let name = segment.parts(column).remove(0).name + UNFINISHED;
+        Self { segment: segment.id, column, name }
+    }
+
+    /// All that has to go with a column.
+    pub fn with_mark(segment: &Segment, column: usize) -> impl Iterator<Item = Self> {
+        Self::of(segment, column).chain([Self::unfinished_mark(segment, column)])
+    }
+
+    /// Makes it as an empty file, unless the disk has no room even for that.
+    pub fn create(&self, disk: &Arc<Disk>, id: DiskId) -> io::Result<()> {
+        let name = self.name.clone();
+        Replies::call(disk, Lane::Admin, move |io| {
+            io.expect(id)?;
+            match io.open_or_create(&name).and_then(|file| io.sync(&*file)) {
+                Err(error) if error.kind() == ErrorKind::StorageFull => Ok(()),
+                made => made,
+            }
+        })
     }
 
     /// One folder at a time, since probes wait in the same queue.
