@@ -136,7 +136,7 @@ impl Daemon {
             Request::Status => to_value(self.report()?)?,
             Request::Sync => {
                 self.collect_mapped_pages();
-                to_value(fs.syncer.sync()?)?
+                to_value(fs.syncer.sync_with_access_times()?)?
             }
             Request::Unmount { force } => to_value(self.unmount(force)?)?,
             Request::Order(job) => to_value(pool.order(job)?)?,

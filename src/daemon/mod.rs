@@ -140,7 +140,7 @@ impl Daemon {
             self.detach_mount();
             return Ok(());
         }
-        self.pool.fs.syncer.sync().map_err(|error| {
+        self.pool.fs.syncer.sync_with_access_times().map_err(|error| {
             anyhow::anyhow!(
                 "what was written cannot be made durable: {error}\n  \
                  Reconnect the disks or free some space, or give it up with --force."

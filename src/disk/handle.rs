@@ -279,7 +279,9 @@ impl Disk {
     }
 
     pub fn read_estimate(&self) -> Estimate {
-        self.latency.lock().reads.estimate
+        let mut estimate = self.latency.lock().reads.estimate;
+        estimate.seeks = self.seeks();
+        estimate
     }
 
     pub fn latency_report(&self) -> LatencyReport {

@@ -13,6 +13,7 @@ use crate::format::{DiskId, LABEL_COPIES, LABEL_FILE, SECTOR_BYTES};
 /// A call that finds no free descriptor is made so often, with a pause between.
 const DESCRIPTOR_TRIES: usize = 200;
 const DESCRIPTOR_PAUSE: Duration = Duration::from_millis(10);
+const QUICKEST_SPIN_UP: Duration = Duration::from_secs(1);
 
 pub struct Io<'a> {
     disk: &'a Disk,
@@ -161,6 +162,8 @@ impl<'a> Io<'a> {
         };
         let result = self.call(|| cached()?.read_at(offset, into));
         match result {
+            // A spin-up says nothing of its speed.
+            Ok(_) if started.elapsed() > QUICKEST_SPIN_UP && self.disk.may_be_asleep() => {}
             Ok(_) => self.disk.latency.lock().record_read(into.len(), started),
             Err(_) => self.forget(name),
         }

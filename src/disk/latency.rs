@@ -14,6 +14,8 @@ const MAX_MICROS: u64 = 600_000_000;
 const WINDOW_READS: u64 = 8192;
 /// A call up to this long is all positioning.
 const SHORT_SECTORS: usize = 4;
+/// A hard disk that answers a short call sooner has had luck, or the bytes in its cache.
+const USUAL_SEEK: Duration = Duration::from_millis(8);
 /// A mean starts from the least of so many samples.
 const FIRST_SAMPLES: u8 = 4;
 /// A disk is slow if it needs this many times as long as its peers, and the difference matters.
@@ -55,6 +57,11 @@ impl Mean {
 pub struct Estimate {
     positioning: Mean,
     per_sector: Mean,
+    /// The same with no positioning taken off.
+    gross_per_sector: Mean,
+    /// It is a hard disk's. Some of its calls need a seek and some none, so short ones say nothing
+    /// of long ones.
+    pub(super) seeks: bool,
 }
 
 impl Estimate {
@@ -65,6 +72,7 @@ impl Estimate {
             // Sequential calls need no positioning, and must not look as if they cost nothing.
             let transfer = took.saturating_sub(self.positioning.get()).max(took / 4);
             self.per_sector.follow(transfer / sectors as u32);
+            self.gross_per_sector.follow(took / sectors as u32);
         }
     }
 
@@ -72,6 +80,9 @@ impl Estimate {
     pub fn of(&self, sectors: usize) -> Duration {
         let (positioning, per_sector) = (self.positioning.get(), self.per_sector.get());
         match sectors {
+            ..=SHORT_SECTORS if self.seeks && !positioning.is_zero() => positioning.max(USUAL_SEEK),
+            ..=SHORT_SECTORS if self.seeks => Duration::ZERO,
+            _ if self.seeks => self.gross_per_sector.get() * sectors as u32,
             ..=SHORT_SECTORS if !positioning.is_zero() => positioning,
             // Short calls alone say too little about a long one to compare disks by.
             _ if per_sector.is_zero() => Duration::ZERO,
@@ -196,4 +207,19 @@ mod tests {
         assert_eq!(estimate.of(1), 2 * MILLI);
         assert!(estimate.of(160).abs_diff(12 * MILLI) < MILLI / 10);
     }
+}
+
+#[test]
+fn a_hard_disk_is_not_slow_for_seeking_while_its_peers_have_had_luck() {
+    let disk = |short_micros, long_micros| {
+        let mut estimate = Estimate { seeks: true, ..Estimate::default() };
+        for (sectors, micros) in [(1, short_micros), (64, long_micros)].repeat(9) {
+            estimate.record(sectors, Duration::from_micros(micros));
+        }
+        estimate
+    };
+    let is_slow =
+        |it: Estimate| [1, 64].map(|at| is_far_slower(it.of(at), disk(200, 1300).of(at), at));
+    assert_eq!(is_slow(disk(12_000, 1300)), [false, false]);
+    assert_eq!(is_slow(disk(160_000, 26_000)), [true, true]);
 }

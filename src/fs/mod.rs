@@ -95,11 +95,7 @@ impl Fs {
         self.reap_all_orphans()?;
         // What finds no segment may still find the journal.
         let _ = self.store.appender.close_spans();
-        self.txs.step(|tx| {
-            tx.tables.end_laziness();
-            Ok(())
-        })?;
-        self.syncer.sync()?;
+        self.syncer.sync_with_access_times()?;
         Ok(self.meta.close()?)
     }
 

@@ -55,6 +55,14 @@ impl Syncer {
         self.make_durable(None, Self::commit)
     }
 
+    pub fn sync_with_access_times(&self) -> Result<()> {
+        self.txs.step(|tx| {
+            tx.tables.end_laziness();
+            Ok(())
+        })?;
+        self.sync()
+    }
+
     /// Makes all names and attributes durable, and the bytes of the files that are due.
     pub fn commit(&self) -> Result<()> {
         self.join_and_wait(None)

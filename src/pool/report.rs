@@ -98,7 +98,9 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
         _ if fault.is_some_and(|it| it.is_out()) => DiskState::Failed,
         (_, Role::Draining) => DiskState::Draining,
         (_, Role::Spare) => DiskState::Spare,
-        (Some(disk), _) if disk.is_late() || disk.has_stalled() => DiskState::Slow,
+        (Some(disk), _) if disk.is_late() || (disk.has_stalled() && !disk.may_be_asleep()) => {
+            DiskState::Slow
+        }
         _ if is_repairing && results.replacements.contains(&member.id) => DiskState::Rebuilding,
         (Some(disk), _) if store.disks.is_slow(disk) => DiskState::Slow,
         _ => DiskState::Online,

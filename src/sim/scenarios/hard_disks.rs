@@ -93,6 +93,10 @@ fn a_small_read_waits_for_its_disk_to_spin_up_and_wakes_no_other() {
     let file = store(&daemon, "small", 100);
     rest(&daemon);
     let (_, before) = traffic(&pool, &daemon);
+    let holder = daemon.fs.store.catalog.all()[0].disks[0];
+    let others = daemon.fs.store.disks.all().into_iter().filter(|it| it.id() != Some(holder));
+    // A few are awake, but too few to stand in for it.
+    others.take(3).for_each(|disk| disk.note_spinning());
     (0..DISKS).for_each(|bay| pool.spin_down(bay, 10));
     assert!(is_intact(&daemon, &file, 100));
     let (_, read) = traffic(&pool, &daemon);

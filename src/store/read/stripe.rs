@@ -39,7 +39,7 @@ impl StripeReader {
         Self { disks, damage, memory, decoded: 0.into(), hedges: HedgeBudget::default() }
     }
 
-    /// Whether nearly all of a segment's disks may be asleep. A small read then lets them be.
+    /// Whether most of a segment's disks may be asleep. A small read then lets them be.
     pub fn is_at_rest(&self, segment: &Segment) -> bool {
         is_at_rest(&self.disks.get_all(&segment.disks))
     }
@@ -247,7 +247,7 @@ impl StripeRead {
 
 fn is_at_rest(disks: &[Option<Arc<Disk>>]) -> bool {
     let asleep = disks.iter().flatten().filter(|disk| disk.may_be_asleep()).count();
-    asleep >= FEW_DISKS && disks.iter().flatten().count() - asleep < FEW_DISKS
+    asleep >= FEW_DISKS && 2 * asleep > disks.iter().flatten().count()
 }
 
 fn loads(disks: &[Option<Arc<Disk>>]) -> Vec<Option<DiskLoad>> {
