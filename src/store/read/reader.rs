@@ -21,6 +21,8 @@ use crate::store::write::OpenSpans;
 
 /// How many stripes one read has under way at once.
 const MAX_PARALLEL_STRIPES: u64 = 64;
+/// Short stripes are fetched together up to this, which a usual stripe exceeds.
+const NEIGHBOURHOOD_BYTES: u64 = 2 << 20;
 
 pub struct Reader {
     pub catalog: Arc<Catalog>,
@@ -117,11 +119,19 @@ impl Reader {
         self.cache.fetch(part, || self.start(part, whole, priority))
     }
 
+    /// For small files that are read in the order in which they were written.
+    fn fetch_neighbours(&self, part: &Part) {
+        self.fetch(part, Priority::Now);
+        let stripe_bytes = part.segment.stripe_bytes();
+        let next = part.segment.start.plus((part.stripe + 1) * stripe_bytes);
+        self.read_ahead(next, NEIGHBOURHOOD_BYTES.saturating_sub(stripe_bytes));
+    }
+
     fn source(&self, part: &Part, is_alone: bool) -> Source {
         let cached = self.cache.get(part.id(), part.bytes.len()).or_else(|| {
             let is_at_rest = || self.stripes.is_at_rest(&part.segment);
             let is_popular = self.cache.is_popular(part.id(), part.bytes.start, is_at_rest);
-            is_popular.then(|| self.fetch(part, Priority::Now))?;
+            is_popular.then(|| self.fetch_neighbours(part))?;
             self.cache.get(part.id(), part.bytes.len())
         });
         let read = match cached {
