@@ -100,7 +100,11 @@ impl Flusher {
             let can_serve =
                 backlog.wanted > backlog.served && cursor + stripe_bytes > backlog.wanted;
             let is_last = backlog.is_closed() && !has_stripe;
-            let is_due = || self.writer.as_ref().is_some_and(SegmentWriter::is_due_for_a_sync);
+            // Writers are refused until a sync shows that a failure is over.
+            let is_due = || {
+                backlog.failure.is_some()
+                    || self.writer.as_ref().is_some_and(SegmentWriter::is_due_for_a_sync)
+            };
             if unsynced > 0 && (can_serve || is_last || is_due()) {
                 return Step::Sync;
             }
@@ -149,7 +153,9 @@ impl Flusher {
         let goes_on = |writer: &SegmentWriter| {
             let (backlog, next) =
                 (span.backlog.lock(), writer.end() + writer.segment().stripe_bytes());
-            let is_at_hand = next <= backlog.end && (next <= backlog.wanted || !backlog.is_awaited);
+            let is_at_hand = backlog.failure.is_none()
+                && next <= backlog.end
+                && (next <= backlog.wanted || !backlog.is_awaited);
             drop(backlog);
             is_at_hand
                 && writer.has_room()

@@ -114,7 +114,15 @@ impl OpenSpans {
                 if began.elapsed() > STUCK_AFTER || !(is_flushing || self.request_longest_flush()) {
                     self.request_flushes(&spans);
                 }
-                self.failure().map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))
+                // Disks may just have returned, and the flushers have yet to try them.
+                let may_be_over = |error: &io::Error| {
+                    error.kind() != ErrorKind::StorageFull
+                        && began.elapsed() < STUCK_AFTER
+                        && self.allocator.space.disks.can_commit()
+                };
+                let failure =
+                    self.failure().or_else(|it| if may_be_over(&it) { Ok(()) } else { Err(it) });
+                failure.map(|()| spans.iter().any(|span| span.backlog.lock().can_shrink()))
             })?;
             // Stripes grow when disks return or the code changes, and only more bytes fill them.
             if !can_shrink {
