@@ -12,6 +12,7 @@ mod jobs;
 mod lab;
 mod lock;
 mod meta;
+mod mount_table;
 mod pool;
 #[cfg(test)]
 mod sim;

@@ -62,6 +62,19 @@ impl FromStr for Delay {
     }
 }
 
+impl fmt::Display for Delay {
+    /// In the largest unit that divides it.
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        const UNITS: [(u128, &str); 4] =
+            [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
+        let Some(millis) = self.0.map(|it| it.as_millis()) else { return formatter.pad("never") };
+        let unit =
+            UNITS.into_iter().find(|(unit, _)| millis % unit == 0 && millis.max(1000) >= *unit);
+        let (unit, name) = unit.unwrap_or((1, "ms"));
+        write!(formatter, "{}{name}", millis / unit)
+    }
+}
+
 /// A latency in microseconds. Zero means that none was measured.
 pub struct Micros(pub u64);
 
@@ -79,6 +92,27 @@ impl fmt::Display for Micros {
 pub fn name_of(state: impl serde::Serialize) -> String {
     let name = serde_json::to_value(state).unwrap_or_default();
     name.as_str().expect("a state is a plain variant").into()
+}
+
+/// Such as "1 disk" or "2 disks".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A wait, to the precision that a person cares about.
+pub fn roughly(wait: Duration) -> String {
+    let exact = Duration::from_secs(wait.as_secs());
+    match (exact.as_secs() + 12 * 60 * 60) / (24 * 60 * 60) {
+        days @ 3.. => format!("{days} days"),
+        _ => humantime::format_duration(exact).to_string().split(' ').take(2).join(" "),
+    }
+}
+
+/// In UTC, as in RFC 3339.
+pub fn timestamp(seconds_since_1970: u64) -> String {
+    const LAST: u64 = 253_402_300_799;
+    let time = std::time::UNIX_EPOCH + Duration::from_secs(seconds_since_1970.min(LAST));
+    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 /// Text that cannot steer a terminal, or pass for several lines.

@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::WrongUsage;
-use crate::daemon::{self, Creation, Monitoring, Opening, paths};
+use crate::daemon::{self, Creation, Monitoring, Opening, Origin, Setting, paths};
 use crate::fuse::MountFlags;
 use crate::jobs::Settings;
 use crate::meta::Access;
@@ -59,6 +59,9 @@ pub struct Choices {
     /// How much data background jobs may go through in a second, from 1 MiB to 1 TiB [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = job_rate)]
     pub job_rate: Option<Bytes>,
+    /// The same for a scrub alone [default: the job rate]
+    #[arg(long, value_name = "SIZE", value_parser = job_rate)]
+    pub scrub_rate: Option<Bytes>,
     /// Memory for reading ahead, from 16 MiB to 1 TiB [default: 128MiB]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     pub cache: Option<Bytes>,
@@ -80,11 +83,48 @@ pub struct Wishes {
     pub disks: Vec<PathBuf>,
     pub spares: Vec<PathBuf>,
     pub choices: Choices,
+    pub origin: Origin,
+    /// What looks like a slip in how the disks were named.
+    pub doubts: Vec<String>,
+}
+
+impl Choices {
+    /// Those of them that are given, and can change while the pool is mounted.
+    pub fn settings(&self) -> std::io::Result<Vec<Setting>> {
+        let on_event = self.on_event.as_ref().map(std::path::absolute).transpose()?;
+        let given = [
+            self.repair_after.map(|delay| Setting::RepairAfter(delay.0)),
+            self.scrub_every.map(|delay| Setting::ScrubEvery(delay.0)),
+            self.job_rate.map(|rate| Setting::JobRate(Some(rate.0))),
+            self.scrub_rate.map(|rate| Setting::ScrubRate(Some(rate.0))),
+            self.cache.map(|size| Setting::Cache(size.0)),
+            self.read_policy.map(Setting::ReadPolicy),
+            self.metrics.map(|address| Setting::Metrics(Some(address))),
+            on_event.map(|program| Setting::OnEvent(Some(program.into()))),
+            (!self.options.is_empty()).then(|| Setting::Options(self.options.join(","))),
+        ];
+        Ok(given.into_iter().flatten().collect())
+    }
+}
+
+/// What each setting is where nothing says otherwise.
+pub fn default_settings() -> [Setting; 9] {
+    [
+        Setting::RepairAfter(Some(REPAIR_AFTER)),
+        Setting::ScrubEvery(Some(SCRUB_EVERY)),
+        Setting::JobRate(None),
+        Setting::ScrubRate(None),
+        Setting::Cache(Tuning::default().cache_bytes as u64),
+        Setting::ReadPolicy(ReadPolicy::default()),
+        Setting::Metrics(None),
+        Setting::OnEvent(None),
+        Setting::Options(String::new()),
+    ]
 }
 
 impl Wishes {
     pub fn into_options(self) -> Result<daemon::Options> {
-        let Self { point, disks, spares, choices } = self;
+        let Self { point, disks, spares, choices, origin, .. } = self;
         let (Some(point), false) = (point, disks.is_empty()) else {
             bail!(WrongUsage(
                 "a mount needs a mount point and disks\n  \
@@ -104,7 +144,7 @@ impl Wishes {
                 (_, true) => Creation::Always,
                 _ => Creation::IfNew,
             },
-            access: match (choices.salvage, choices.read_only || flags.read_only) {
+            access: match (choices.salvage, choices.read_only || flags.is_read_only()) {
                 (true, _) => Access::Salvage,
                 (_, true) => Access::Read,
                 _ => Access::Write,
@@ -120,14 +160,15 @@ impl Wishes {
         let settings = Settings {
             repair_after: choices.repair_after.map_or(Some(REPAIR_AFTER), |delay| delay.0),
             scrub_every: choices.scrub_every.map_or(Some(SCRUB_EVERY), |delay| delay.0),
-            max_bytes_per_second: choices.job_rate.map(|rate| rate.0),
+            job_rate: choices.job_rate.map(|rate| rate.0),
+            scrub_rate: choices.scrub_rate.map(|rate| rate.0),
         };
         let monitoring = Monitoring {
             address: choices.metrics,
             on_event: choices.on_event.map(std::path::absolute).transpose()?,
         };
         let (point, detach) = (paths::resolve(&point)?, !choices.foreground);
-        Ok(daemon::Options { point, opening, flags, settings, monitoring, detach })
+        Ok(daemon::Options { point, opening, flags, settings, monitoring, origin, detach })
     }
 }
 
@@ -170,7 +211,7 @@ pub fn period(text: &str) -> Result<Delay, String> {
 pub fn address(text: &str) -> Result<SocketAddr, String> {
     let numeric = text.trim().to_lowercase().replace("localhost:", "127.0.0.1:");
     numeric.parse().map_err(|_| {
-        format!("{text:?} is not an address and a port, such as 127.0.0.1:9633 or [::1]:9633")
+        format!("{text:?} is not an address and a port, such as 127.0.0.1:19633 or [::1]:19633")
     })
 }
 

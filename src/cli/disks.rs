@@ -1,36 +1,128 @@
 //! The lists and ranges of `--disks`.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use itertools::Itertools;
 
 use super::WrongUsage;
+use crate::daemon::paths::{self, ANSWER_WITHIN};
 use crate::disk::MAX_DISKS;
 
 const HINT: &str = "Write a range as d1..d12, /mnt/disk01../mnt/disk12 or /mnt/d1..12.";
 
-pub fn expand(arguments: &[OsString]) -> Result<Vec<PathBuf>, WrongUsage> {
-    let mut paths = Vec::new();
-    for item in
-        arguments.iter().flat_map(|argument| argument.as_bytes().split(|byte| *byte == b','))
-    {
-        let wrong =
-            |why: &str| WrongUsage(format!("{:?} {why}\n  {HINT}", OsStr::from_bytes(item)));
+/// A name with more commas than this is taken for a list, unless it is a whole argument.
+const MAX_COMMAS: usize = 3;
+
+#[derive(Default)]
+pub struct DiskList {
+    pub paths: Vec<PathBuf>,
+    /// Commas that may have been meant as part of a name.
+    pub doubts: Vec<String>,
+}
+
+/// How a list of disks is written.
+pub struct Written<'a> {
+    /// From where relative paths start.
+    pub base: &'a Path,
+    /// There may be spaces around its commas.
+    pub has_spaces: bool,
+    /// Its arguments are the entries of a list, in which a comma is unusual.
+    pub is_a_list: bool,
+}
+
+/// For arguments on the command line.
+pub fn expand(arguments: &[OsString]) -> Result<DiskList, WrongUsage> {
+    Written { base: Path::new(""), has_spaces: false, is_a_list: false }.expand(arguments)
+}
+
+impl Written<'_> {
+    /// A comma parts two disks, unless it is in the name of a folder that exists.
+    pub fn expand(&self, arguments: &[OsString]) -> Result<DiskList, WrongUsage> {
+        let mut list = DiskList::default();
+        for argument in arguments {
+            let items = argument.as_bytes().split(|byte| *byte == b',').collect_vec();
+            if items.len() > MAX_DISKS {
+                return Err(too_many(items.len()));
+            }
+            let (folders, before, mut at) = (self.folders_with_commas(&items), list.paths.len(), 0);
+            while at < items.len() {
+                let folder = folders.iter().find(|(run, _)| run.start == at);
+                if let Some((run, path)) = folder.filter(|(run, path)| {
+                    !self.holds_pool(&items[run.clone()], path, &mut list.doubts)
+                }) {
+                    list.paths.push(path.clone());
+                    at = run.end;
+                } else {
+                    list.paths.extend(self.paths_of(items[at])?);
+                    at += 1;
+                }
+            }
+            let is_split = self.is_a_list && items.len() > 1 && folders.is_empty();
+            if is_split && !list.paths[before..].iter().all(|path| exists(path)) {
+                list.doubts.push(format!(
+                    "there is no folder {argument:?}, so its commas make it {} disks",
+                    list.paths.len() - before
+                ));
+            }
+        }
+        if list.paths.len() > MAX_DISKS { Err(too_many(list.paths.len())) } else { Ok(list) }
+    }
+
+    fn path(&self, name: &[u8]) -> PathBuf {
+        self.base.join(OsStr::from_bytes(if self.has_spaces { name.trim_ascii() } else { name }))
+    }
+
+    /// The runs of items that together name a folder, the longest first.
+    fn folders_with_commas(&self, items: &[&[u8]]) -> Vec<(Range<usize>, PathBuf)> {
+        let lengths =
+            (2..=MAX_COMMAS + 1).chain([items.len()]).filter(|len| (2..=items.len()).contains(len));
+        let runs = lengths
+            .unique()
+            .sorted()
+            .rev()
+            .flat_map(|len| (len..=items.len()).map(move |end| end - len..end));
+        let runs = runs.map(|run| (run.clone(), self.path(&items[run].join(&b',')))).collect_vec();
+        let paths = runs.iter().map(|(_, path)| path.clone()).collect_vec();
+        let answers = paths::ask_each(&paths, ANSWER_WITHIN, Path::is_dir).unwrap_or_default();
+        runs.into_iter().zip(answers).filter(|(_, it)| *it == Some(true)).map(|it| it.0).collect()
+    }
+
+    /// Whether the parts of a folder's name have become disks, and it has not. They then stay so.
+    fn holds_pool(&self, parts: &[&[u8]], whole: &Path, doubts: &mut Vec<String>) -> bool {
+        let is_a_disk = |path: &Path| exists(&path.join("flexfs"));
+        let parts = parts.iter().flat_map(|part| self.paths_of(part).unwrap_or_default());
+        let is_split = !is_a_disk(whole) && parts.collect_vec().iter().any(|it| is_a_disk(it));
+        doubts.extend(is_split.then(|| {
+            format!(
+                "{whole:?} is a folder, but the pool's disks are those that its commas part it into"
+            )
+        }));
+        is_split
+    }
+
+    fn paths_of(&self, item: &[u8]) -> Result<Vec<PathBuf>, WrongUsage> {
+        let item = if self.has_spaces { item.trim_ascii() } else { item };
         if item.is_empty() {
             return Err(WrongUsage(
                 "the list of disks has an empty entry\n  Write it as a,b,c.".into(),
             ));
         }
-        let expanded = range(item).map_err(wrong)?;
-        paths.extend(expanded.into_iter().map(|path| PathBuf::from(OsString::from_vec(path))));
+        let wrong = |why| WrongUsage(format!("{:?} {why}\n  {HINT}", OsStr::from_bytes(item)));
+        Ok(range(item).map_err(wrong)?.iter().map(|name| self.path(name)).collect())
     }
-    if paths.len() > MAX_DISKS {
-        return Err(WrongUsage(format!(
-            "{} disks are named, and a pool has at most {MAX_DISKS}",
-            paths.len()
-        )));
-    }
-    Ok(paths)
+}
+
+/// One that does not answer is a disk that hangs.
+fn exists(path: &Path) -> bool {
+    let answers = paths::ask_each(&[path.into()], ANSWER_WITHIN, Path::exists);
+    answers.is_ok_and(|answers| answers != [Some(false)])
+}
+
+fn too_many(count: usize) -> WrongUsage {
+    WrongUsage(format!("{count} disks are named, and a pool has at most {MAX_DISKS}"))
 }
 
 /// The paths that one item stands for.
@@ -73,7 +165,7 @@ mod tests {
     use super::*;
 
     fn expanded(argument: &str) -> Result<String, WrongUsage> {
-        let paths = expand(&[argument.into()])?;
+        let paths = expand(&[argument.into()])?.paths;
         Ok(paths.iter().map(|path| path.to_str().unwrap()).collect::<Vec<_>>().join(" "))
     }
 

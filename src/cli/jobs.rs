@@ -1,83 +1,106 @@
-//! The commands that start background work and wait for it.
+//! The commands that start background work, wait for it, and steer it.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use crossbeam::channel::RecvTimeoutError;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use super::{WrongUsage, disks, print};
-use crate::daemon::{Client, Report, Request, paths};
-use crate::jobs::JobName;
+use super::print;
+use crate::daemon::{Client, Report, Request};
+use crate::jobs::{Estimate, JobName};
 use crate::pool::{DiskState, PoolState, Status};
-use crate::text::{Bytes, printable};
+use crate::text::{Bytes, counted, printable};
+
+#[derive(clap::Args)]
+pub struct PoolArgs {
+    /// The mount point, or any path in the pool
+    #[arg(value_name = "MNT")]
+    pub point: PathBuf,
+    /// Report as JSON
+    #[arg(long)]
+    pub json: bool,
+}
 
 #[derive(clap::Args)]
 pub struct JobArgs {
-    /// The mount point
-    #[arg(value_name = "MNT")]
-    point: PathBuf,
+    #[command(flatten)]
+    pub pool: PoolArgs,
     /// Return at once; `flexfs status` shows the progress
     #[arg(long)]
     background: bool,
-    /// Report as JSON
+}
+
+#[derive(clap::Args)]
+pub struct ReshapingArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// Say what it would read, write and free, and change nothing
     #[arg(long)]
-    json: bool,
+    pub dry_run: bool,
 }
 
 #[derive(clap::Args)]
 pub struct ConvertArgs {
     #[command(flatten)]
-    job: JobArgs,
+    reshaping: ReshapingArgs,
     /// The new code; `flexfs code list` shows some
     #[arg(long, value_name = "SPEC")]
     code: String,
 }
 
 #[derive(clap::Subcommand)]
-pub enum DiskCommand {
-    /// Add a disk, which takes new data from now on
-    Add {
-        /// The mount point
-        #[arg(value_name = "MNT")]
-        point: PathBuf,
-        /// The disk's folder
-        dir: PathBuf,
-        /// Keep it empty until another disk is lost
-        #[arg(long)]
-        spare: bool,
-        /// Report as JSON
-        #[arg(long)]
-        json: bool,
-    },
-    /// Move or rebuild a disk's share on a new one, which may have the same path
-    Replace {
-        #[command(flatten)]
-        job: JobArgs,
-        /// The folder of the disk that leaves, as `flexfs status` names it
-        old: PathBuf,
-        /// The new disk's folder
-        new: PathBuf,
-    },
-    /// Empty a disk, and let it go
-    Remove {
-        #[command(flatten)]
-        job: JobArgs,
-        /// The disk's folder
-        dir: PathBuf,
-    },
+pub enum JobCommand {
+    /// Hold a job until it is resumed or ordered again, also across mounts
+    Pause(NamedJob),
+    /// Let a paused job go on where it was
+    Resume(NamedJob),
+    /// Take back the order for a job: a disk that was leaving stays, and a code changes back
+    Cancel(NamedJob),
+}
+
+#[derive(clap::Args)]
+pub struct NamedJob {
+    #[command(flatten)]
+    pool: PoolArgs,
+    /// `drain` is the job of `disk remove` and `disk replace`
+    #[arg(ignore_case = true, value_parser = job_names())]
+    kind: JobName,
+}
+
+fn job_names() -> impl TypedValueParser<Value = JobName> {
+    PossibleValuesParser::new(["repair", "drain", "compact", "convert", "rebalance", "scrub"])
+        .try_map(|name| serde_json::from_value(name.to_lowercase().into()))
+}
+
+impl JobCommand {
+    pub fn run(self) -> Result<()> {
+        let (Self::Pause(job) | Self::Resume(job) | Self::Cancel(job)) = &self;
+        let (client, kind) = (job.pool.client()?, job.kind);
+        let summary = match self {
+            Self::Pause(_) => {
+                client.ask(&Request::Pause(kind)).map(|()| format!("the {kind} is paused"))
+            }
+            Self::Resume(_) => client
+                .ask(&Request::Resume(kind))
+                .map(|()| format!("the {kind} is no longer paused")),
+            Self::Cancel(_) => client.ask(&Request::Cancel(kind)),
+        };
+        job.pool.conclude(&client, summary?)
+    }
 }
 
 /// What was done, and the pool's status afterwards.
 #[derive(Serialize)]
-struct Outcome {
+pub struct Outcome {
     #[serde(skip)]
-    summary: String,
+    pub summary: String,
     #[serde(flatten)]
-    report: Report,
+    pub report: Report,
 }
 
 impl fmt::Display for Outcome {
@@ -91,9 +114,46 @@ impl fmt::Display for Outcome {
     }
 }
 
+impl fmt::Display for Estimate {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let [read, written] = [self.read_bytes, self.written_bytes].map(Bytes);
+        write!(out, "this would read about {read} and write {written}")?;
+        match (self.freed_bytes, self.added_bytes) {
+            (0, 0) => {}
+            (0, added) => write!(out, ", and take {} more of the disks", Bytes(added))?,
+            (freed, _) => write!(out, ", and free {} on the disks", Bytes(freed))?,
+        }
+        write!(out, "; the pool could then lose any {}", counted(self.can_lose, "disk"))
+    }
+}
+
+impl PoolArgs {
+    pub fn client(&self) -> Result<Client> {
+        Client::at(&self.point)
+    }
+
+    /// Says what was done, and how the pool is now.
+    pub fn conclude(&self, client: &Client, summary: String) -> Result<()> {
+        print(&Outcome { summary, report: client.status()? }, self.json)
+    }
+
+    pub fn estimate(&self, request: &Request) -> Result<()> {
+        print(&self.client()?.ask::<Estimate>(request)?, self.json)
+    }
+}
+
+impl ReshapingArgs {
+    pub fn rebalance(self) -> Result<()> {
+        match self.dry_run {
+            true => self.job.pool.estimate(&Request::EstimateRebalance),
+            false => self.job.run(JobName::Rebalance),
+        }
+    }
+}
+
 impl JobArgs {
     pub fn run(self, name: JobName) -> Result<()> {
-        let client = Client::at(&self.point)?;
+        let client = self.pool.client()?;
         let before = client.status()?.status;
         client.ask::<()>(&Request::Order(name))?;
         let Some(report) = self.wait(&client, name)? else { return Ok(()) };
@@ -108,7 +168,7 @@ impl JobArgs {
             }
             _ => format!("the {name} has ended"),
         };
-        print(&Outcome { summary, report }, self.json)?;
+        print(&Outcome { summary, report }, self.pool.json)?;
         let advice = after.advice.join("\n").replace('\n', "\n  ");
         match (name, after.state) {
             (JobName::Scrub | JobName::Repair, PoolState::Failed) => {
@@ -122,10 +182,10 @@ impl JobArgs {
     }
 
     /// Waits for a job with a progress bar. None if it is left to the background.
-    fn wait(&self, client: &Client, name: JobName) -> Result<Option<Report>> {
+    pub fn wait(&self, client: &Client, name: JobName) -> Result<Option<Report>> {
         if self.background {
             let summary = format!("the {name} goes on in the background");
-            return print(&Outcome { summary, report: client.status()? }, self.json).map(|()| None);
+            return self.pool.conclude(client, summary).map(|()| None);
         }
         let (sender, finished) = crossbeam::channel::bounded(1);
         let waiter = client.clone();
@@ -165,13 +225,17 @@ pub fn progress_bar(name: &str) -> ProgressBar {
 
 impl ConvertArgs {
     pub fn run(self) -> Result<()> {
-        let client = Client::at(&self.job.point)?;
+        let ReshapingArgs { job, dry_run } = self.reshaping;
+        let client = job.pool.client()?;
         let disks = client.status()?.status.disks;
         let disks = disks.iter().filter(|disk| disk.state != DiskState::Spare).count();
         // Here a wrong spec is wrong usage; the daemon has the last word on one that may be right.
         flexfs::code::Spec::parse(&self.code, disks.max(2))?;
+        if dry_run {
+            return job.pool.estimate(&Request::EstimateConversion(self.code));
+        }
         client.ask::<()>(&Request::Convert(self.code))?;
-        let Some(report) = self.job.wait(&client, JobName::Convert)? else { return Ok(()) };
+        let Some(report) = job.wait(&client, JobName::Convert)? else { return Ok(()) };
         let left: u64 = client.ask(&Request::UnconvertedBytes)?;
         ensure!(
             left == 0,
@@ -181,48 +245,6 @@ impl ConvertArgs {
             Bytes(left)
         );
         let summary = format!("converted to {}", report.status.code);
-        print(&Outcome { summary, report }, self.job.json)
+        print(&Outcome { summary, report }, job.pool.json)
     }
-}
-
-impl DiskCommand {
-    pub fn run(self) -> Result<()> {
-        match self {
-            Self::Add { point, dir, spare, json } => {
-                let client = Client::at(&point)?;
-                client.ask::<()>(&Request::AddDisk { path: one_disk(&dir)?.into(), spare })?;
-                let summary = format!("added {dir:?}");
-                print(&Outcome { summary, report: client.status()? }, json)
-            }
-            Self::Replace { job, old, new } => retire(&job, &old, Some(&new)),
-            Self::Remove { job, dir } => retire(&job, &dir, None),
-        }
-    }
-}
-
-/// A range or a list must not become a folder's name.
-fn one_disk(path: &Path) -> Result<PathBuf> {
-    match &disks::expand(&[path.into()])?[..] {
-        [one] => paths::resolve(one),
-        _ => {
-            bail!(WrongUsage(format!("{path:?} names several disks\n  Give one at a time.")))
-        }
-    }
-}
-
-fn retire(job: &JobArgs, old: &Path, new: Option<&Path>) -> Result<()> {
-    let (client, path) = (Client::at(&job.point)?, paths::resolve(old)?.into_os_string());
-    let successor = new.map(one_disk).transpose()?.map(PathBuf::into_os_string);
-    let name = client.ask(&Request::RetireDisk { path: path.clone(), successor })?;
-    let Some(report) = job.wait(&client, name)? else { return Ok(()) };
-    ensure!(
-        !client.ask::<bool>(&Request::IsRetiring(path))?,
-        "{old:?} still has a share of the data\n  \
-         It leaves as soon as all other disks are there and have room, \
-         and no file on it is damaged."
-    );
-    let summary = new.map_or(format!("{old:?} has left the pool"), |new| {
-        format!("{new:?} has taken the old disk's place")
-    });
-    print(&Outcome { summary, report }, job.json)
 }

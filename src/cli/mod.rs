@@ -6,14 +6,20 @@ mod code;
 mod config;
 mod demo;
 mod disks;
+mod history;
 mod jobs;
 mod lab;
 mod manual;
+mod members;
 mod mount;
 mod offline;
+mod pools;
 mod populate;
+mod settings;
+mod slips;
 mod snapshot;
 mod status;
+mod table;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
@@ -35,12 +41,20 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Create a pool without mounting it, and show what it holds and survives
+    Create(pools::CreateArgs),
     /// Mount the pool on some disks, or create one there
     Mount(Box<mount::MountArgs>),
     /// Make everything durable, and unmount a pool
     Unmount(mount::UnmountArgs),
     /// Show a pool's health, space, disks and jobs
     Status(status::StatusArgs),
+    /// Show what has happened to a pool, oldest first
+    History(jobs::PoolArgs),
+    /// Change settings of a mounted pool, until the next mount
+    Set(settings::SetArgs),
+    /// Read a mounted pool's config file again
+    Reload(settings::ReloadArgs),
     /// Return once all that was written is durable
     Sync(mount::SyncArgs),
     /// Restore full protection now
@@ -51,11 +65,14 @@ enum Command {
     Compact(jobs::JobArgs),
     /// Change a pool's code, and rewrite what is stored
     Convert(jobs::ConvertArgs),
-    /// Add, replace or remove a disk
+    /// List, add, replace or remove disks, or take one offline
     #[command(subcommand)]
-    Disk(jobs::DiskCommand),
+    Disk(members::DiskCommand),
     /// Even out how full the disks are
-    Rebalance(jobs::JobArgs),
+    Rebalance(jobs::ReshapingArgs),
+    /// Pause, resume or cancel a job
+    #[command(subcommand)]
+    Job(jobs::JobCommand),
     /// Create, delete or list read-only snapshots
     #[command(subcommand)]
     Snapshot(snapshot::SnapshotCommand),
@@ -63,6 +80,10 @@ enum Command {
     Recover(offline::RecoverArgs),
     /// Check a pool that is not mounted, and change nothing
     Check(offline::CheckArgs),
+    /// Find the pools on some folders, and change nothing
+    Scan(pools::ScanArgs),
+    /// Delete a pool that is not mounted, with all its files
+    Destroy(pools::DestroyArgs),
     /// Watch a pool in a temporary folder lose disks and heal
     Demo,
     /// Look at the erasure codes, and try them on files
@@ -104,7 +125,14 @@ impl Command {
             Self::Repair(args) => args.run(JobName::Repair),
             Self::Scrub(args) => args.run(JobName::Scrub),
             Self::Compact(args) => args.run(JobName::Compact),
-            Self::Rebalance(args) => args.run(JobName::Rebalance),
+            Self::Rebalance(args) => args.rebalance(),
+            Self::Job(command) => command.run(),
+            Self::History(pool) => history::run(&pool),
+            Self::Set(args) => args.run(),
+            Self::Reload(args) => args.run(),
+            Self::Create(args) => args.run(),
+            Self::Scan(args) => args.run(),
+            Self::Destroy(args) => args.run(),
             Self::Convert(args) => args.run(),
             Self::Disk(command) => command.run(),
             Self::Snapshot(command) => command.run(),
@@ -127,6 +155,7 @@ pub fn run() -> ExitCode {
     let called = PathBuf::from(std::env::args_os().next().unwrap_or_default());
     let outcome = match called.file_name().and_then(|name| name.to_str()) {
         Some("mount.fuse.flexfs") => boot::MountHelper::parse().run(),
+        Some("umount.fuse.flexfs") => boot::UnmountHelper::parse().run(),
         Some("flexfs-generator") => boot::Generator::parse().run(),
         _ => Arguments::parse().command.run(),
     };
@@ -134,7 +163,13 @@ pub fn run() -> ExitCode {
     if let Some(Explained(status)) = error.downcast_ref() {
         return ExitCode::from(*status);
     }
-    eprintln!("error: {error:#}");
+    let message = format!("{error:#}");
+    eprintln!("error: {message}");
+    // Many errors are text by now.
+    let is_denied = ["(os error 13)", "(os error 1)"].iter().any(|it| message.contains(it));
+    if is_denied && !message.contains("sudo") && !rustix::process::geteuid().is_root() {
+        eprintln!("  This may need sudo.");
+    }
     let is_usage = error.chain().any(|cause| cause.is::<WrongUsage>() || cause.is::<SpecError>());
     ExitCode::from(if is_usage { 2 } else { 1 })
 }

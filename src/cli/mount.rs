@@ -6,20 +6,23 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use itertools::Itertools;
 
 use super::choices::{Choices, Wishes};
-use super::{Explained, WrongUsage, disks};
-use crate::daemon::{self, Client, DETACHED, Request, logging};
-use crate::fuse;
+use super::settings::is_config_file;
+use super::{Explained, WrongUsage, disks, slips};
+use crate::daemon::{self, Client, DETACHED, Origin, Request, logging, paths};
+use crate::fuse::{self, Mounted};
+use crate::text::quoted;
 
 #[derive(clap::Args)]
 pub struct MountArgs {
-    /// Where the pool is to appear
-    #[arg(value_name = "MNT", required_unless_present = "config")]
+    /// Where the pool is to appear; or a config file, whose name ends in .toml
+    #[arg(value_name = "MNT", required_unless_present_any = ["config", "disks"])]
     point: Option<PathBuf>,
     /// The disks' folders: d1..d12, /mnt/d1..12, a,b,c, or several arguments
-    #[arg(long, required_unless_present = "config", num_args = 1.., value_name = "DIRS")]
+    #[arg(long, num_args = 1.., value_name = "DIRS")]
     disks: Vec<OsString>,
     /// A folder that takes a lost disk's place
     #[arg(long, value_name = "DIR")]
@@ -27,36 +30,64 @@ pub struct MountArgs {
     /// A TOML file with any of these options; flags take precedence
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Do not ask about what looks like a slip
+    #[arg(long)]
+    yes: bool,
     #[command(flatten)]
     choices: Choices,
 }
 
 impl MountArgs {
     pub fn run(self) -> Result<()> {
-        mount(self.into_wishes()?)
+        let yes = self.yes;
+        mount(self.into_wishes()?, yes, &[])
     }
 
-    pub fn into_wishes(self) -> Result<Wishes, WrongUsage> {
+    pub fn into_wishes(mut self) -> Result<Wishes> {
+        self.config = self.config.or_else(|| self.point.take_if(|path| is_config_file(path)));
         let (disks, spares) = (disks::expand(&self.disks)?, disks::expand(&self.spare)?);
-        let mut wishes = Wishes { point: self.point, disks, spares, choices: self.choices };
+        let config = self.config.as_ref().map(std::path::absolute).transpose()?;
+        let mut wishes = Wishes {
+            origin: Origin { config: config.map(Into::into), flags: self.choices.settings()? },
+            point: self.point,
+            disks: disks.paths,
+            spares: spares.paths,
+            doubts: [disks.doubts, spares.doubts].concat(),
+            choices: self.choices,
+        };
         self.config.iter().try_for_each(|config| wishes.fill_from(config))?;
+        if let (None, Some((last, disks @ [_, ..]))) = (&wishes.point, self.disks.split_last()) {
+            let disks = disks.iter().map(|it| quoted(it.as_ref())).join(" ");
+            let last = quoted(last.as_ref());
+            bail!(WrongUsage(format!(
+                "no mount point is given, since --disks takes all that follows it\n  \
+                 If {last} is the mount point, put it first: flexfs mount {last} --disks {disks}"
+            )));
+        }
         Ok(wishes)
     }
 }
 
-pub fn mount(wishes: Wishes) -> Result<()> {
-    if wishes.choices.foreground || std::env::var_os(DETACHED).is_some() {
-        daemon::run(wishes.into_options()?)
-    } else {
-        run_in_background()
+/// With `yes` it does not ask about slips. The daemon gets `more` arguments than this command did.
+pub fn mount(mut wishes: Wishes, yes: bool, more: &[String]) -> Result<()> {
+    let doubts = std::mem::take(&mut wishes.doubts);
+    let options = wishes.into_options()?;
+    if std::env::var_os(DETACHED).is_some() {
+        return daemon::run(options);
     }
+    slips::confirm(&[doubts, slips::of_mount(&options)?].concat(), yes)?;
+    if options.detach { run_in_background(more) } else { daemon::run(options) }
 }
 
 /// Runs this command again as the daemon, whose messages are ours until the pool is mounted.
-fn run_in_background() -> Result<()> {
+fn run_in_background(more: &[String]) -> Result<()> {
     let mut arguments = std::env::args_os();
     let mut command = Command::new(std::env::current_exe()?);
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DETACHED, "1");
+    command
+        .arg0(arguments.next().unwrap_or_default())
+        .args(arguments)
+        .args(more)
+        .env(DETACHED, "1");
     let mut daemon = command
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
@@ -86,7 +117,7 @@ pub struct UnmountArgs {
 
 impl UnmountArgs {
     pub fn run(self) -> Result<()> {
-        let client = Client::at(&self.point)?;
+        let client = self.client()?;
         let point = &client.mounted.point;
         match client.ask(&Request::Unmount { force: self.force }) {
             Err(_) if client.mounted.is_dead() => {
@@ -97,11 +128,36 @@ impl UnmountArgs {
             answer => answer,
         }
     }
+
+    /// Only the mount point itself will do: the path may be that of a pool within a pool, which has
+    /// been unmounted already.
+    fn client(&self) -> Result<Client> {
+        if let Some(mounted) = Mounted::at(&std::path::absolute(&self.point)?)? {
+            return Ok(Client::of(mounted));
+        }
+        let point = paths::resolve(&self.point)?;
+        if let Some(mounted) = Mounted::at(&point)? {
+            return Ok(Client::of(mounted));
+        }
+        let mut daemons = Client::ask_all_daemons().into_iter();
+        if let Some((client, report)) = daemons.find(|(client, _)| client.mounted.point == point) {
+            ensure!(
+                self.force,
+                "{point:?} is no longer mounted here\n  {}",
+                daemon::way_out(&point, report.pid)
+            );
+            return Ok(client);
+        }
+        let top = quoted(&Client::at(&self.point)?.mounted.point);
+        bail!(
+            "{point:?} is no mount point, but lies in a pool\n  To unmount that: flexfs unmount {top}"
+        )
+    }
 }
 
 #[derive(clap::Args)]
 pub struct SyncArgs {
-    /// The mount point
+    /// The mount point, or any path in the pool
     #[arg(value_name = "MNT")]
     point: PathBuf,
 }

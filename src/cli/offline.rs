@@ -2,13 +2,12 @@
 
 use std::ffi::OsString;
 use std::fmt;
-use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
-use super::{disks, jobs, print};
+use super::{disks, jobs, print, slips};
 use crate::daemon::{self, paths};
 use crate::meta::{self, Access, Discovery, OpenOptions, Recovery};
 use crate::pool::{self, Findings};
@@ -22,7 +21,7 @@ pub struct CheckArgs {
     disks: Vec<OsString>,
     /// Report as JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 #[derive(clap::Args)]
@@ -61,8 +60,8 @@ impl fmt::Display for Findings {
 }
 
 impl CheckArgs {
-    fn discover(&self) -> Result<Discovery> {
-        let paths = paths::resolve_disks(&disks::expand(&self.disks)?)?;
+    pub fn discover(&self) -> Result<Discovery> {
+        let paths = paths::resolve_disks(&disks::expand(&self.disks)?.paths)?;
         daemon::discover(&paths)?.1.with_context(|| {
             format!(
                 "there is no pool on {:?} or the other disks\n  \
@@ -151,21 +150,10 @@ impl RecoverArgs {
         print(&cost, self.pool.json)?;
         if !cost.needed {
             return Ok(());
-        } else if !self.yes && !is_confirmed()? {
-            bail!("nothing was changed\n  To go ahead without being asked, add --yes.");
         }
+        slips::require_consent(self.yes)?;
         recovery.carry_out()?;
         log::info!("recovered; the pool can be mounted again");
         Ok(())
     }
-}
-
-fn is_confirmed() -> Result<bool> {
-    if !std::io::stdin().is_terminal() {
-        return Ok(false);
-    }
-    eprint!("Go ahead? [y/N] ");
-    let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer)?;
-    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }

@@ -25,7 +25,7 @@ impl PopulateArgs {
     pub fn run(self) -> Result<()> {
         let [files, segments, snapshots] =
             [self.files, self.segments, self.snapshots].map(u64::from);
-        let disks = paths::resolve_disks(&disks::expand(&self.disks)?)?;
+        let disks = paths::resolve_disks(&disks::expand(&self.disks)?.paths)?;
         populate(&disks, &Population { files, segments, snapshots })
     }
 }

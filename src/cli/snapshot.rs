@@ -18,7 +18,7 @@ pub enum SnapshotCommand {
     Delete(Named),
     /// List the snapshots, oldest first
     List {
-        /// The mount point
+        /// The mount point, or any path in the pool
         #[arg(value_name = "MNT")]
         point: PathBuf,
         /// Report as JSON
@@ -29,7 +29,7 @@ pub enum SnapshotCommand {
 
 #[derive(clap::Args)]
 pub struct Named {
-    /// The mount point
+    /// The mount point, or any path in the pool
     #[arg(value_name = "MNT")]
     point: PathBuf,
     /// The snapshot's name

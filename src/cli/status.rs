@@ -1,16 +1,16 @@
 //! `status`, for people and for scripts.
 
 use std::fmt;
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use itertools::Itertools;
-use unicode_width::UnicodeWidthStr;
 
+use super::table::{Table, is_steerable, painted};
 use super::{Explained, WrongUsage, print};
-use crate::daemon::{Client, Report};
+use crate::daemon::{Client, IN_PASSING, Report};
 use crate::fuse::Mounted;
 use crate::pool::{DiskState, DiskStatus, PoolState, Status};
 use crate::text::{Bytes, Micros, name_of, printable, quoted};
@@ -22,7 +22,7 @@ const RED: u8 = 31;
 
 #[derive(clap::Args)]
 pub struct StatusArgs {
-    /// The mount point [default: every pool that is mounted]
+    /// The mount point, or any path in the pool [default: every pool that is mounted]
     #[arg(value_name = "MNT")]
     point: Option<PathBuf>,
     /// Exit with 1 unless the pool is healthy
@@ -38,14 +38,9 @@ pub struct StatusArgs {
 
 impl StatusArgs {
     pub fn run(self) -> Result<()> {
-        let clients = match &self.point {
+        let mut clients = match &self.point {
             Some(point) => vec![Client::at(point)?],
-            None => Mounted::all()?
-                .into_iter()
-                .filter(|it| [0, it.owner].contains(&rustix::process::geteuid().as_raw()))
-                .unique_by(|it| it.source.clone())
-                .map(Client::of)
-                .collect(),
+            None => all_pools()?,
         };
         if clients.is_empty() {
             bail!("no pool is mounted\n  Mount one with: flexfs mount MNT --disks d1..d12");
@@ -55,12 +50,20 @@ impl StatusArgs {
         } else if self.watch {
             return watch(&clients[0]);
         }
+        if clients.len() > 1 {
+            clients.iter_mut().for_each(|client| client.patience = Some(IN_PASSING));
+        }
+        // Side by side, and in the order of their answers, since one may be stuck.
+        let (sender, answers) = crossbeam::channel::unbounded();
+        for (client, sender) in clients.into_iter().zip(std::iter::repeat(sender)) {
+            std::thread::spawn(move || drop(sender.send(client.status())));
+        }
         let mut is_well = true;
-        for (index, client) in clients.iter().enumerate() {
+        for (index, answer) in answers.iter().enumerate() {
             if index > 0 {
                 print(&"", false)?;
             }
-            match client.status() {
+            match answer {
                 Ok(report) => {
                     is_well &= !self.check || report.status.state == PoolState::Healthy;
                     print(&Page { report: &report, earlier: None }, self.json)?;
@@ -73,6 +76,20 @@ impl StatusArgs {
         }
         if is_well { Ok(()) } else { bail!(Explained(1)) }
     }
+}
+
+/// Those that this user may control.
+fn all_pools() -> Result<Vec<Client>> {
+    let (me, all) = (rustix::process::geteuid().as_raw(), Mounted::all()?);
+    let (ours, others): (Vec<_>, Vec<_>) = all
+        .into_iter()
+        .unique_by(|it| it.source.clone())
+        .partition(|it| [0, it.owner].contains(&me));
+    if ours.is_empty() && !others.is_empty() {
+        let points = others.iter().map(|it| quoted(&it.point)).join(", ");
+        bail!("another user has mounted {points}\n  To see it: sudo flexfs status");
+    }
+    Ok(ours.into_iter().map(Client::of).collect())
 }
 
 fn watch(client: &Client) -> Result<()> {
@@ -88,15 +105,6 @@ fn watch(client: &Client) -> Result<()> {
         }
         earlier = report.status;
     }
-}
-
-fn is_steerable() -> bool {
-    std::io::stdout().is_terminal() && std::env::var_os("TERM").is_none_or(|it| it != "dumb")
-}
-
-fn painted(text: &str, colour: u8) -> String {
-    let is_wanted = is_steerable() && std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty());
-    if is_wanted { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.into() }
 }
 
 #[derive(serde::Serialize)]
@@ -119,44 +127,31 @@ impl Page<'_> {
             None => Bytes(count(disk)).to_string(),
         };
         [
-            printable(&disk.path),
+            disk.path.clone(),
             name_of(disk.state),
             Bytes(disk.stored_bytes).to_string(),
             Bytes(disk.free_bytes).to_string(),
             traffic(|disk| disk.read_bytes),
             traffic(|disk| disk.written_bytes),
-            (disk.io_errors + disk.checksum_errors).to_string(),
+            disk.lifetime_errors().to_string(),
             Micros(disk.latency_us.p50).to_string(),
             Micros(disk.latency_us.p99).to_string(),
         ]
     }
 
     fn write_disks(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let disks = &self.report.status.disks;
-        let head = ["disk", "state", "stored", "free", "read", "written", "errors", "p50", "p99"]
-            .map(String::from);
-        let rows: Vec<_> = disks.iter().map(|disk| (self.row(disk), Some(disk))).collect();
-        let rows = || [(head.clone(), None)].into_iter().chain(rows.iter().cloned());
-        let width = |column: usize| rows().map(|(row, _)| row[column].width()).max().unwrap_or(0);
-        let widths: [usize; 9] = std::array::from_fn(width);
-        for (row, disk) in rows() {
-            let state = format!("{:1$}", row[1], widths[1]);
-            let state = match disk.map(|disk| disk.state) {
-                None | Some(DiskState::Online | DiskState::Spare) => state,
-                Some(DiskState::Missing | DiskState::Failed) => painted(&state, RED),
-                Some(_) => painted(&state, YELLOW),
+        let heads = ["disk", "state", "stored", "free", "read", "written", "errors", "p50", "p99"];
+        let mut table = Table::new(&heads, 2);
+        for disk in &self.report.status.disks {
+            let row = table.add(self.row(disk));
+            row.note = disk.note.clone();
+            row.colour = match disk.state {
+                DiskState::Online | DiskState::Spare => None,
+                DiskState::Missing | DiskState::Failed => Some((1, RED)),
+                _ => Some((1, YELLOW)),
             };
-            // A path may have characters that are two columns wide, which `format!` counts as one.
-            write!(out, "{}{}  {state}", row[0], " ".repeat(widths[0] - row[0].width()))?;
-            for (cell, width) in row.iter().zip(widths).skip(2) {
-                write!(out, "  {cell:>width$}")?;
-            }
-            match disk.and_then(|disk| disk.note.as_deref()) {
-                Some(note) => writeln!(out, "  ({})", printable(note))?,
-                None => writeln!(out)?,
-            }
         }
-        Ok(())
+        write!(out, "{table}")
     }
 }
 
@@ -168,16 +163,24 @@ impl fmt::Display for Page<'_> {
             PoolState::Degraded | PoolState::ReadOnly => YELLOW,
             PoolState::Failed => RED,
         };
-        writeln!(out, "{}: {}\n", printable(mount), painted(&self.report.verdict(), colour))?;
+        writeln!(out, "{}: {}", printable(mount), painted(&self.report.verdict(), colour))?;
+        for warning in &status.warnings {
+            writeln!(out, "{}: {}", painted("warning", YELLOW), printable(warning))?;
+        }
+        writeln!(out)?;
         let space = &status.space;
         writeln!(out, "code   {}", status.code)?;
         let shared = match space.shared_bytes {
             0 => String::new(),
             bytes => format!(" ({} of it shared)", Bytes(bytes)),
         };
+        let reserved = match space.reserved_bytes {
+            0 => String::new(),
+            bytes => format!(" {} reserved,", Bytes(bytes)),
+        };
         writeln!(
             out,
-            "space  {} live{shared}, {} held by snapshots, {} reclaimable, {} parity; {} free",
+            "space  {} live{shared}, {} held by snapshots,{reserved} {} reclaimable, {} parity; {} free",
             Bytes(space.live_bytes),
             Bytes(space.snapshot_bytes),
             Bytes(space.reclaimable_bytes),
@@ -185,6 +188,7 @@ impl fmt::Display for Page<'_> {
             Bytes(space.free_bytes)
         )?;
         writeln!(out, "scrub  last: {}", self.report.last_scrub())?;
+        writeln!(out, "set    {}", self.report.describe_settings())?;
         metrics.iter().try_for_each(|address| writeln!(out, "page   http://{address}/"))?;
         log.iter().try_for_each(|log| writeln!(out, "log    {}", printable(log)))?;
         for job in &status.jobs {
@@ -196,10 +200,22 @@ impl fmt::Display for Page<'_> {
                 Bytes(job.total_bytes)
             )?;
             match (&job.error, job.seconds_left.map(Duration::from_secs)) {
+                _ if job.paused => {
+                    let point = quoted(mount.as_ref());
+                    writeln!(out, "; paused until: flexfs job resume {point} {}", job.kind)?;
+                }
                 (Some(error), _) => writeln!(out, "; some of it waits: {}", printable(error))?,
                 (None, Some(left)) => writeln!(out, ", {} left", humantime::format_duration(left))?,
                 (None, None) => writeln!(out)?,
             }
+        }
+        for next in &status.upcoming {
+            writeln!(
+                out,
+                "next   {}; to stop it: {}",
+                printable(&next.describe()),
+                next.stop_with
+            )?;
         }
         writeln!(out)?;
         self.write_disks(out)?;

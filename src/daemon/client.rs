@@ -1,17 +1,21 @@
 //! The commands' side of the control socket.
 
-use std::io::{Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixStream};
-use std::path::Path;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use crossbeam::channel::{Receiver, unbounded};
+use itertools::Itertools;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::sockopt::socket_peercred;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::{PidfdFlags, pidfd_open};
 use serde::de::DeserializeOwned;
 
+use super::control::SOCKET_PREFIX;
 use super::paths;
 use super::protocol::{Report, Request, Response};
 use crate::fuse::Mounted;
@@ -19,12 +23,28 @@ use crate::text::quoted;
 
 /// Only a thread that is stuck on a hung disk keeps a daemon from ending for so long.
 const ENDS_WITHIN: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
+/// For a pool that the user has not named, and whose daemon may be stuck.
+pub const IN_PASSING: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Client {
     pub mounted: Mounted,
     /// How long it waits for an answer.
-    patience: Option<Duration>,
+    pub patience: Option<Duration>,
+}
+
+/// A daemon's process.
+pub struct Process(OwnedFd);
+
+impl Process {
+    /// Its last descriptors close with it, and only then can its disks be unmounted.
+    pub fn await_end(&self) -> io::Result<()> {
+        let wait = || poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&ENDS_WITHIN));
+        if rustix::io::retry_on_intr(wait)? == 0 {
+            log::warn!("the daemon waits for a disk that hangs, and keeps that one busy");
+        }
+        Ok(())
+    }
 }
 
 impl Client {
@@ -32,63 +52,85 @@ impl Client {
         Self { mounted, patience: None }
     }
 
-    /// For a pool that the user has not asked about, and whose daemon may be stuck.
-    pub fn in_passing(mounted: Mounted) -> Self {
-        Self { mounted, patience: Some(Duration::from_secs(2)) }
-    }
-
-    pub fn at(point: &Path) -> Result<Self> {
+    /// For the pool that a path leads into.
+    pub fn at(path: &Path) -> Result<Self> {
         // Resolving asks the daemon, which may be the trouble; the plain path usually does.
-        let mounted = match Mounted::at(&std::path::absolute(point)?)? {
+        let mounted = match Mounted::at(&std::path::absolute(path)?)? {
             Some(mounted) => Some(mounted),
-            None => Mounted::at(&paths::resolve(point)?)?,
+            None => Mounted::holding(&paths::resolve(path)?)?,
         };
         mounted.map(Self::of).ok_or_else(|| {
             anyhow!(
-                "no pool is mounted at {point:?}\n  `flexfs status` shows those that are mounted."
+                "no pool is mounted at {path:?}\n  `flexfs status` shows those that are mounted."
             )
         })
     }
 
+    /// Asks every daemon that this user may control for its status, whether or not its mount is in
+    /// our table. The answers come as they arrive.
+    pub fn ask_all_daemons() -> Receiver<(Self, Report)> {
+        let (sockets, (sender, answers)) =
+            (std::fs::read("/proc/net/unix").unwrap_or_default(), unbounded());
+        let sockets = String::from_utf8_lossy(&sockets);
+        let names = sockets.lines().filter_map(|line| line.rsplit_once(" @")).map(|it| it.1);
+        for name in names.filter(|name| name.starts_with(SOCKET_PREFIX)).unique() {
+            let (name, sender) = (name.to_owned(), sender.clone());
+            let ask = move || {
+                let owner =
+                    socket_peercred(connect(&name, Some(IN_PASSING)).ok()?).ok()?.uid.as_raw();
+                let mounted = Mounted::detached(PathBuf::new(), name, owner);
+                let mut client = Self { mounted, patience: Some(IN_PASSING) };
+                let report = client.status().ok()?;
+                (client.mounted.point, client.patience) = (report.mount.clone().into(), None);
+                sender.send((client, report)).ok()
+            };
+            let _ = std::thread::Builder::new().spawn(ask);
+        }
+        answers
+    }
+
+    /// Once a daemon has gone, anyone can take its socket's name.
+    fn connect(&self) -> io::Result<UnixStream> {
+        let stream = connect(&self.mounted.source, self.patience)?;
+        let is_the_owners = socket_peercred(&stream)?.uid.as_raw() == self.mounted.owner;
+        if is_the_owners { Ok(stream) } else { Err(ErrorKind::ConnectionRefused.into()) }
+    }
+
+    /// None if the daemon takes no more requests.
+    pub fn process(&self) -> Option<Process> {
+        let pid = socket_peercred(self.connect().ok()?).ok()?.pid;
+        pidfd_open(pid, PidfdFlags::empty()).ok().map(Process)
+    }
+
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        let Mounted { point, source, owner, .. } = &self.mounted;
+        let Mounted { point, owner, .. } = &self.mounted;
         let me = rustix::process::geteuid().as_raw();
         ensure!(
             me == 0 || me == *owner,
-            "only root and the user who mounted {point:?} can control it"
+            "only root and the user who mounted {point:?} can control it\n  Run this with sudo."
         );
-        let connected = UnixStream::connect_addr(&SocketAddr::from_abstract_name(source)?);
-        // Once a daemon has gone, anyone can take its socket's name.
-        let is_the_owners = |stream: &UnixStream| {
-            rustix::net::sockopt::socket_peercred(stream)
-                .is_ok_and(|peer| peer.uid.as_raw() == *owner)
-        };
-        let Some(mut stream) = connected.ok().filter(is_the_owners) else {
-            ensure!(
-                self.mounted.is_dead(),
-                "the daemon of {point:?} cannot be reached\n  \
-                 Run this in the network namespace in which it was mounted."
-            );
-            bail!(
+        let process = matches!(request, Request::Unmount { .. }).then(|| self.process()).flatten();
+        let (line, mut answer) = (serde_json::to_string(request)?, Vec::new());
+        let talk = self.connect().and_then(|mut stream| {
+            writeln!(stream, "{line}")?;
+            stream.read_to_end(&mut answer)
+        });
+        match talk.map_err(|error| error.kind()) {
+            Ok(1..) => {}
+            Err(ErrorKind::WouldBlock) => bail!("the daemon of {point:?} does not answer"),
+            Err(ErrorKind::ConnectionRefused) if self.mounted.is_dead() => bail!(
                 "the daemon of {point:?} has gone\n  \
                  Mount the pool again, or clear the dead mount with: flexfs unmount {}",
                 quoted(point)
-            );
-        };
-        let process = matches!(request, Request::Unmount { .. }).then(|| process_of(&stream));
-        stream.set_read_timeout(self.patience)?;
-        let mut answer = Vec::new();
-        let talk = writeln!(stream, "{}", serde_json::to_string(request)?)
-            .and_then(|()| stream.read_to_end(&mut answer));
-        ensure!(talk.is_ok_and(|len| len > 0), "the daemon of {point:?} ended before it answered");
-        let response: Response = serde_json::from_slice(&answer)?;
-        if let Some(process) = process.flatten().filter(|_| response.is_ok()) {
-            // Its last descriptors close with it, and only then can its disks be unmounted.
-            let wait = || poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&ENDS_WITHIN));
-            if rustix::io::retry_on_intr(wait)? == 0 {
-                log::warn!("the daemon waits for a disk that hangs, and keeps that one busy");
-            }
+            ),
+            Err(ErrorKind::ConnectionRefused) => bail!(
+                "the daemon of {point:?} cannot be reached\n  \
+                 Run this in the network namespace in which it was mounted."
+            ),
+            _ => bail!("the daemon of {point:?} ended before it answered"),
         }
+        let response: Response = serde_json::from_slice(&answer)?;
+        process.filter(|_| response.is_ok()).map_or(Ok(()), |process| process.await_end())?;
         serde_json::from_value(response.map_err(anyhow::Error::msg)?)
             .context("the daemon is another version of flexfs; mount the pool again with this one")
     }
@@ -98,6 +140,16 @@ impl Client {
     }
 }
 
-fn process_of(stream: &UnixStream) -> Option<OwnedFd> {
-    pidfd_open(rustix::net::sockopt::socket_peercred(stream).ok()?.pid, PidfdFlags::empty()).ok()
+/// Even connecting waits, once a daemon has stopped taking connections.
+fn connect(name: &str, patience: Option<Duration>) -> io::Result<UnixStream> {
+    let socket = rustix::net::socket_with(
+        AddressFamily::UNIX,
+        SocketType::STREAM,
+        SocketFlags::CLOEXEC,
+        None,
+    )?;
+    let stream = UnixStream::from(socket);
+    stream.set_read_timeout(patience).and(stream.set_write_timeout(patience))?;
+    rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
+    Ok(stream)
 }

@@ -3,14 +3,12 @@
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
-use serde_json::{Value, to_value};
+use anyhow::Result;
+use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -18,10 +16,11 @@ use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::timeout;
 
-use super::protocol::{Report, Request, Response, SnapshotInfo};
-use super::{Daemon, paths};
-use crate::fs;
+use super::Daemon;
+use super::protocol::{Request, Response};
+use super::requests::answer;
 
+pub const SOCKET_PREFIX: &str = "flexfs:";
 const MAX_REQUEST_BYTES: u64 = 256 << 10;
 const REQUEST_WITHIN: Duration = Duration::from_secs(10);
 const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(2);
@@ -38,7 +37,7 @@ pub struct Server {
 impl Server {
     /// From here on, signals wait for [`Self::serve`].
     pub fn bind() -> io::Result<Self> {
-        let name = format!("flexfs:{:012x}", crate::disk::random_id() >> 15);
+        let name = format!("{SOCKET_PREFIX}{:012x}", crate::disk::random_id() >> 15);
         let listener =
             std::os::unix::net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
         listener.set_nonblocking(true)?;
@@ -106,7 +105,7 @@ async fn talk(mut stream: UnixStream, daemon: Arc<Daemon>, mut stopped: Stopped)
         }
         Ok(request) => {
             let ends = matches!(request, Request::Unmount { .. });
-            match spawn_blocking(move || daemon.answer(request)).await? {
+            match spawn_blocking(move || answer(&daemon, request)).await? {
                 Ok(_) if ends => {
                     stopped.wait_for(Option::is_some).await?.clone().expect("it was waited for")
                 }
@@ -115,82 +114,4 @@ async fn talk(mut stream: UnixStream, daemon: Arc<Daemon>, mut stopped: Stopped)
         }
     };
     Ok(stream.write_all(&serde_json::to_vec(&response)?).await?)
-}
-
-impl Daemon {
-    pub(super) fn report(&self) -> io::Result<Report> {
-        let text = |path: &Path| path.to_string_lossy().into_owned();
-        Ok(Report {
-            status: self.pool.status(&self.point)?,
-            mount: text(&self.point),
-            pid: std::process::id(),
-            meta: text(&self.working_copy),
-            log: self.log.as_deref().map(text),
-            metrics: self.metrics,
-        })
-    }
-
-    fn answer(&self, request: Request) -> Result<Value> {
-        let (pool, fs) = (&self.pool, &self.pool.fs);
-        Ok(match request {
-            Request::Status => to_value(self.report()?)?,
-            Request::Sync => {
-                self.collect_mapped_pages();
-                to_value(fs.syncer.sync_with_access_times()?)?
-            }
-            Request::Unmount { force } => to_value(self.unmount(force)?)?,
-            Request::Order(job) => to_value(pool.order(job)?)?,
-            Request::Finish(job) => to_value(pool.jobs.finish(job)?)?,
-            Request::AddDisk { path, spare } => {
-                paths::require_apart(&self.point, path.as_ref())?;
-                to_value(pool.members.add(path.as_ref(), spare)?)?
-            }
-            Request::RetireDisk { path, successor } => {
-                let successor = successor.as_deref().map(Path::new);
-                successor.iter().try_for_each(|path| paths::require_apart(&self.point, path))?;
-                to_value(pool.members.retire(path.as_ref(), successor)?)?
-            }
-            Request::IsRetiring(path) => pool.members.is_retiring(path.as_ref()).into(),
-            Request::Convert(code) => to_value(pool.members.convert(&code)?)?,
-            Request::UnconvertedBytes => pool.members.unconverted_bytes().into(),
-            Request::CreateSnapshot(name) => {
-                self.collect_mapped_pages();
-                let created = fs.create_snapshot(name.as_bytes());
-                to_value(created.map_err(|error| about_snapshot(&name, error))?)?
-            }
-            Request::DeleteSnapshot(name) => {
-                let deleted = fs.delete_snapshot(name.as_bytes());
-                to_value(deleted.map_err(|error| about_snapshot(&name, error))?)?
-            }
-            Request::Snapshots => {
-                to_value(fs.snapshots()?.into_iter().map(describe).collect::<Vec<_>>())?
-            }
-        })
-    }
-}
-
-fn describe(snapshot: crate::format::Snapshot) -> SnapshotInfo {
-    let taken = snapshot.taken.printable();
-    SnapshotInfo {
-        name: String::from_utf8_lossy(&snapshot.name).into(),
-        taken: humantime::format_rfc3339_seconds(taken.into()).to_string(),
-    }
-}
-
-fn about_snapshot(name: &std::ffi::OsStr, error: fs::Error) -> anyhow::Error {
-    match error {
-        fs::Error::Exists => {
-            anyhow!("there is a snapshot {name:?} already\n  Delete it, or choose another name.")
-        }
-        fs::Error::NotFound => {
-            anyhow!("there is no snapshot {name:?}\n  `flexfs snapshot list` shows them.")
-        }
-        fs::Error::Invalid | fs::Error::NameTooLong => {
-            anyhow!(
-                "{name:?} cannot name a snapshot\n  \
-                 A name is that of a folder: 1 to 255 bytes, with no slash."
-            )
-        }
-        error => error.into(),
-    }
 }

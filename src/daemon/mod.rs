@@ -3,35 +3,49 @@
 
 mod client;
 mod control;
+mod exports;
+mod holder;
+mod lifecycle;
 pub mod logging;
 mod monitor;
+mod mounts;
 mod open;
 pub mod paths;
 pub mod populate;
 mod process;
 mod protocol;
+mod requests;
+mod scan;
+mod settings;
 mod state;
 pub mod timers;
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 use sd_notify::NotifyState;
 use tokio::sync::Notify;
 
-pub use client::Client;
+pub use client::{Client, IN_PASSING};
+pub use holder::way_out;
+pub use lifecycle::{Blueprint, destroy, require_all_named};
 pub use monitor::Monitoring;
 pub use open::{Creation, Opening, discover};
-pub use protocol::{Report, Request, SnapshotInfo};
+pub use protocol::{EventInfo, Report, Request, SnapshotInfo};
+pub use scan::{Scan, scan};
+pub use settings::{Origin, Setting};
 pub use state::working_copy;
 
 use crate::fuse::{self, MountFlags};
 use crate::jobs::Settings;
 use crate::pool::Pool;
+use crate::text::quoted;
+use monitor::Monitor;
 
 /// Set for the process that a `mount` leaves in the background.
 pub const DETACHED: &str = "FLEXFS_DETACHED";
@@ -45,6 +59,7 @@ pub struct Options {
     pub flags: MountFlags,
     pub settings: Settings,
     pub monitoring: Monitoring,
+    pub origin: Origin,
     /// Whether to leave the terminal, and log to a file, once the pool is mounted.
     pub detach: bool,
 }
@@ -53,7 +68,13 @@ struct Daemon {
     point: PathBuf,
     working_copy: PathBuf,
     log: Option<PathBuf>,
-    metrics: Option<SocketAddr>,
+    monitor: Monitor,
+    origin: Origin,
+    flags: Mutex<MountFlags>,
+    /// Held while settings change.
+    configuring: Mutex<()>,
+    /// The folder under the mount is not empty.
+    hides_files: bool,
     pool: Arc<Pool>,
     /// What the mount table calls this daemon's mount.
     source: String,
@@ -66,16 +87,20 @@ struct Daemon {
 
 /// Returns when the pool has been unmounted.
 pub fn run(options: Options) -> Result<()> {
-    let Options { point, opening, flags, settings, monitoring, detach } = options;
+    let Options { point, opening, mut flags, settings, monitoring, origin, detach } = options;
     process::prepare(&point);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _inside = runtime.enter();
 
     let made_folders = paths::prepare_mount_point(&point)?;
     let opened = opening.open(&point).inspect_err(|_| made_folders.undo())?;
+    if !opened.meta.is_writer() {
+        flags.set_read_only();
+    }
     let start = || -> Result<_> {
-        let pool = Pool::new(opened.meta.clone(), !flags.no_atime, &settings)?;
-        let monitor = monitoring.prepare()?;
+        let pool = Pool::new(opened.meta.clone(), settings)?;
+        let monitor =
+            Monitor::new(&monitoring, opening.creation == Creation::Never, opened.is_new())?;
         opening.add_spares(&pool)?;
         let server = control::Server::bind()?;
         let daemon = Arc::new(Daemon {
@@ -84,7 +109,11 @@ pub fn run(options: Options) -> Result<()> {
             point: point.clone(),
             working_copy: opened.working_copy.clone(),
             log: detach.then(|| state::log_file(&opened.working_copy)),
-            metrics: monitor.address(),
+            monitor,
+            origin,
+            flags: flags.clone().into(),
+            configuring: Mutex::default(),
+            hides_files: paths::has_entries(&point),
             pool,
             unmounted: Notify::new(),
             is_forced: AtomicBool::new(false),
@@ -94,27 +123,31 @@ pub fn run(options: Options) -> Result<()> {
         let link = fuse::mount(&daemon.pool, &point, &server.name, &flags, ended)
             .with_context(|| format!("cannot mount at {point:?}"))?;
         daemon.link.get_or_init(|| link.clone());
-        Ok((daemon, server, link, monitor))
+        Ok((daemon, server, link))
     };
-    let (daemon, server, link, monitor) = start().inspect_err(|_| {
+    let (daemon, server, link) = start().inspect_err(|_| {
         opened.abandon();
         made_folders.undo();
     })?;
 
     opened.announce();
+    if let Err(error) = mounts::note_mount(&daemon.pool, &point) {
+        log::warn!("cannot note the mount in the pool's history: {error}");
+    }
     let timers = timers::start(&daemon.pool, daemon.log.clone())?;
     match &daemon.log {
         Some(log) => logging::detach(log),
         None => tell_systemd(NotifyState::Ready),
     }
     // Only now: an event program must not inherit the output of the command that waits for us.
-    let monitor = monitor.start(daemon.clone());
+    let sampling = monitor::start(daemon.clone());
     let stopping = daemon.clone();
     let stop = move || {
         if !detach {
             tell_systemd(NotifyState::Stopping);
         }
-        drop(monitor);
+        drop(sampling);
+        stopping.monitor.endpoint.serve(None, None);
         link.cut();
         stopping.stop(timers)
     };
@@ -132,6 +165,71 @@ fn tell_systemd(state: NotifyState) {
 }
 
 impl Daemon {
+    fn report(&self) -> io::Result<Report> {
+        let text = |path: &Path| path.to_string_lossy().into_owned();
+        let mut status = self.pool.status(&self.point)?;
+        status.warnings.extend(self.warnings());
+        Ok(Report {
+            status,
+            mount: text(&self.point),
+            pid: std::process::id(),
+            meta: text(&self.working_copy),
+            log: self.log.as_deref().map(text),
+            metrics: self.monitor.endpoint.address(),
+            settings: settings::current(self)
+                .iter()
+                .map(|it| (it.key().into(), it.value()))
+                .collect(),
+            config: self.origin.config.as_ref().map(|path| text(path.as_ref())),
+        })
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let (point, mut warnings) = (quoted(&self.point), self.monitor.warnings());
+        if self.hides_files {
+            warnings.push(format!(
+                "the pool hides files that were in {point}; unmount it to reach them"
+            ));
+        }
+        let flags = self.flags.lock().clone();
+        if !flags.syncs_metadata() && !flags.is_read_only() && exports::has_sync_export(&self.point)
+        {
+            warnings.push(
+                "NFS tells its clients that changes of names are durable, and they are not yet; \
+                 add dirsync to the mount options"
+                    .into(),
+            );
+        }
+        warnings
+    }
+
+    fn remount(&self, wanted: &MountFlags) -> Result<()> {
+        let (point, fs, old) = (&self.point, &self.pool.fs, self.flags.lock().clone());
+        let new = old.remounted(wanted).map_err(anyhow::Error::msg)?;
+        if new == old {
+            return Ok(());
+        }
+        ensure!(
+            new.is_read_only() || fs.meta.is_writer(),
+            "the pool was opened read-only\n  Unmount it, and mount it again."
+        );
+        let is_ours =
+            fuse::Mounted::at(point)?.is_some_and(|it| it.source == self.source && it.is_on_top());
+        let link = self
+            .link
+            .get()
+            .filter(|_| is_ours)
+            .with_context(|| format!("it is no longer at {point:?}"))?;
+        link.remount(fs, point, &new)
+            .with_context(|| format!("cannot change the options of {point:?}"))?;
+        *self.flags.lock() = new;
+        link.collect_mapped_pages();
+        if let Err(error) = fs.syncer.sync() {
+            log::warn!("what was written is not durable yet: {error}");
+        }
+        Ok(())
+    }
+
     /// Takes the mount away, after making everything durable unless that is `forced`.
     fn unmount(&self, forced: bool) -> Result<()> {
         let point = &self.point;
@@ -194,7 +292,14 @@ impl Daemon {
         }
         self.pool.stop();
         timers.stop();
-        let closed = fs.close();
+        // The history must not cost an unmount that is sound without it.
+        let closed = match fs.syncer.sync().map(|()| mounts::note_unmount(&self.pool)) {
+            Ok(Err(error)) => {
+                log::warn!("cannot note the unmount in the pool's history: {error}");
+                fs.close().or(Ok(()))
+            }
+            _ => fs.close(),
+        };
         fs.meta.release();
         closed.context("the last changes may not be on the disks")
     }

@@ -8,13 +8,13 @@ use anyhow::{Context, Result, bail, ensure};
 use flexfs::code::Spec;
 use itertools::Itertools;
 
-use super::{Client, paths, state};
+use super::holder::HolderSearch;
+use super::{Blueprint, paths, state};
 use crate::disk::{DescriptorBudget, Disk, Disks, Lane, RealHost, Replies, label};
 use crate::format::{Role, Roster};
-use crate::fuse::Mounted;
 use crate::meta::{self, Access, Discovery, Meta, OpenOptions, Refusal};
 use crate::pool::Pool;
-use crate::store::{Tuning, check_code};
+use crate::store::Tuning;
 use crate::text::quoted;
 
 /// `umount` returns while the daemon is still making its last commit.
@@ -47,25 +47,16 @@ pub(super) struct Opened {
     created: Option<Vec<Arc<Disk>>>,
 }
 
-fn watch(paths: &[PathBuf]) -> Arc<Disks> {
-    Disks::new(RealHost::get(), paths)
-}
-
 /// Locks the disks, after waiting for a daemon that is on its way out. None if they hold no pool.
 pub fn discover(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Discovery>)> {
-    let (disks, began) = (watch(paths), Instant::now());
+    let (disks, began) = (Disks::new(RealHost::get(), paths), Instant::now());
+    let mut holder = HolderSearch::default();
     DescriptorBudget::require(disks.host.max_descriptors(), paths.len())?;
     loop {
         match Discovery::run(&disks) {
             Err(Refusal::InUse(path)) if began.elapsed() < WAIT_FOR_LOCKS => {
                 disks.release();
-                if let Some(point) = mount_point_of(&path) {
-                    bail!(
-                        "the pool on {path:?} is already mounted at {point:?}\n  \
-                         Use it there, or first run: flexfs unmount {}",
-                        quoted(&point)
-                    );
-                }
+                holder.require_none(&path)?;
                 std::thread::sleep(Duration::from_millis(50 + fastrand::u64(..50)));
             }
             taken => return Ok((disks, taken?)),
@@ -79,13 +70,6 @@ fn undo_creation(disks: &[Arc<Disk>]) {
     for disk in disks.iter().rev() {
         let _ = Replies::call(disk, Lane::Admin, |io| label::wipe(io).and(io.abandon()));
     }
-}
-
-fn mount_point_of(disk: &Path) -> Option<PathBuf> {
-    let uses_it = |mounted: &Mounted| {
-        Client::in_passing(mounted.clone()).status().is_ok_and(|it| it.has_disk(disk))
-    };
-    Mounted::all().ok()?.into_iter().find(uses_it).map(|mounted| mounted.point)
 }
 
 fn is_member(roster: &Roster, path: &Path) -> bool {
@@ -108,7 +92,7 @@ impl Opening {
             return self.open_found(discovery, point);
         }
         // The disks stay locked from here on, so no other mount can have written what is undone.
-        let disks = self.create(&disks)?;
+        let disks = self.create(disks)?;
         let created = disks.all();
         let open = || {
             let discovery = Discovery::run(&disks)?.context("the new pool cannot be found")?;
@@ -135,33 +119,15 @@ impl Opening {
         Ok(Opened { meta, working_copy, created: None })
     }
 
-    fn create(&self, found: &Disks) -> Result<Arc<Disks>> {
+    fn create(&self, found: Arc<Disks>) -> Result<Arc<Disks>> {
         let first = &self.disks[0];
         ensure!(
             self.creation != Creation::Never && self.access == Access::Write,
             "there is no pool on {first:?} or the other disks\n  \
              Check that their file systems are mounted."
         );
-        let is_unmounted = |disk: &&PathBuf| state::was_elsewhere(disk, found.at(disk).fs_info());
-        if self.creation == Creation::IfNew
-            && let Some(disk) = self.disks.iter().find(is_unmounted)
-        {
-            bail!(
-                "{disk:?} is empty, but a pool had a disk there on another file system\n  \
-                 Mount the disks' own file systems first. To make a new pool all the same, \
-                 add --create."
-            );
-        }
-        // The widest code suits disks of mixed sizes too. Its segments get narrower as the small
-        // disks fill, so no narrower code stores more at the same protection.
-        let spec = Spec::parse(self.code.as_deref().unwrap_or("mds"), self.disks.len())?;
-        flexfs::code::Code::new(&spec)?.prove()?;
-        check_code(&spec)?;
-        found.release();
-        let disks = watch(&self.disks);
-        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        meta::create(&disks, &spec, owner, &self.tuning)?;
-        Ok(disks)
+        let forced = self.creation == Creation::Always;
+        Blueprint::on(found, &self.disks, self.code.as_deref(), forced)?.build(&self.tuning)
     }
 
     fn require_same_code(&self, discovery: &Discovery, point: &Path) -> Result<()> {
@@ -192,11 +158,18 @@ impl Opening {
             log::warn!("{count} of {of} disks are missing ({paths}); see: flexfs status {point}");
         }
         for path in self.disks.iter().filter(|path| !is_member(&roster, path)) {
-            log::warn!(
-                "{path:?} is not part of the pool; leave it out of the disks, or if it is empty, \
-                 add it with: flexfs disk add {point} {}",
-                quoted(path)
-            );
+            let there = disks.at(path).fs_info();
+            let is_bare =
+                there.is_system && disks.attached().iter().any(|it| !it.fs_info().is_system);
+            let remedy = match (there.has_folder, is_bare) {
+                (false, _) => "and does not exist; correct the list of disks".into(),
+                (_, true) => "and is on the system disk; is its own drive mounted there?".into(),
+                _ => format!(
+                    "so leave it out of the disks, or if it is empty, add it with: flexfs disk add {point} {}",
+                    quoted(path)
+                ),
+            };
+            log::warn!("{path:?} is not part of the pool, {remedy}");
         }
         if self.access == Access::Write && !meta.is_writer() {
             log::warn!(
@@ -230,9 +203,13 @@ impl Opened {
         self.meta.release();
     }
 
+    pub fn is_new(&self) -> bool {
+        self.created.is_some()
+    }
+
     pub fn announce(&self) {
         let (roster, spec) = (self.meta.roster(), self.meta.store.spec());
-        if self.created.is_some() {
+        if self.is_new() {
             let (disks, losses) = (roster.ids_with(Role::Active).len(), spec.tolerance());
             log::info!(
                 "created a pool on {disks} disks with the code {spec}; \
@@ -262,9 +239,7 @@ mod tests {
             tuning: Tuning::default(),
         };
         let opened = opening.open(&at("mnt")).unwrap();
-        let settings =
-            Settings { repair_after: None, scrub_every: None, max_bytes_per_second: None };
-        let pool = Pool::new(opened.meta.clone(), false, &settings).unwrap();
+        let pool = Pool::new(opened.meta.clone(), Settings::default()).unwrap();
         opening.add_spares(&pool).unwrap();
         assert!(at("spare").exists());
         opened.abandon();

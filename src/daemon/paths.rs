@@ -12,7 +12,7 @@ use itertools::Itertools;
 use crate::fuse::{self, Mounted};
 
 /// A path that leads to a hung disk is taken as it is written.
-const ANSWER_WITHIN: Duration = Duration::from_millis(1500);
+pub const ANSWER_WITHIN: Duration = Duration::from_millis(1500);
 const MAX_LINKS: usize = 40;
 
 /// A path without links, and the device and inode that it leads to if it exists.
@@ -56,6 +56,28 @@ fn resolve_all(paths: &[PathBuf]) -> Result<Vec<Resolved>> {
         std::iter::from_fn(|| answer.recv_deadline(deadline).ok()).last().unwrap_or((written, None))
     };
     Ok(answers.into_iter().map(best).collect())
+}
+
+/// Asks the same of all paths at once. None for those that have not answered in time.
+pub fn ask_each<T: Send + 'static>(
+    paths: &[PathBuf],
+    within: Duration,
+    question: fn(&Path) -> T,
+) -> std::io::Result<Vec<Option<T>>> {
+    let ask = |path: &PathBuf| {
+        let (path, (sender, answer)) = (path.clone(), crossbeam::channel::bounded(1));
+        std::thread::Builder::new()
+            .spawn(move || drop(sender.send(question(&path))))
+            .map(|_| answer)
+    };
+    let answers = paths.iter().map(ask).collect::<std::io::Result<Vec<_>>>()?;
+    let deadline = Instant::now() + within;
+    Ok(answers.iter().map(|answer| answer.recv_deadline(deadline).ok()).collect())
+}
+
+/// Whether a mount at this path would hide something.
+pub fn has_entries(folder: &Path) -> bool {
+    fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some())
 }
 
 pub fn resolve(path: &Path) -> Result<PathBuf> {
@@ -111,7 +133,7 @@ pub(super) fn prepare_mount_point(point: &Path) -> Result<Made> {
     if let Err(error) = fs::File::options().read(true).write(true).open("/dev/fuse") {
         bail!(
             "cannot open /dev/fuse: {error}\n  \
-             Install fuse3, load the module (modprobe fuse), and let this user open the device."
+             Install fuse3, load the module (modprobe fuse), and use sudo or let this user open it."
         );
     }
     while let Some(mounted) = Mounted::at(point)? {
@@ -130,7 +152,7 @@ pub(super) fn prepare_mount_point(point: &Path) -> Result<Made> {
         made.undo();
         bail!(
             "cannot use {point:?} as a mount point: {error}\n  \
-             Name a folder that this user can write to."
+             Name a folder that this user can write to, or use sudo."
         );
     }
     Ok(made)

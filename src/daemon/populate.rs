@@ -55,8 +55,7 @@ fn create(paths: &[PathBuf], spec: &Spec, tuning: Tuning) -> Result<Arc<Pool>> {
     let working_copy = Some(working_copy(discovery.pool())?);
     let options =
         OpenOptions { access: Access::Write, working_copy, accept_rollback: false, tuning };
-    let settings = Settings { repair_after: None, scrub_every: None, max_bytes_per_second: None };
-    Ok(Pool::new(meta::open(discovery, &options)?, false, &settings)?)
+    Ok(Pool::new(meta::open(discovery, &options)?, Settings::default())?)
 }
 
 fn fill(pool: &Pool, population: &Population, content: &[u8]) -> io::Result<()> {

@@ -1,15 +1,17 @@
 //! What commands and the daemon say to each other: one line of JSON each way.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use super::Setting;
 use crate::jobs::JobName;
 use crate::pool::{PoolState, Status};
-use crate::text::name_of;
+use crate::text::{counted, name_of, timestamp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -37,6 +39,24 @@ pub enum Request {
     CreateSnapshot(OsString),
     DeleteSnapshot(OsString),
     Snapshots,
+    Pause(JobName),
+    Resume(JobName),
+    /// Is answered with what that has come to, in words.
+    Cancel(JobName),
+    /// Each is answered with an `Estimate`.
+    EstimateRebalance,
+    EstimateConversion(String),
+    EstimateRetirement {
+        path: OsString,
+        successor: Option<OsString>,
+    },
+    TakeOffline(OsString),
+    BringOnline(OsString),
+    ClearErrors(OsString),
+    /// Is answered with those that are a change, in words.
+    Configure(Vec<Setting>),
+    Origin,
+    History,
 }
 
 pub type Response = Result<serde_json::Value, String>;
@@ -54,6 +74,11 @@ pub struct Report {
     pub log: Option<String>,
     /// Where the status page and the metrics are served.
     pub metrics: Option<SocketAddr>,
+    #[serde(default)]
+    pub settings: BTreeMap<String, serde_json::Value>,
+    /// The file that `reload` reads.
+    #[serde(default)]
+    pub config: Option<String>,
 }
 
 impl Report {
@@ -63,23 +88,49 @@ impl Report {
 
     /// The pool's health in a few words.
     pub fn verdict(&self) -> String {
-        let state = name_of(self.status.state);
-        match (self.status.state, self.status.can_lose) {
-            (PoolState::Failed, _) => format!("{state}: some data cannot be read"),
-            (_, 0) => format!("{state}, cannot lose another disk"),
-            (_, 1) => format!("{state}, can lose any 1 disk"),
-            (_, count) => format!("{state}, can lose any {count} disks"),
+        let Status { state, can_lose, can_lose_drives, full_can_lose, disks_out, .. } = self.status;
+        let name = name_of(state);
+        if state == PoolState::Failed {
+            return format!("{name}: some data cannot be read");
+        } else if can_lose == 0 {
+            return format!("{name}, cannot lose another disk");
+        }
+        let shortfall = match disks_out {
+            0 if can_lose < full_can_lose => format!(" instead of {full_can_lose}"),
+            0 => String::new(),
+            1 => " besides the one that is out".into(),
+            _ => format!(" besides the {disks_out} that are out"),
+        };
+        // Folders that are all on one drive are a trial, and get a warning of their own.
+        let is_spread = !self.status.disks.iter().flat_map(|disk| &disk.drives).all_equal();
+        let drives = match can_lose_drives {
+            _ if can_lose_drives == can_lose || !is_spread => String::new(),
+            0 => ", but not every drive".into(),
+            drives => format!(", but only {}", counted(drives, "drive")),
+        };
+        format!("{name}, can lose any {}{shortfall}{drives}", counted(can_lose, "disk"))
+    }
+
+    pub fn last_scrub(&self) -> String {
+        match self.status.scrubbed_at {
+            0 => "none yet".into(),
+            ended => timestamp(ended),
         }
     }
 
-    /// A new pool counts as scrubbed.
-    pub fn last_scrub(&self) -> String {
-        let ended = UNIX_EPOCH + Duration::from_secs(self.status.scrubbed_at);
-        match self.status.scrubbed_at {
-            0 => "none yet".into(),
-            _ => humantime::format_rfc3339_seconds(ended).to_string(),
-        }
+    /// Those that are not off.
+    pub fn describe_settings(&self) -> String {
+        let set = self.settings.iter().filter(|(_, value)| !value.is_null());
+        set.map(|(key, value)| Setting::describe(key, value)).join(" ")
     }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EventInfo {
+    /// In UTC, as in RFC 3339.
+    pub time: String,
+    pub kind: String,
+    pub message: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

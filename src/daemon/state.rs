@@ -58,6 +58,14 @@ pub fn remember(pool: Uuid, roster: &Roster) -> io::Result<()> {
     write(&file, &known)
 }
 
+/// Deletes a pool's logs, and what is known of its paths.
+pub fn forget(pool: Uuid, working_copy: &Path) -> io::Result<()> {
+    let log = log_file(working_copy);
+    let files =
+        [folder()?.join(format!("{pool}.{PATHS_SUFFIX}")), log.with_extension("log.old"), log];
+    files.iter().filter(|file| file.exists()).try_for_each(fs::remove_file)
+}
+
 fn write(file: &Path, known: &KnownPaths) -> io::Result<()> {
     if known.is_empty() {
         return fs::remove_file(file);

@@ -11,7 +11,7 @@ use crossbeam::channel::{RecvTimeoutError, Sender, bounded, select};
 
 use super::{logging, state};
 use crate::buffer;
-use crate::meta::{CheckpointKind, allow_split_shards, is_savepoint_due};
+use crate::meta::{CheckpointKind, adopt_features, is_savepoint_due};
 use crate::pool::Pool;
 
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
@@ -89,13 +89,14 @@ fn commit(Pool { fs, .. }: &Pool) -> io::Result<()> {
     if !fs.meta.is_writer() {
         return Ok(());
     }
+    fs.maintenance.events.save()?;
     // What this cannot flush goes to the journal.
     let _ = fs.store.spans.flush_slow_spans();
     // The names alone, if the data is stuck.
     let synced = fs.syncer.sync().inspect_err(|_| drop(fs.syncer.commit()));
     fs.meta.log.mark()?;
     synced?;
-    if fs.syncer.is_writable() { allow_split_shards(&fs.meta.log) } else { Ok(()) }
+    if fs.syncer.is_writable() { adopt_features(&fs.meta.log) } else { Ok(()) }
 }
 
 pub fn checkpoint(Pool { fs, .. }: &Pool) -> io::Result<()> {

@@ -1,6 +1,7 @@
 //! One disk's path, and all that the daemon knows of it without asking.
 
 use std::any::Any;
+use std::collections::HashMap;
 use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -19,10 +20,10 @@ use super::queue::{Queue, Request};
 use super::reserve::Reserves;
 use super::spindle::Spindle;
 use super::{
-    Clock, DiskFile, Estimate, Fault, FsInfo, Host, Io, Lane, LatencyReport, Medium, PROBE_EVERY,
-    Place,
+    Backing, Clock, DiskFile, Estimate, Fault, FsInfo, Host, Io, Lane, LatencyReport, Medium,
+    PROBE_EVERY, Place,
 };
-use crate::format::{DiskId, Member, Role};
+use crate::format::{DiskId, ErrorCounts, Member, Role};
 
 /// A disk that has lagged gets another chance after this.
 const LAG_EXPIRES_AFTER: Duration = Duration::from_secs(30);
@@ -32,8 +33,6 @@ const LAG_EXPIRES_AFTER: Duration = Duration::from_secs(30);
 pub struct IoCounters {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
-    pub io_errors: AtomicU64,
-    pub checksum_errors: AtomicU64,
 }
 
 pub struct Disk {
@@ -60,6 +59,10 @@ pub struct Disk {
     /// Whether there are descriptors to spare for that.
     pub(super) may_read_inline: AtomicBool,
     pub counters: IoCounters,
+    /// Since the mount, of each disk that has been attached here.
+    pub(super) errors: Mutex<HashMap<DiskId, ErrorCounts>>,
+    /// As of the last claim.
+    pub(super) backing: Mutex<Backing>,
 }
 
 impl Disk {
@@ -82,6 +85,8 @@ impl Disk {
             open_files: open_files(),
             may_read_inline: false.into(),
             counters: IoCounters::default(),
+            errors: Mutex::default(),
+            backing: Mutex::default(),
         })
     }
 
@@ -136,6 +141,19 @@ impl Disk {
         *self.fs_info.lock()
     }
 
+    pub fn backing(&self) -> Backing {
+        self.backing.lock().clone()
+    }
+
+    /// They are the attached disk's. A path without one has none.
+    pub(super) fn count_errors(&self, new: ErrorCounts) {
+        if let Some(id) = self.id().filter(|_| new != ErrorCounts::default()) {
+            let mut errors = self.errors.lock();
+            let counts = errors.entry(id).or_default();
+            *counts = counts.plus(new);
+        }
+    }
+
     /// The roster's entry for a member that is found here.
     pub fn member(&self, id: DiskId, role: Role) -> Member {
         Member::new(id, role, &self.path, self.fs_info().file_system)
@@ -178,7 +196,8 @@ impl Disk {
     }
 
     pub(super) fn worsen(&self, fault: Fault) {
-        if self.health.lock().worsen(fault.clone(), self.clock.now()) {
+        // Writes that meet a disk which has been let go say nothing of it.
+        if self.id().is_some() && self.health.lock().worsen(fault.clone(), self.clock.now()) {
             self.announce(&fault);
         }
     }

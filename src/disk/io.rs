@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::{Disk, DiskFile, Fault, FsInfo, Lane, is_shortage};
 use crate::buffer::Buffer;
-use crate::format::{DiskId, LABEL_COPIES, LABEL_FILE, SECTOR_BYTES};
+use crate::format::{DiskId, ErrorCounts, LABEL_COPIES, LABEL_FILE, SECTOR_BYTES};
 
 /// A call that finds no free descriptor is made so often, with a pause between.
 const DESCRIPTOR_TRIES: usize = 200;
@@ -56,8 +56,8 @@ impl<'a> Io<'a> {
     }
 
     fn counted<T>(&self, result: io::Result<T>) -> io::Result<T> {
-        if result.as_ref().is_err_and(|error| !is_shortage(error)) {
-            self.disk.counters.io_errors.fetch_add(1, Relaxed);
+        if result.as_ref().is_err_and(is_the_disks_fault) {
+            self.disk.count_errors(ErrorCounts { io: 1, checksum: 0 });
         }
         result
     }
@@ -74,7 +74,7 @@ impl<'a> Io<'a> {
     }
 
     pub fn count_checksum_errors(&self, sectors: usize) {
-        self.disk.counters.checksum_errors.fetch_add(sectors as u64, Relaxed);
+        self.disk.count_errors(ErrorCounts { io: 0, checksum: sectors as u64 });
     }
 
     /// Looks at the disk's file system, and remembers what it saw.
@@ -89,7 +89,10 @@ impl<'a> Io<'a> {
 
     pub fn claim(&self, create: bool) -> io::Result<()> {
         self.disk.open_files.clear();
-        self.call(|| self.disk.medium.claim(create))
+        self.call(|| self.disk.medium.claim(create))?;
+        let backing = self.disk.medium.backing();
+        *self.disk.backing.lock() = backing;
+        Ok(())
     }
 
     pub fn release(&self) {
@@ -243,4 +246,12 @@ impl<'a> Io<'a> {
     pub fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         self.counted(self.call(|| self.disk.medium.list(folder)))
     }
+}
+
+/// Not so for a file that is looked for and is not there, a full disk, or a file that we have closed.
+fn is_the_disks_fault(error: &io::Error) -> bool {
+    error.raw_os_error().is_some()
+        && !Io::is_about_the_file(error)
+        && error.kind() != ErrorKind::DirectoryNotEmpty
+        && Fault::of_write(error).is_some_and(|fault| fault.is_out())
 }

@@ -31,7 +31,7 @@ pub use io::Io;
 pub use latency::{Estimate, LatencyReport, PROBE_EVERY, is_far_slower, typical};
 #[cfg(test)]
 pub use medium::LocalFile;
-pub use medium::{Attempt, Clock, DiskFile, FsInfo, Host, Medium, RealHost, StateFile};
+pub use medium::{Attempt, Backing, Clock, DiskFile, FsInfo, Host, Medium, RealHost, StateFile};
 pub use queue::Lane;
 pub use quorum::{Answer, Quorum};
 pub use replies::{Replies, Reply};

@@ -10,7 +10,7 @@ use super::probe::Probe;
 use super::{
     Clock, DescriptorBudget, Disk, Fault, Host, Io, Lane, Quorum, Replies, is_far_slower, typical,
 };
-use crate::format::{DiskId, Role, Roster};
+use crate::format::{DiskId, ErrorCounts, Role, Roster};
 
 pub const MAX_DISKS: usize = 256;
 /// Disks are compared by the time for a call of about a column.
@@ -101,6 +101,13 @@ impl Disks {
     pub fn get_all(&self, ids: &[DiskId]) -> Vec<Option<Arc<Disk>>> {
         let all = self.all.read();
         ids.iter().map(|id| all.iter().find(|disk| disk.id() == Some(*id)).cloned()).collect()
+    }
+
+    /// Since the mount, at whatever paths the disk has been.
+    pub fn errors_of(&self, id: DiskId) -> ErrorCounts {
+        let all = self.all.read();
+        let counts = all.iter().filter_map(|disk| disk.errors.lock().get(&id).copied());
+        counts.fold(ErrorCounts::default(), ErrorCounts::plus)
     }
 
     /// The disks that write far more slowly than the others.

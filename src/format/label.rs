@@ -25,7 +25,9 @@ impl Features {
     pub const INCREMENTS: &str = "incremental-checkpoints";
     /// Shards may keep their lower layers in a second file.
     pub const SPLIT_SHARDS: &str = "split-shards";
-    const KNOWN: [&str; 2] = [Self::INCREMENTS, Self::SPLIT_SHARDS];
+    /// There may be rows of events, disks and reservations, and flags in inodes' modes.
+    pub const ADMIN_ROWS: &str = "admin-rows";
+    const KNOWN: [&str; 3] = [Self::INCREMENTS, Self::SPLIT_SHARDS, Self::ADMIN_ROWS];
 
     pub fn has(&self, name: &str) -> bool {
         self.0.contains(name)

@@ -2,6 +2,7 @@
 //!
 //! `docs/format.md` gives the bytes. A change here is a change of the format.
 
+mod disk_record;
 mod label;
 mod record;
 mod root;
@@ -12,14 +13,16 @@ mod segment;
 mod shard;
 mod stripe;
 
+pub use disk_record::{DiskRecord, ErrorCounts, Identity};
 pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
 pub use record::{Fragment, Head, Position, Record, pool_seed};
 pub use root::{Checkpoint, Checkpoints, Lineage, ROOT_MAGIC, Root};
 pub use roster::{Member, Role, Roster};
 pub use rows::{
-    Apply, Change, Column, Counters, Entry, Extent, INO_BITS, Inode, Invariants, JobRow, Key, Life,
-    Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ROOT_INO, RosterRow, SegmentRow, Snapshot, Sql,
-    Table, Tail, Time, View, Visitor, Xattr, encode, for_each_table, weight,
+    Apply, Change, Column, Counters, DiskRow, Entry, EventRow, Extent, INO_BITS, Inode, Invariants,
+    JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ROOT_INO, Reservation,
+    RosterRow, SegmentRow, Snapshot, Sql, Table, Tail, Time, View, Visitor, Xattr, encode,
+    for_each_table, weight,
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
 pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, SegmentInfo};

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::flags::require_mutable;
 use super::tx::Tx;
 use super::write::file_range;
 use super::{Error, Fs, Node, Result};
@@ -24,13 +25,14 @@ impl Fs {
         let (len, tick, spans) = self.txs.step(|tx| {
             let len = len.min(tx.size(from, &tx.file(from)?).saturating_sub(from_offset));
             let (source, target) = (file_range(from_offset, len)?, file_range(to_offset, len)?);
-            tx.file(to)?;
+            require_mutable(&tx.file(to)?)?;
             if from == to && source.start < target.end && target.start < source.end {
                 return Err(Error::Invalid);
             }
             Ok((len, tx.state.tick(), tx.state.spans_to_flush(&both[usize::from(from == to)..])))
         })?;
         self.store.spans.flush_spans(spans)?;
+        self.reservations.release(to.0, to_offset..to_offset + len)?;
         // Later writes to the source are left out, or a busy writer could keep this from ending.
         let due = [both[0], (from.0, tick)];
         let mut copied = 0;

@@ -36,6 +36,8 @@ pub enum Error {
     AcrossSnapshots,
     #[error("the file is gone")]
     Stale,
+    #[error("the caller has gone")]
+    Interrupted,
     #[error("the pool is full")]
     NoSpace,
     #[error("the pool is read-only; `flexfs status` says why")]

@@ -1,5 +1,6 @@
 //! Looks names up in folders, lists them, and keeps a folder's inode in step with its entries.
 
+use super::flags::require_extensible;
 use super::names::is_valid_name;
 use super::tx::Tx;
 use super::{Attr, Error, Fs, MAX_NAME_BYTES, Node, Result, SNAPSHOTS_NAME};
@@ -35,7 +36,8 @@ impl Tx<'_> {
         } else if !is_valid_name(name) {
             return Err(Error::Invalid);
         }
-        Some(self.folder(node)?).filter(|folder| folder.links > 0).ok_or(Error::NotFound)
+        let folder = Some(self.folder(node)?).filter(|it| it.links > 0).ok_or(Error::NotFound)?;
+        require_extensible(&folder).map(|()| folder)
     }
 
     pub fn entry(&self, folder: Node, name: &[u8]) -> Result<Option<Entry>> {
@@ -66,6 +68,18 @@ impl Tx<'_> {
         old: Option<&Entry>,
     ) -> Result<()> {
         let cookie = old.map_or(folder.next_cookie, |old| old.cookie);
+        self.enter_at(folder, cookie, name, inode, old)
+    }
+
+    /// The same, at a place in the listing that is free, or is that of `old`.
+    pub fn enter_at(
+        &mut self,
+        folder: &mut Inode,
+        cookie: u64,
+        name: &[u8],
+        inode: &Inode,
+        old: Option<&Entry>,
+    ) -> Result<()> {
         folder.next_cookie = folder.next_cookie.max(cookie + 1);
         folder.size += u64::from(old.is_none());
         folder.links += u32::from(inode.is_folder());
@@ -138,6 +152,11 @@ impl Fs {
             tx.state.reference(node);
             Ok(tx.attr(node, &inode))
         })
+    }
+
+    /// The highest offset that an entry of a live folder has at present.
+    pub fn end_of_listing(&self, node: Node) -> Result<u64> {
+        self.txs.step(|tx| Ok(tx.folder(node)?.next_cookie + DOTS))
     }
 
     /// Offers entries from an offset on, until `take` declines one. With `attrs` they come with

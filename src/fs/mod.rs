@@ -10,6 +10,7 @@ mod backpressure;
 mod clone;
 mod error;
 mod extents;
+mod flags;
 mod folders;
 mod group_commit;
 mod handle;
@@ -21,6 +22,7 @@ mod overlay;
 mod publish;
 mod read;
 mod rename;
+mod reservations;
 mod snapshots;
 mod sync;
 mod tx;
@@ -30,14 +32,17 @@ mod xattrs;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crossbeam::atomic::AtomicCell;
 use parking_lot::RwLock;
 
-pub use attributes::{Attr, SetAttr};
+pub use attributes::{Atime, AtimePolicy, Attr, SetAttr};
 pub use backpressure::{Backpressure, LOOK_AFTER_BYTES, Need, SpaceRequest};
 pub use error::{Error, Result};
+pub use folders::Listed;
 pub use handle::Handle;
 pub use maintenance::{
-    Census, Maintenance, Move, Moves, SHORT_PIECE_BYTES, Space, SpanUsage, Survey, damaged_files,
+    Census, Event, EventKind, Maintenance, Move, Moves, SHORT_PIECE_BYTES, Space, SpanUsage,
+    Survey, damaged_files,
 };
 pub use names::{MAX_NAME_BYTES, NewNode};
 pub use node::Node;
@@ -51,6 +56,7 @@ pub use xattrs::XattrMode;
 use crate::lock::{Rank, Ranked};
 use crate::meta::Meta;
 use crate::store::Store;
+use reservations::Reservations;
 use tx::{Transactions, Tx};
 
 pub struct Fs {
@@ -62,22 +68,20 @@ pub struct Fs {
     backpressure: Backpressure,
     /// Shared by all who add to an overlay. A snapshot takes it alone, to publish the last of them.
     writes: Ranked<RwLock<()>>,
-    keeps_atime: bool,
+    reservations: Reservations,
+    pub atime: AtomicCell<AtimePolicy>,
 }
 
 impl Fs {
-    pub fn new(
-        meta: Arc<Meta>,
-        keeps_atime: bool,
-        backpressure: Backpressure,
-    ) -> Result<Arc<Self>> {
+    pub fn new(meta: Arc<Meta>, backpressure: Backpressure) -> Result<Arc<Self>> {
         let txs = Arc::new(Transactions::new(meta.clone()));
         let syncer = Arc::new(Syncer::new(meta.clone(), txs.clone()));
         let fs = Arc::new(Self {
             store: meta.store.clone(),
             maintenance: Arc::new(Maintenance::new(&meta, txs.clone(), &syncer)?),
             syncer,
-            keeps_atime: keeps_atime && meta.is_writer(),
+            reservations: Reservations::load(txs.clone(), meta.store.clone())?,
+            atime: AtomicCell::default(),
             meta,
             txs,
             backpressure,
@@ -130,10 +134,19 @@ impl Fs {
 
     /// Succeeds if `bytes` can be written, after waiting for space to be reclaimed if need be.
     fn require_room(&self, bytes: u64) -> Result<()> {
-        while self.store.space.available_bytes() < bytes {
+        self.await_room(bytes, || self.store.space.available_bytes() >= bytes)
+    }
+
+    /// Has space reclaimed until `fits`, which takes at most `bytes` of the room that is free.
+    fn await_room(&self, bytes: u64, fits: impl Fn() -> bool) -> Result<()> {
+        while !fits() {
             if !self.backpressure.wait(Need::Room(bytes)) {
-                let is_writable = self.syncer.is_writable();
-                return Err(if is_writable { Error::NoSpace } else { Error::ReadOnly });
+                // Less than was asked for may do for bytes that have been reserved.
+                return match self.syncer.is_writable() {
+                    true if fits() => Ok(()),
+                    true => Err(Error::NoSpace),
+                    false => Err(Error::ReadOnly),
+                };
             }
         }
         Ok(())

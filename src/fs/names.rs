@@ -1,5 +1,6 @@
 //! Makes and removes files, folders and links.
 
+use super::flags::require_mutable;
 use super::tx::Tx;
 use super::{Attr, Error, Fs, Node, Result};
 use crate::format::{Entry, Inode, MAX_INO};
@@ -119,6 +120,7 @@ impl Fs {
             } else if inode.links == 0 && !tx.state.orphans.contains(&node.0) {
                 return Err(Error::NotFound);
             }
+            require_mutable(&inode)?;
             let inode = Inode { links: inode.links + 1, ctime: tx.now, ..inode };
             tx.enter(&mut folder, name, &inode, None)?;
             tx.put(folder)?;
@@ -137,6 +139,7 @@ impl Fs {
             let mut folder = tx.folder_to_change(parent, name)?;
             let entry = tx.entry(parent, name)?.ok_or(Error::NotFound)?;
             let inode = tx.removable(&entry, as_folder)?;
+            require_mutable(&folder).and(require_mutable(&inode))?;
             tx.leave(&mut folder, &entry)?;
             tx.put(folder)?;
             Ok(tx.put_unlinked(inode)?.and_then(|ino| tx.state.orphan(ino)))

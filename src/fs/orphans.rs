@@ -52,6 +52,7 @@ impl Fs {
 
     /// Removes an inode and all its rows, in steps that are each short.
     pub(super) fn reap(&self, ino: u64) -> Result<()> {
+        self.reservations.release(ino, 0..u64::MAX)?;
         self.change_in_steps(|tx| {
             let Some(mut inode) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else {
                 return Ok(Some(()));

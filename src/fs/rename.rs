@@ -1,5 +1,6 @@
 //! `rename`, with the flags of `renameat2`.
 
+use super::flags::require_mutable;
 use super::tx::Tx;
 use super::{Error, Fs, NewNode, Node, Result};
 use crate::format::{Inode, ROOT_INO};
@@ -63,6 +64,8 @@ impl Fs {
                 }
             };
 
+            let losers = displaced.iter().flat_map(|inode| [inode, &folders[folders.len() - 1]]);
+            losers.chain([&moved, &folders[0]]).try_for_each(require_mutable)?;
             let mut orphan = None;
             match (displaced, whiteout) {
                 (Some(other), _) if mode == RenameMode::Exchange => {
@@ -81,7 +84,12 @@ impl Fs {
                 }
             }
             let to_folder = folders.last_mut().expect("there are one or two");
-            tx.enter(to_folder, to_name, &moved, target.as_ref())?;
+            if from == to && target.is_none() && whiteout.is_none() {
+                // It keeps its place, so that a listing shows it once however often it is renamed.
+                tx.enter_at(to_folder, source.cookie, to_name, &moved, None)?;
+            } else {
+                tx.enter(to_folder, to_name, &moved, target.as_ref())?;
+            }
             tx.put_moved(moved, to)?;
             folders.into_iter().try_for_each(|folder| tx.put(folder))?;
             Ok(orphan.and_then(|ino| tx.state.orphan(ino)))

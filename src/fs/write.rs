@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::flags::require_writable;
 use super::overlay::Piece;
 use super::tx::Tx;
 use super::{Error, Fs, Handle, Node, Result};
@@ -16,6 +17,8 @@ pub struct Allocate {
     pub clear: bool,
     /// The file grows to include it.
     pub extend: bool,
+    /// With `clear`: room that was set aside for it stays so.
+    pub keep_room: bool,
 }
 
 pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
@@ -68,6 +71,18 @@ impl Fs {
         bytes: &[u8],
         drop_set_id: bool,
     ) -> Result<bool> {
+        self.write_if(handle, offset, bytes, drop_set_id, || true)
+    }
+
+    /// The same for a caller who may go away. `is_wanted` is asked once the bytes have found room.
+    pub fn write_if(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        bytes: &[u8],
+        drop_set_id: bool,
+        is_wanted: impl FnOnce() -> bool,
+    ) -> Result<bool> {
         let (node, ino) = (handle.node, handle.node.live()?);
         let range = file_range(offset, bytes.len() as u64)?;
         self.prepare_change()?;
@@ -75,19 +90,29 @@ impl Fs {
             return Ok(false);
         }
         let stream = handle.is_streaming(&range).then_some(ino);
+        let (space, len) = (&self.store.space, bytes.len() as u64);
+        let reserved = self.reservations.within(ino, &range)?;
         let placed = loop {
-            self.require_room(bytes.len() as u64)?;
-            match self.store.appender.append(bytes, stream).map_err(Error::from) {
+            self.await_room(len, || space.fits(*space.backlog_bytes.lock(), len, reserved))?;
+            match self.store.appender.append(bytes, stream, reserved).map_err(Error::from) {
                 // Another writer took the room.
                 Err(Error::NoSpace) if self.store.spans.failure().is_ok() => {}
                 placed => break placed?,
             }
         };
+        if !is_wanted() {
+            return Err(Error::Interrupted);
+        }
+        // First, so that no crash leaves room set aside for bytes that are there.
+        if reserved > 0 {
+            self.reservations.release(ino, range.clone())?;
+        }
         let writing = self.writes.read();
         let (has_dropped, replaced) = self.txs.step(|tx| {
             let mut inode = tx.file(node)?;
             let (size, mode, tick, now) =
                 (tx.size(node, &inode), inode.mode, tx.state.clock, tx.now);
+            require_writable(&inode, offset == size)?;
             if tx.drop_privileges(&mut inode, drop_set_id)? {
                 tx.put(inode.clone())?;
             }
@@ -107,7 +132,7 @@ impl Fs {
             Ok((inode.mode != mode, range.end.min(size).saturating_sub(offset)))
         })?;
         drop((placed, writing));
-        self.backpressure.note_overwrite(replaced);
+        self.backpressure.note_overwrite(replaced.saturating_sub(reserved));
         Ok(has_dropped)
     }
 
@@ -129,14 +154,21 @@ impl Fs {
         }
     }
 
-    /// No space is set aside, since every write goes to new space anyway. A request that could not
-    /// be written at present is refused all the same.
+    /// Unless it clears the range, it sets room aside for the first write of each hole in it.
     pub fn allocate(&self, node: Node, offset: u64, len: u64, how: Allocate) -> Result<()> {
         let (ino, range) = (node.live()?, file_range(offset, len)?);
         self.prepare_change()?;
+        self.txs.step(|tx| require_writable(&tx.file(node)?, !how.clear))?;
         if !how.clear {
-            let allocated = self.attr(node)?.allocated;
-            self.require_room(len.saturating_sub(allocated))?;
+            let needed = self.reservations.needed_for(ino, &range)?;
+            if needed > 0 && self.meta.takes_admin_rows() {
+                self.await_room(needed, || self.store.space.reserve(needed))?;
+                self.reservations.record(ino, &range, needed)?;
+            } else {
+                self.require_room(needed)?;
+            }
+        } else if !how.keep_room {
+            self.reservations.release(ino, range.clone())?;
         }
         self.change_in_steps(|tx| {
             let mut inode = tx.file(node)?;

@@ -1,6 +1,7 @@
 //! Extended attributes, access control lists among them.
 
 use super::acl::{self, Acl};
+use super::flags::require_mutable;
 use super::tx::Tx;
 use super::{Error, Fs, MAX_NAME_BYTES, Node, Result};
 use crate::format::{Inode, View, Xattr};
@@ -139,6 +140,7 @@ impl Fs {
         self.require_room(1)?;
         self.txs.step(|tx| {
             let mut inode = tx.live_inode(node)?;
+            require_mutable(&inode)?;
             let old = tx.xattr(View::LIVE, &inode, name)?;
             match (how, &old) {
                 (XattrMode::Create, Some(_)) => return Err(Error::Exists),
@@ -160,6 +162,7 @@ impl Fs {
         check_name(name)?;
         self.change(|tx| {
             let mut inode = tx.live_inode(node)?;
+            require_mutable(&inode)?;
             if tx.xattr(View::LIVE, &inode, name)?.is_none() {
                 // Every file has a list, if only the one that its mode implies.
                 return if is_acl(name) { Ok(()) } else { Err(Error::NoAttribute) };

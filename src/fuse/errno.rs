@@ -21,6 +21,7 @@ pub fn of(error: Error) -> Errno {
         Error::PastTheEnd => libc::ENXIO,
         Error::AcrossSnapshots => libc::EXDEV,
         Error::Stale => libc::ESTALE,
+        Error::Interrupted => libc::EINTR,
         Error::NoSpace => libc::ENOSPC,
         Error::ReadOnly => libc::EROFS,
         // A disk's own errno would mislead, and ENOSYS would switch the call off for good.

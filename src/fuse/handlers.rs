@@ -4,17 +4,19 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::*;
 
 use super::attr::{self, file_attr, ttl};
 use super::caller::is_in_group;
+use super::chattr::{Ioctl, require_right};
 use super::reply::{answer, entry_in, reply_absent, reply_attr, reply_done, xattr_in};
 use super::threads::Call::{Brief, Quick, Slow};
 use super::{Frontend, errno};
 use crate::fs::{
-    self, Allocate, Fs, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
+    self, Allocate, Fs, Listed, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
 };
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -35,6 +37,9 @@ const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_CACHE_SYMLINKS);
 
+/// `FUSE_HAS_SYNCFS`, which fuser does not name, and the protocol that has it. Only root is offered it.
+const SYNCFS: (InitFlags, Version) = (InitFlags::from_bits_retain(1 << 44), Version(7, 47));
+
 fn node(ino: INodeNo) -> Node {
     Node(ino.0)
 }
@@ -46,11 +51,63 @@ fn new_node(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'static
 impl Frontend {
     /// Finishes a change to these entries of folders.
     fn changed<T>(&self, entries: &[(INodeNo, &OsStr)], changed: fs::Result<T>) -> fs::Result<T> {
-        if self.syncs_folders && changed.is_ok() {
+        if self.link.syncs_metadata.load(Relaxed) && changed.is_ok() {
             // The kernel takes an error to mean that nothing has changed.
             self.fs.syncer.commit().inspect_err(|_| self.link.outdate_entries(entries))?;
         }
         changed
+    }
+
+    /// Finishes a change to a node's attributes. A new size may lie behind bytes that were written.
+    fn changed_node<T>(
+        &self,
+        node: Node,
+        is_resized: bool,
+        changed: fs::Result<T>,
+    ) -> fs::Result<T> {
+        if self.link.syncs_metadata.load(Relaxed) && changed.is_ok() {
+            let syncer = &self.fs.syncer;
+            let synced = if is_resized { syncer.fsync(node) } else { syncer.commit() };
+            synced.inspect_err(|_| self.link.outdate(node))?;
+        }
+        changed
+    }
+
+    /// Whether a file has a set-group-id bit, and the caller is not in that group.
+    fn is_outsider(&self, request: &Request, node: Node) -> fs::Result<bool> {
+        if request.uid() == Some(0) {
+            return Ok(false);
+        }
+        let attr = self.fs.attr(node)?;
+        Ok(attr.mode & libc::S_ISGID != 0 && !is_in_group(request, attr.gid))
+    }
+
+    /// Offers a folder's entries, up to the end of the handle's pass.
+    fn list(
+        &self,
+        (node, handle): (Node, FileHandle),
+        offset: u64,
+        attrs: bool,
+        mut take: impl FnMut(Listed) -> bool,
+    ) -> fs::Result<()> {
+        let listings = &self.link.listings;
+        let present_end =
+            || if node.is_live() { self.fs.end_of_listing(node) } else { Ok(u64::MAX) };
+        let (end, mut is_empty, mut is_cut) =
+            (listings.end_of_pass(handle, offset, present_end)?, true, false);
+        self.fs.list(node, offset, attrs, |entry| {
+            is_cut = entry.next > end;
+            is_empty &= is_cut;
+            !is_cut && take(entry)
+        })?;
+        if is_empty {
+            listings.end_pass(handle);
+        }
+        if is_empty && is_cut {
+            // Another reader's cached listing must not be taken for complete here.
+            self.link.drop_pages(node);
+        }
+        Ok(())
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewNode) -> fs::Result<fs::Attr> {
@@ -64,8 +121,16 @@ impl Frontend {
     }
 
     /// Of concurrent calls, only the one that leads their commit keeps its thread.
-    fn sync_file(&self, node: Node, reply: ReplyEmpty) {
-        let (mut reply, mut guard) = (Some(reply), None);
+    fn sync_file(&self, request: &Request, node: Node, reply: ReplyEmpty) {
+        let (ticket, link) = (self.link.interrupts.syncs.hold(request, reply), self.link.clone());
+        let finish = move |outcome| {
+            link.interrupts
+                .syncs
+                .take(ticket)
+                .into_iter()
+                .for_each(|it| answer(it, outcome, reply_done));
+        };
+        let (mut finish, mut guard) = (Some(finish), None);
         // All in one call: a leader that had to begin another would wait for an unmount, which
         // waits for the calls in its batch.
         let outcome = self.call(|Fs { syncer, .. }| {
@@ -73,14 +138,13 @@ impl Frontend {
                 guard = Some(self.link.threads.begin(Slow));
                 return syncer.fsync(node);
             }
-            let reply = reply.take().expect("it runs once");
-            let leads =
-                syncer.join(Some(node), |it| answer(reply, it.map_err(errno::of), reply_done));
+            let finish = finish.take().expect("it runs once");
+            let leads = syncer.join(Some(node), move |it| finish(it.map_err(errno::of)));
             guard = Some(self.link.threads.begin(if leads { Slow } else { Quick }));
             leads.then(|| syncer.lead());
             Ok(())
         });
-        reply.into_iter().for_each(|reply| answer(reply, outcome, reply_done));
+        finish.into_iter().for_each(|finish| finish(outcome));
     }
 }
 
@@ -90,7 +154,8 @@ impl Filesystem for Frontend {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
         let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
-        config.add_capabilities(CAPABILITIES & config.capabilities())
+        let syncfs = if config.kernel_abi() >= SYNCFS.1 { SYNCFS.0 } else { InitFlags::empty() };
+        config.add_capabilities((CAPABILITIES | syncfs) & config.capabilities())
             .map_err(|refused| io::Error::other(format!("FUSE refuses {refused:?}")))
     }
 
@@ -126,19 +191,25 @@ impl Filesystem for Frontend {
         });
     }
 
-    fn setattr(&self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
+    fn setattr(&self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
                gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>,
                mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
                _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
                _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr) {
+        let is_touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (atime, mtime) = (atime.map(attr::time), mtime.map(attr::time));
         // The kernel sends an empty change for `chown(-1, -1)`, and before a write, `fallocate` or
         // `copy_file_range` that must take the set-id bits away.
         let is_empty =
             mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
         let drop_set_id = kill_set_id || is_empty;
-        let set = SetAttr { mode, uid, gid, size, atime, mtime, drop_set_id };
-        self.serve(Quick, reply, |fs| fs.set_attr(node(ino), &set), reply_attr);
+        self.serve(Quick, reply, |fs| {
+            let is_outsider =
+                (drop_set_id || uid.or(gid).is_some()) && self.is_outsider(request, node(ino))?;
+            let set =
+                SetAttr { mode, uid, gid, size, atime, mtime, is_touch, drop_set_id, is_outsider };
+            self.changed_node(node(ino), size.is_some(), fs.set_attr(node(ino), &set))
+        }, reply_attr);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -210,26 +281,55 @@ impl Filesystem for Frontend {
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _call = self.link.threads.begin(Quick);
-        if flags.acc_mode() != OpenAccMode::O_RDONLY && !node(ino).is_live() {
-            return reply.error(Errno::EROFS);
+        let appends = flags.0 & (libc::O_APPEND | libc::O_TRUNC) == libc::O_APPEND;
+        if flags.acc_mode() != OpenAccMode::O_RDONLY
+            && let Err(errno) = self.call(|fs| fs.require_open_for_writing(node(ino), appends))
+        {
+            return reply.error(errno);
         }
         let (handle, how) = self.link.files.open(node(ino), flags.0);
         reply.opened(handle, how);
     }
 
-    fn read(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
-            _: Option<LockOwner>, reply: ReplyData) {
-        let read = |fs: &Fs| fs.read(&*self.link.files.get(handle)?, offset, len as usize);
+    fn read(&self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32,
+            _: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
         let call = if len > BRIEF_READ_BYTES || self.fs.store.disks.seek() { Slow } else { Brief };
-        self.serve(call, reply, read, |reply, bytes| reply.data(&bytes));
+        let (guard, waiting) = (self.link.threads.begin(call), &self.link.interrupts.reads);
+        let ticket = waiting.hold(request, reply);
+        let outcome = self.call(|fs| fs.read(&*self.link.files.get(handle)?, offset, len as usize));
+        guard.before_reply();
+        if let Some(reply) = waiting.take(ticket) {
+            answer(reply, outcome, |reply, bytes| reply.data(&bytes));
+        }
     }
 
-    fn write(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],
-             how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
+    fn write(&self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],
+             how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
         let call = if bytes.len() > QUICK_WRITE_BYTES { Slow } else { Quick };
+        let (_call, waiting) = (self.link.threads.begin(call), &self.link.interrupts.writes);
         let drop_set_id = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let write = |fs: &Fs| fs.write(&*self.link.files.get(handle)?, offset, bytes, drop_set_id);
-        self.serve(call, reply, write, |reply, has_dropped| {
+        // The pages of a mapping have no caller who could be told that they were not written.
+        let (ticket, mut reply) = match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => (None, Some(reply)),
+            false => (Some(waiting.hold(request, reply)), None),
+        };
+        let mut claim = || {
+            reply = reply.take().or_else(|| waiting.take(ticket?));
+            reply.is_some()
+        };
+        let outcome = self.call(|fs| {
+            // Before any other write, the kernel asks for this itself.
+            let is_outsider =
+                drop_set_id && flags.0 & libc::O_DIRECT != 0 && self.is_outsider(request, node(ino))?;
+            if is_outsider {
+                fs.set_attr(node(ino), &SetAttr { drop_set_id, is_outsider, ..SetAttr::default() })?;
+            }
+            let file = self.link.files.get(handle)?;
+            Ok(fs.write_if(&file, offset, bytes, drop_set_id, &mut claim)? || is_outsider)
+        });
+        claim();
+        let Some(reply) = reply else { return };
+        answer(reply, outcome, |reply, has_dropped| {
             if has_dropped {
                 self.link.outdate(node(ino));
             }
@@ -248,12 +348,12 @@ impl Filesystem for Frontend {
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync_file(node(ino), reply);
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync_file(request, node(ino), reply);
     }
 
-    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync_file(node(ino), reply);
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync_file(request, node(ino), reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
@@ -264,23 +364,30 @@ impl Filesystem for Frontend {
         let _call = self.link.threads.begin(Quick);
         let cached = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
         let how = if ttl(node(ino)).is_zero() { FopenFlags::empty() } else { cached };
-        reply.opened(FileHandle(0), how);
+        reply.opened(self.link.listings.open(), how);
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags,
+                  reply: ReplyEmpty) {
+        let _call = self.link.threads.begin(Quick);
+        self.link.listings.end_pass(handle);
+        reply.ok();
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64,
                mut reply: ReplyDirectory) {
         let _call = self.link.threads.begin(Quick);
-        let listed = self.call(|fs| fs.list(node(ino), offset, false, |entry| {
+        let listed = self.call(|_| self.list((node(ino), handle), offset, false, |entry| {
             let name = OsStr::from_bytes(entry.name);
             !reply.add(INodeNo(entry.node.0), entry.next, attr::kind(entry.kind), name)
         }));
         answer(reply, listed, |reply, ()| reply.ok());
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64,
+    fn readdirplus(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64,
                    mut reply: ReplyDirectoryPlus) {
         let _call = self.link.threads.begin(Quick);
-        let listed = self.call(|fs| fs.list(node(ino), offset, true, |entry| {
+        let listed = self.call(|_| self.list((node(ino), handle), offset, true, |entry| {
             let name = OsStr::from_bytes(entry.name);
             let attr = entry.attr.expect("it was asked for");
             let (ttl, generation) = (ttl(node(ino)), attr::generation(&attr));
@@ -293,7 +400,7 @@ impl Filesystem for Frontend {
         let _call = self.link.threads.begin(Quick);
         let space = self.fs.maintenance.usage.totals();
         let free = space.free_bytes / BLOCK_BYTES;
-        let used = space.used_bytes().div_ceil(BLOCK_BYTES);
+        let used = (space.used_bytes() + space.reserved_bytes).div_ceil(BLOCK_BYTES);
         // There is no table of inodes to fill: a file takes about an eighth of a block.
         let (free_files, block) = (free * 8, BLOCK_BYTES as u32);
         let (files, max_name) = (space.files + free_files, MAX_NAME_BYTES as u32);
@@ -308,9 +415,9 @@ impl Filesystem for Frontend {
             _ => XattrMode::Any,
         };
         self.serve(Quick, reply, |fs| {
-            let attr = fs.attr(node(ino))?;
-            let drop_set_gid = attr.mode & libc::S_ISGID != 0 && !is_in_group(request, attr.gid);
-            fs.set_xattr(node(ino), name.as_bytes(), value, how, drop_set_gid)
+            let drop_set_gid = self.is_outsider(request, node(ino))?;
+            let set = fs.set_xattr(node(ino), name.as_bytes(), value, how, drop_set_gid);
+            self.changed_node(node(ino), false, set)
         }, reply_done);
     }
 
@@ -328,7 +435,8 @@ impl Filesystem for Frontend {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, reply, |fs| fs.remove_xattr(node(ino), name.as_bytes()), reply_done);
+        let remove = || self.fs.remove_xattr(node(ino), name.as_bytes());
+        self.serve(Quick, reply, |_| self.changed_node(node(ino), false, remove()), reply_done);
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
@@ -338,8 +446,10 @@ impl Filesystem for Frontend {
             return reply.error(Errno::from_i32(libc::EOPNOTSUPP));
         }
         let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-        let how = Allocate { clear: mode & clearing != 0, extend };
-        self.serve(Quick, reply, |fs| fs.allocate(node(ino), offset, len, how), reply_done);
+        let keep_room = mode & libc::FALLOC_FL_ZERO_RANGE != 0;
+        let how = Allocate { clear: mode & clearing != 0, extend, keep_room };
+        let allocate = || self.fs.allocate(node(ino), offset, len, how);
+        self.serve(Quick, reply, |_| self.changed_node(node(ino), true, allocate()), reply_done);
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
@@ -358,8 +468,24 @@ impl Filesystem for Frontend {
         self.serve(Slow, reply, copy, |reply, copied| reply.written(copied as u32));
     }
 
-    fn ioctl(&self, _: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32,
-             reply: ReplyIoctl) {
-        reply.error(Errno::ENOTTY);
+    fn ioctl(&self, request: &Request, ino: INodeNo, _: FileHandle, _: IoctlFlags, command: u32,
+             given: &[u8], room: u32, reply: ReplyIoctl) {
+        let Some(ioctl) = Ioctl::of(command) else { return reply.error(Errno::ENOTTY) };
+        let (_call, node) = (self.link.threads.begin(Slow), node(ino));
+        // Pages that were changed through `mmap` could be refused afterwards.
+        if matches!(ioctl, Ioctl::Set(_)) && self.link.files.mappable().contains(&node) {
+            self.link.drop_pages(node);
+        }
+        let outcome = self.call(|fs| match ioctl {
+            Ioctl::Get(form) => Ok(form.encode(fs.attr(node)?.flags, room as usize)),
+            Ioctl::Set(form) => {
+                let flags = form.decode(given)?;
+                require_right(request.uid(), &fs.attr(node)?, flags)?;
+                self.changed_node(node, false, fs.set_flags(node, flags))?;
+                self.link.outdate(node);
+                Ok(Vec::new())
+            }
+        });
+        answer(reply, outcome, |reply, bytes| reply.ioctl(0, &bytes));
     }
 }

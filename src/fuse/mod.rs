@@ -2,8 +2,11 @@
 
 mod attr;
 mod caller;
+mod chattr;
 mod errno;
 mod handlers;
+mod interrupts;
+mod listings;
 mod mounts;
 mod open;
 mod options;
@@ -14,13 +17,15 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use fuser::{Errno, INodeNo, Notifier, Session};
 use parking_lot::RwLock;
 
 pub use mounts::{Mounted, unmount};
-pub use options::MountFlags;
+pub use options::{MountFlags, is_selinux_option, split_options};
 
 use crate::fs::{self, Fs, Node};
 use crate::lock::{Rank, Ranked};
@@ -31,11 +36,11 @@ use threads::Call;
 
 /// So many calls can wait for the disks or for a commit before others queue behind them.
 const THREADS: usize = 32;
+const LOOK_FOR_SIGNALS_EVERY: Duration = Duration::from_millis(500);
 
 struct Frontend {
     fs: Arc<Fs>,
     link: Arc<Link>,
-    syncs_folders: bool,
 }
 
 /// What the daemon keeps of a mount that is being served.
@@ -45,16 +50,36 @@ pub struct Link {
     notifier: OnceLock<Notifier>,
     threads: threads::ThreadPool,
     files: open::OpenFiles,
+    listings: listings::Listings,
+    interrupts: interrupts::Interrupts,
+    /// Every change of a name or an attribute is durable when its call returns.
+    syncs_metadata: AtomicBool,
 }
 
 impl Link {
     /// Has the kernel hand over the pages that were changed through `mmap`, and waits for them.
     /// `syncfs` would not wait.
     pub fn collect_mapped_pages(&self) {
-        let Some(notifier) = self.notifier.get() else { return };
-        for node in self.files.mappable() {
+        self.files.mappable().into_iter().for_each(|node| self.drop_pages(node));
+    }
+
+    /// Has the kernel forget what it has cached of a file or a folder, once it has written it.
+    fn drop_pages(&self, node: Node) {
+        if let Some(notifier) = self.notifier.get() {
             let _ = notifier.inval_inode(INodeNo(node.0), 0, 0);
         }
+    }
+
+    /// Gives the mount at `point` other flags. Only root may.
+    pub fn remount(&self, fs: &Fs, point: &Path, flags: &MountFlags) -> io::Result<()> {
+        rustix::mount::mount_remount(point, flags.kernel(), "")?;
+        self.follow(fs, flags);
+        Ok(())
+    }
+
+    fn follow(&self, fs: &Fs, flags: &MountFlags) {
+        self.syncs_metadata.store(flags.syncs_metadata(), Relaxed);
+        fs.atime.store(flags.atime());
     }
 
     /// Takes in all that programs have written, and fails every later call.
@@ -120,11 +145,15 @@ pub fn mount(
         notifier: OnceLock::new(),
         threads: threads::ThreadPool::new(THREADS),
         files: Default::default(),
+        listings: Default::default(),
+        interrupts: Default::default(),
+        syncs_metadata: false.into(),
     };
     let (fs, link) = (pool.fs.clone(), Arc::new(link));
-    let mut config = flags.config(source, fs.meta.is_writer());
+    let mut config = flags.config(source);
+    link.follow(&fs, flags);
     config.n_threads = Some(THREADS);
-    let frontend = Frontend { fs, link: link.clone(), syncs_folders: flags.syncs_folders() };
+    let frontend = Frontend { fs, link: link.clone() };
     let session = Session::new(frontend, point, &config)?;
     link.notifier.get_or_init(|| session.notifier());
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
@@ -133,6 +162,15 @@ pub fn mount(
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         session.run().unwrap_or_else(|error| log::error!("the kernel's link failed: {error}"));
         ended();
+    })?;
+    if flags.needs_remount() {
+        link.remount(&pool.fs, point, flags).inspect_err(|_| drop(unmount(point, true)))?;
+    }
+    let watched = Arc::downgrade(&link);
+    std::thread::Builder::new().name("interrupts".into()).spawn(move || {
+        while watched.upgrade().inspect(|link| link.interrupts.free_the_interrupted()).is_some() {
+            std::thread::sleep(LOOK_FOR_SIGNALS_EVERY);
+        }
     })?;
     if let Some(mounted) = Mounted::at(point)? {
         mounted.widen_read_ahead();

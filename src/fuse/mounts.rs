@@ -4,12 +4,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use procfs_core::process::MountInfo;
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use crate::text::unescape;
+use crate::mount_table::{self, Mount};
 
 pub(super) const SUBTYPE: &str = "flexfs";
 const READ_AHEAD_KIB: &str = "4096";
@@ -27,8 +26,7 @@ pub struct Mounted {
 
 impl Mounted {
     pub fn all() -> io::Result<Vec<Self>> {
-        let table = std::fs::read("/proc/self/mountinfo")?;
-        Ok(table.split(|byte| *byte == b'\n').filter_map(Self::parse).collect())
+        Ok(mount_table::all()?.iter().filter_map(Self::of).collect())
     }
 
     /// The topmost one at an absolute path without links.
@@ -36,17 +34,23 @@ impl Mounted {
         Ok(Self::all()?.into_iter().rfind(|mounted| mounted.point == point))
     }
 
-    fn parse(line: &[u8]) -> Option<Self> {
-        // The parser wants text, and paths are bytes, so each byte passes through it as one char.
-        let text: String = line.iter().map(|&byte| char::from(byte)).collect();
-        let info = MountInfo::from_line(&text).ok()?;
-        (info.fs_type.strip_prefix("fuse.")? == SUBTYPE).then_some(())?;
-        let point: Vec<u8> = info.mount_point.to_str()?.chars().map(|it| it as u8).collect();
+    /// The one that such a path leads into.
+    pub fn holding(path: &Path) -> io::Result<Option<Self>> {
+        Ok(mount_table::holding(&mount_table::all()?, path).and_then(Self::of))
+    }
+
+    /// For a daemon whose mount is in no table that we can see.
+    pub fn detached(point: PathBuf, source: String, owner: u32) -> Self {
+        Self { point, source, owner, device: String::new() }
+    }
+
+    fn of(mount: &Mount) -> Option<Self> {
+        (mount.kind.strip_prefix("fuse.")? == SUBTYPE).then_some(())?;
         Some(Self {
-            point: unescape(&point).into(),
-            source: info.mount_source.unwrap_or_default(),
-            owner: info.super_options.get("user_id")?.as_ref()?.parse().ok()?,
-            device: info.majmin,
+            point: mount.point.clone(),
+            source: mount.source.to_str()?.into(),
+            owner: mount.options.get("user_id")?.as_ref()?.parse().ok()?,
+            device: mount.device.clone(),
         })
     }
 
@@ -97,13 +101,17 @@ pub fn unmount(point: &Path, lazy: bool) -> io::Result<()> {
 mod tests {
     use super::*;
 
+    fn parse(line: &[u8]) -> Option<Mounted> {
+        Mounted::of(&mount_table::parse(line).unwrap())
+    }
+
     #[test]
     fn only_our_mounts_are_read_and_their_paths_are_unescaped() {
         let line = br"61 25 0:52 / /mnt/a\040b\134 rw shared:1 - fuse.flexfs flexfs:7 rw,user_id=9";
-        let mounted = Mounted::parse(line).unwrap();
+        let mounted = parse(line).unwrap();
         assert_eq!((mounted.point, mounted.owner), (r"/mnt/a b\".into(), 9));
-        assert_eq!(Mounted::parse(b"61 25 0:52 / /mnt rw - fuse.sshfs host: rw,user_id=9"), None);
-        let latin = Mounted::parse(b"6 2 0:5 / /\xE9\x85 rw - fuse.flexfs x rw,user_id=0").unwrap();
+        assert_eq!(parse(b"61 25 0:52 / /mnt rw - fuse.sshfs host: rw,user_id=9"), None);
+        let latin = parse(b"6 2 0:5 / /\xE9\x85 rw - fuse.flexfs x rw,user_id=0").unwrap();
         assert_eq!(latin.point.as_os_str().as_encoded_bytes(), b"/\xE9\x85");
     }
 }

@@ -21,7 +21,7 @@ macro_rules! refuse {
 }
 
 refuse!(ReplyAttr ReplyCreate ReplyData ReplyDirectory ReplyDirectoryPlus ReplyEmpty ReplyEntry);
-refuse!(ReplyLseek ReplyStatx ReplyWrite ReplyXattr);
+refuse!(ReplyIoctl ReplyLseek ReplyStatx ReplyWrite ReplyXattr);
 
 pub fn answer<R: Refuse, T>(reply: R, outcome: Result<T, Errno>, ok: impl FnOnce(R, T)) {
     match outcome {

@@ -6,17 +6,19 @@ use std::sync::Arc;
 use super::JobName;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
-use crate::fs::{Census, SpanUsage};
+use crate::format::JobRow;
+use crate::fs::{Census, Maintenance, SpanUsage};
 use crate::store::{Purpose, Store};
 
 pub struct Convert {
     pub store: Arc<Store>,
+    pub fs: Arc<Maintenance>,
     pub rewriter: Arc<Rewriter>,
 }
 
 impl Job for Convert {
     fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
-        let Store { space, allocator, catalog, damage, .. } = &*self.store;
+        let Store { space, catalog, damage, .. } = &*self.store;
         let needed_room = 2 * space.max_shard_bytes();
         let roomy = census.candidates.iter().filter(|it| it.room_bytes(Purpose::Job) > needed_room);
         let best = census.spec.narrowed(census.candidates.len());
@@ -24,8 +26,15 @@ impl Job for Convert {
         if !census.has_all_disks() || roomy.count() < best.nodes() {
             return Ok(Vec::new());
         }
-        let mut segments = census.segments_not_coded_as(&best);
-        segments.retain(|segment| !allocator.is_coded_as(segment, &best));
+        let segments = census.unconverted(&best);
+        if segments.is_empty() && !self.fs.cursors.names_after(JobRow::CONVERT_FROM)?.is_empty() {
+            // From here on there is nothing to cancel.
+            let finish = Task::new(JobName::Convert, "finish convert", 0, move |_| {
+                self.fs.cursors.keep_only(JobRow::CONVERT_FROM, None)?;
+                Ok(self.fs.syncer.commit()?)
+            });
+            return Ok(vec![finish.routine().essential()]);
+        }
         let mut spans = census.needed_spans(segments.iter().map(|segment| segment.start.span));
         spans
             .retain(|it| !census.has_losses(it.id) && !self.rewriter.fresh.lock().contains(&it.id));

@@ -24,7 +24,7 @@ impl Job for DropSpans {
         let ids = census.unneeded_spans(SPANS_PER_TASK);
         let is_due = !ids.is_empty() || !self.uncommitted.lock().is_empty();
         let task = Task::new(JobName::Compact, ("drop", ids.clone()), 0, move |_| self.run(&ids));
-        Ok(Vec::from_iter(is_due.then_some(task)))
+        Ok(Vec::from_iter(is_due.then_some(task.essential())))
     }
 }
 

@@ -8,6 +8,7 @@ mod convert;
 mod defragment;
 mod drain;
 mod drop_spans;
+mod estimate;
 mod ops;
 mod purge;
 mod rebalance;
@@ -19,11 +20,12 @@ mod sweep;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use crossbeam::channel::Receiver;
 
-pub use scheduler::{JobControl, JobName, JobStatus, Scheduler};
+pub use estimate::Estimate;
+pub use scheduler::{JobControl, JobName, JobStatus, Scheduler, Settings};
+pub use scrub::next_scrub;
 
 use crate::fs::{Fs, SpaceRequest};
 use crate::lock::{Rank, Ranked};
@@ -41,19 +43,9 @@ use scheduler::{Agenda, Job, ProgressBoard};
 use scrub::Scrub;
 use sweep::Sweep;
 
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// How long a disk may be out before others take its place.
-    pub repair_after: Option<Duration>,
-    pub scrub_every: Option<Duration>,
-    /// Of users' data that jobs get through.
-    pub max_bytes_per_second: Option<u64>,
-}
-
 /// Gives each job what it needs, and starts the thread that serves `requests`.
 pub fn start(
     fs: &Fs,
-    settings: &Settings,
     control: &Arc<JobControl>,
     dismiss: Dismiss,
     requests: Receiver<SpaceRequest>,
@@ -102,9 +94,9 @@ pub fn start(
         purge.clone(),
         compact.clone(),
         Arc::new(Drain { restorer, dismiss }),
-        Arc::new(Convert { store: store(), rewriter: rewriter.clone() }),
+        Arc::new(Convert { store: store(), fs: fs(), rewriter: rewriter.clone() }),
         Arc::new(Rebalance { fs: fs(), rebuilder }),
-        Arc::new(Scrub { pool, every: settings.scrub_every, fs: fs(), verifier: verifier.clone() }),
+        Arc::new(Scrub { pool, control: control.clone(), fs: fs(), verifier: verifier.clone() }),
         defragment,
     ];
     let scheduler = Arc::new(Scheduler {
@@ -112,7 +104,6 @@ pub fn start(
         control: control.clone(),
         store: store(),
         fs: fs(),
-        max_bytes_per_second: settings.max_bytes_per_second,
         agenda: Ranked::new(Rank::Jobs, Agenda::default()),
         progress: ProgressBoard::default(),
     });

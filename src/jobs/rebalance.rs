@@ -47,7 +47,10 @@ impl Job for Rebalance {
 }
 
 /// Each move leaves its source at least as full as its target, so none is ever undone.
-fn moves<'a>(census: &Census, segments: &'a [Arc<Segment>]) -> Vec<(&'a Segment, usize, DiskId)> {
+pub fn moves<'a>(
+    census: &Census,
+    segments: &'a [Arc<Segment>],
+) -> Vec<(&'a Segment, usize, DiskId)> {
     let mut loads: HashMap<DiskId, Load> = HashMap::new();
     for disk in &census.candidates {
         let bytes = census.share(disk.id);

@@ -24,7 +24,10 @@ impl Job for Repair {
                 Task::new(JobName::Repair, "checkpoint", 0, move |_| Ok(syncer.checkpoint(kind)?));
             // It goes before data only if the metadata is nearer to loss.
             let margin = checkpoints.min(records);
-            tasks.insert(tasks.partition_point(|it| it.margin <= margin), Task { margin, ..task });
+            tasks.insert(
+                tasks.partition_point(|it| it.margin <= margin),
+                Task { margin, ..task.essential() },
+            );
         }
         Ok(tasks)
     }

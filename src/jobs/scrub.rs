@@ -9,37 +9,27 @@ use std::time::Duration;
 use itertools::Itertools;
 use uuid::Uuid;
 
-use super::JobName;
 use super::ops::Verifier;
-use super::scheduler::{Job, Task};
+use super::scheduler::{Job, Task, Throttle};
+use super::{JobControl, JobName};
 use crate::disk::label;
 use crate::format::{JobRow, SegmentInfo, Time};
-use crate::fs::{Census, Maintenance};
+use crate::fs::{Census, EventKind, Maintenance};
 use crate::meta::CheckpointKind;
 use crate::store::{Segment, Store, trim};
 
 pub struct Scrub {
     pub pool: Uuid,
-    pub every: Option<Duration>,
+    pub control: Arc<JobControl>,
     pub fs: Arc<Maintenance>,
     pub verifier: Arc<Verifier>,
 }
 
 impl Job for Scrub {
     fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
+        let cursor @ 1.. = self.fs.cursors.get(JobRow::SCRUB)? else { return self.plan_start() };
         let this = self.clone();
         let finish = Task::new(JobName::Scrub, "finish scrub", 0, move |_| this.finish()).routine();
-        // A new pool counts as scrubbed.
-        let Some(JobRow { cursor, finished, .. }) = self.fs.cursors.row(JobRow::SCRUB)? else {
-            return Ok(vec![finish]);
-        };
-        if cursor == 0 {
-            let is_due = self.every.is_some_and(|every| Time::now().since(finished) > every);
-            let begin = Task::new(JobName::Scrub, "begin", 0, move |_| {
-                self.fs.cursors.set(JobRow::SCRUB, 1)
-            });
-            return Ok(Vec::from_iter(is_due.then_some(begin)));
-        }
         let verify = |segment: Arc<Segment>| {
             let SegmentInfo { id, start, length, .. } = segment.info;
             let this = self.clone();
@@ -56,16 +46,39 @@ impl Job for Scrub {
     }
 }
 
+/// When the wait for the next scrub began. None in a new pool.
+fn waits_since(fs: &Maintenance) -> io::Result<Option<Time>> {
+    let rows = [fs.cursors.row(JobRow::SCRUB)?, fs.cursors.row(JobRow::SCRUB_WAIT)?];
+    Ok(rows.into_iter().flatten().map(|row| row.finished).max())
+}
+
+/// How long it is until a scrub starts unasked.
+pub fn next_scrub(fs: &Maintenance, every: Duration) -> io::Result<Duration> {
+    Ok(every.saturating_sub(waits_since(fs)?.map_or(Duration::ZERO, |it| Time::now().since(it))))
+}
+
 impl Scrub {
-    fn finish(&self) -> io::Result<()> {
-        if self.fs.cursors.get(JobRow::SCRUB)? > 0 {
-            let Store { disks, damage, .. } = &*self.verifier.store;
-            let (roster, features) = (self.fs.durable.roster(), self.fs.durable.features());
-            let labels = label::update_all(disks.attached(), self.pool, &roster, features);
-            damage.mended_count.fetch_add(labels.iter().filter(|it| it.1).count() as u64, Relaxed);
-            // It replaces the journal, and is read back: no old byte of the metadata is left.
-            self.fs.syncer.checkpoint(CheckpointKind::Full)?;
+    fn plan_start(self: Arc<Self>) -> io::Result<Vec<Task>> {
+        if waits_since(&self.fs)?.is_none() {
+            let wait = move |_: &Throttle| self.fs.cursors.finish(JobRow::SCRUB_WAIT);
+            return Ok(vec![Task::new(JobName::Scrub, "wait", 0, wait).routine().essential()]);
         }
+        let left = self.control.settings().scrub_every.map(|every| next_scrub(&self.fs, every));
+        let is_due = left.transpose()? == Some(Duration::ZERO);
+        let begin = Task::new(JobName::Scrub, "begin", 0, move |_| {
+            self.fs.events.announce(EventKind::JobOrdered, "a scrub is due, and starts".into());
+            self.fs.cursors.set(JobRow::SCRUB, 1)
+        });
+        Ok(Vec::from_iter(is_due.then_some(begin)))
+    }
+
+    fn finish(&self) -> io::Result<()> {
+        let Store { disks, damage, .. } = &*self.verifier.store;
+        let (roster, features) = (self.fs.durable.roster(), self.fs.durable.features());
+        let labels = label::update_all(disks.attached(), self.pool, &roster, features);
+        damage.mended_count.fetch_add(labels.iter().filter(|it| it.1).count() as u64, Relaxed);
+        // It replaces the journal, and is read back: no old byte of the metadata is left.
+        self.fs.syncer.checkpoint(CheckpointKind::Full)?;
         self.fs.cursors.finish(JobRow::SCRUB)
     }
 }

@@ -40,7 +40,9 @@ impl Job for Sweep {
         // Looking over a disk that was away is routine, and not a repair yet.
         let task = |id| {
             let this = self.clone();
-            Task::new(JobName::Repair, ("sweep", id), 0, move |it| this.run(id, it)).routine()
+            Task::new(JobName::Repair, ("sweep", id), 0, move |it| this.run(id, it))
+                .routine()
+                .essential()
         };
         let due = census.candidates.iter().filter(|it| is_due(&it.id) && !it.disk.is_late());
         Ok(due.map(|disk| task(disk.id)).collect())

@@ -13,16 +13,17 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-pub use db::{AddressCursor, FileExtents, Tables, Usage};
+pub use db::{AddressCursor, DbFile, FileExtents, Tables, Usage};
 pub use log::{
-    CheckpointKind, Durable, Publish, allow_split_shards, checkpoint, is_savepoint_due, save,
+    CheckpointKind, Durable, MAX_ROOT_BYTES, Publish, ROOT_SLOTS, adopt_features, checkpoint,
+    is_savepoint_due, save,
 };
 pub use mount::{
-    Access, Discovery, OpenOptions, PathState, Recovery, Refusal, add_member, create, open,
-    path_probe,
+    Access, Discovery, OpenOptions, PathState, Recovery, Refusal, add_member, create, destroy,
+    open, path_probe,
 };
 
-use crate::format::Roster;
+use crate::format::{Features, Roster};
 use crate::store::Store;
 use db::WorkingCopy;
 use log::{Log, rebuild_if_damaged};
@@ -47,6 +48,11 @@ impl Meta {
     /// Whether this mount may write at all, whatever the disks' state is at present.
     pub fn is_writer(&self) -> bool {
         self.log.epoch != 0
+    }
+
+    /// Whether the labels let it store events, disks' records, reservations and flags.
+    pub fn takes_admin_rows(&self) -> bool {
+        self.is_writer() && self.log.durable.features().has(Features::ADMIN_ROWS)
     }
 
     /// The roster as of the last commit.

@@ -27,6 +27,17 @@ pub fn advice(
                  No data is at risk. It moves back once that folder works and has room."
         ));
     }
+    for disk in status.disks.iter().filter(|disk| disk.state == DiskState::Offline) {
+        let path = quoted(Path::new(&disk.path));
+        advice.push(format!(
+            "{path} is offline, and is not repaired. Take it back with: flexfs disk online {point} {path}"
+        ));
+    }
+    if pool.control.is_paused(JobName::Repair) {
+        advice.push(format!(
+            "Repairs are paused, so no damage is mended. To go on: flexfs job resume {point} repair"
+        ));
+    }
     if !meta.is_writer() {
         advice.push(match store.disks.has_majority() {
             true => "The pool is mounted read-only, and repairs nothing.".into(),
@@ -44,28 +55,18 @@ pub fn advice(
         );
         return Ok(advice);
     }
-    for member in out {
+    for member in out.iter().filter(|member| !pool.roster.records.is_offline(member.id)) {
         let path = quoted(member.path());
-        let soon = |place| match pool.monitor.repair_after.map(humantime::format_duration) {
-            Some(wait) => format!(
-                "{path} is out. Reconnect it, or it is rebuilt {place} after {wait}; \
-                     at once with: flexfs repair {point}"
-            ),
-            None => {
-                format!("{path} is out. Reconnect it, or rebuild it {place}: flexfs repair {point}")
-            }
-        };
-        let replace = format!(
-            "{path} is out. Reconnect it, or put another in its place, at any path: \
-                 flexfs disk replace {point} {path} NEW"
-        );
+        let disk = pool.roster.records.get(member.id).identity.describe(&path);
+        let replace = format!("{disk} is out. Reconnect it, or {}", replace_it(point, &path));
         advice.push(match pool.monitor.failover.replacement(member)? {
-            Some(Replacement::InPlace(_)) => soon("in place"),
-            Some(Replacement::Spare(_)) => soon("on a spare"),
-            Some(Replacement::Others) => soon("on the other disks"),
             Some(Replacement::Narrower) => format!(
                 "{replace}\n\
-                     To restore full protection on the other disks instead: flexfs repair {point}"
+                 To restore full protection on the other disks instead: flexfs repair {point}"
+            ),
+            Some(replacement) => format!(
+                "{disk} is out. Reconnect it, or rebuild it {} now: flexfs repair {point}",
+                replacement.place()
             ),
             None => replace,
         });
@@ -75,17 +76,18 @@ pub fn advice(
         let path = quoted(member.path());
         advice.push(format!(
             "The pool goes on without {path}, and takes it back if it returns. \
-                 If it is dead: flexfs disk replace {point} {path} NEW"
+                 If it is dead, {}",
+            replace_it(point, &path)
         ));
     }
-    let mut working = status.jobs.iter().filter(|job| job.error.is_none());
+    let mut working = status.jobs.iter().filter(|job| job.error.is_none() && !job.paused);
     let is_working = working.any(|job| matches!(job.kind, JobName::Repair | JobName::Convert));
     if status.state == PoolState::Degraded && out.is_empty() {
         advice.push(match is_working {
             true => "Full protection is being restored.".into(),
             false => format!(
                 "Some data is not fully protected. If `flexfs repair {point}` finds no room \
-                     for it, add a disk: flexfs disk add {point} NEW"
+                     for it, mount a further drive at some DIR, and run: flexfs disk add {point} DIR"
             ),
         });
     }
@@ -99,10 +101,15 @@ pub fn advice(
     if status.space.free_bytes < status.space.used_bytes() / 20 {
         advice.push(format!(
             "The pool is nearly full. Delete files or snapshots, or \
-                 add a disk: flexfs disk add {point} NEW"
+                 mount a further drive at some DIR, and run: flexfs disk add {point} DIR"
         ));
     }
     Ok(advice)
+}
+
+/// Typed as it stands, it is refused until a new file system is there.
+fn replace_it(point: &str, path: &str) -> String {
+    format!("mount a new drive at its path, and run: flexfs disk replace {point} {path} {path}")
 }
 
 fn damage_advice(status: &Status, point: &str) -> Vec<String> {
@@ -112,7 +119,7 @@ fn damage_advice(status: &Status, point: &str) -> Vec<String> {
             status.disks.iter().filter(|it| it.stored_bytes > 0 && states.contains(&it.state));
         disks.map(|disk| quoted(Path::new(&disk.path)))
     };
-    let absent = holding(&[Missing, Failed]).map(|path| {
+    let absent = holding(&[Missing, Failed, DiskState::Offline]).map(|path| {
         format!("If {path} can still be read, reconnect it first: it may hold lost bytes.")
     });
     let mut advice: Vec<String> = absent.collect();

@@ -4,14 +4,15 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::failover::Failover;
 use super::path_probes::PathProbes;
 use super::roster::RosterEditor;
 use crate::disk::{Disk, Lane};
 use crate::format::{DiskId, Member, Role, Roster};
-use crate::fs::Fs;
+use crate::fs::{EventKind, Fs};
+use crate::jobs::JobName;
 use crate::lock::RankedMutex;
 use crate::meta::PathState;
 
@@ -20,8 +21,6 @@ pub(super) struct State {
     /// The members that were attached.
     presence: Vec<Presence>,
     path_probes: PathProbes,
-    /// Since when each voter has been missing, or has taken no writes.
-    out_since: HashMap<DiskId, Instant>,
 }
 
 #[derive(PartialEq)]
@@ -36,7 +35,6 @@ pub struct DiskMonitor {
     pub(super) fs: Arc<Fs>,
     pub(super) roster: Arc<RosterEditor>,
     pub(super) failover: Failover,
-    pub(super) repair_after: Option<Duration>,
     pub(super) seen: RankedMutex<State>,
 }
 
@@ -55,6 +53,12 @@ impl DiskMonitor {
         self.poll_with(true)
     }
 
+    /// How long a disk may be out before it is replaced unasked. None while repairs are paused.
+    pub fn repair_after(&self) -> Option<Duration> {
+        let control = &self.roster.control;
+        control.settings().repair_after.filter(|_| !control.is_paused(JobName::Repair))
+    }
+
     fn poll_with(&self, is_ordered: bool) -> io::Result<()> {
         let (mut seen, lock) = (self.seen.lock(), self.roster.lock.lock());
         if self.roster.control.require_running().is_err() {
@@ -68,7 +72,7 @@ impl DiskMonitor {
         self.note_presence(&mut seen, &roster);
         if !self.fs.syncer.is_writable() {
             // Time in which nothing could be done must not count against a disk that returns late.
-            seen.out_since.clear();
+            self.roster.probed.lock().out_since.clear();
             return Ok(());
         } else if edited.is_some() {
             self.fs.syncer.commit()?;
@@ -78,19 +82,25 @@ impl DiskMonitor {
 
         self.fs.meta.log.keep_reserve();
         self.note_returns(&roster)?;
+        self.roster.records.save(&roster)?;
         let has_replacements = !self.roster.probed.lock().replacements.is_empty();
         if has_replacements && !self.fs.maintenance.usage.census()?.has_columns_to_move() {
             self.roster.probed.lock().replacements.clear();
         }
-        let is_out = |id: DiskId| !self.fs.store.disks.is_present(id);
+        let is_out =
+            |id: DiskId| !self.fs.store.disks.is_present(id) && !self.roster.records.is_offline(id);
         let out: Vec<&Member> =
             roster.members.iter().filter(|it| it.role != Role::Spare && is_out(it.id)).collect();
-        seen.out_since.retain(|id, _| out.iter().any(|member| member.id == *id));
+        let (now, repair_after) = (self.fs.store.disks.clock.now(), self.repair_after());
+        self.roster
+            .probed
+            .lock()
+            .out_since
+            .retain(|id, _| out.iter().any(|member| member.id == *id));
         for member in out {
-            let now = self.fs.store.disks.clock.now();
-            let since = *seen.out_since.entry(member.id).or_insert(now);
-            let is_overdue = self.repair_after.is_some_and(|after| now - since >= after);
-            let is_wiped = self.repair_after.is_some() && self.failover.is_wiped(member);
+            let since = *self.roster.probed.lock().out_since.entry(member.id).or_insert(now);
+            let is_overdue = repair_after.is_some_and(|after| now - since >= after);
+            let is_wiped = repair_after.is_some() && self.failover.is_wiped(member);
             if is_ordered || is_overdue || is_wiped {
                 self.failover.go_on_without(member, is_ordered)?;
             }
@@ -138,12 +148,21 @@ impl DiskMonitor {
         }
         let mut vacant = disks.all();
         let is_complete = roster.members.iter().all(|member| disks.get(member.id).is_some());
-        vacant.retain(|disk| !is_complete && disk.id().is_none());
+        // A look would keep the file system of an offline disk busy for a moment.
+        let is_offline = |id: DiskId| self.roster.records.is_offline(id);
+        let offline = roster.members.iter().filter(|it| it.is_at_path && is_offline(it.id));
+        let is_let_be = |disk: &Disk| offline.clone().any(|member| member.path() == disk.path());
+        vacant.retain(|disk| !is_complete && disk.id().is_none() && !is_let_be(disk));
         let (before, mut paths) = (self.roster.probed.lock().paths.clone(), HashMap::new());
         for reply in seen.path_probes.run(vacant, &self.fs.meta) {
             let state = match reply.result {
+                Ok(PathState::Member(id)) if is_offline(id) => {
+                    reply.disk.submit(Lane::Admin, |io| io.release());
+                    PathState::Foreign("it is offline".into())
+                }
                 Ok(PathState::Member(id)) if disks.get(id).is_none() => {
-                    log::info!("{} is back", reply.disk);
+                    let news = format!("{} is back", reply.disk);
+                    self.fs.maintenance.events.announce(EventKind::DiskReturned, news);
                     reply.disk.attach(id);
                     continue;
                 }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use super::roster::RosterEditor;
 use crate::disk::{Disk, Io, Lane};
 use crate::format::{DiskId, Member, Role};
-use crate::fs::Fs;
+use crate::fs::{Event, EventKind, Fs};
 use crate::meta::{PathState, add_member};
+use crate::text::printable;
 
 /// How the pool goes on without a disk.
 pub enum Replacement {
@@ -17,6 +18,18 @@ pub enum Replacement {
     /// The other disks are enough for the code.
     Others,
     Narrower,
+}
+
+impl Replacement {
+    /// Where the disk's share is rebuilt, in words.
+    pub fn place(&self) -> &'static str {
+        match self {
+            Self::InPlace(_) => "in place",
+            Self::Spare(_) => "on a spare",
+            Self::Others => "on the other disks",
+            Self::Narrower => "on the other disks, under a narrower code",
+        }
+    }
 }
 
 pub struct Failover {
@@ -68,47 +81,40 @@ impl Failover {
         })
     }
 
+    /// A narrower code moves everything, so it waits until the pool is close to loss.
+    pub fn starts_unasked(&self, replacement: &Replacement) -> bool {
+        !matches!(replacement, Replacement::Narrower)
+            || self.fs.meta.log.durable.can_lose() <= 1
+            || self.is_narrowing()
+    }
+
     pub fn go_on_without(&self, member: &Member, is_ordered: bool) -> io::Result<()> {
         if member.role == Role::Draining {
             return Ok(());
         }
-        let (name, id) = (self.fs.meta.roster().name_of(member.id), member.id);
-        let (mut added, mut promoted) = (None, None);
-        match self.replacement(member)? {
-            None => return Ok(()),
-            // This moves everything, so it waits until the pool is close to loss.
-            Some(Replacement::Narrower)
-                if !is_ordered
-                    && self.fs.meta.log.durable.can_lose() > 1
-                    && !self.is_narrowing() =>
-            {
-                return Ok(());
-            }
-            Some(Replacement::Narrower) => {
-                log::info!("rewriting the data without {name}, under a narrower code")
-            }
-            Some(Replacement::Others) => log::info!("rebuilding {name} on the other disks"),
-            Some(Replacement::Spare(spare)) => {
-                log::info!(
-                    "rebuilding {name} on the spare {}",
-                    self.fs.meta.roster().name_of(spare)
-                );
-                promoted = Some(spare);
-            }
-            Some(Replacement::InPlace(disk)) => {
+        let replacement = self.replacement(member)?;
+        let Some(replacement) = replacement.filter(|it| is_ordered || self.starts_unasked(it))
+        else {
+            return Ok(());
+        };
+        let (id, mut added, mut promoted) = (member.id, None, None);
+        match &replacement {
+            Replacement::Narrower | Replacement::Others => {}
+            Replacement::Spare(spare) => promoted = Some(*spare),
+            Replacement::InPlace(disk) => {
                 self.roster.probed.lock().paths.remove(disk.path());
-                match add_member(&self.fs.meta, &disk, Role::Active) {
+                match add_member(&self.fs.meta, disk, Role::Active) {
                     Ok(member) => added = Some(member),
                     Err(error) => {
                         disk.submit(Lane::Admin, |io: &Io| io.release());
-                        log::debug!("cannot rebuild {name} in place: {error}");
+                        log::debug!("cannot rebuild {disk} in place: {error}");
                         // With its place forgotten, the next best replacement is found.
                         return self.go_on_without(member, is_ordered);
                     }
                 }
-                log::info!("rebuilding {name} in place");
             }
         }
+        self.announce(member, &replacement);
         self.roster.probed.lock().replacements.extend(promoted.or(added.as_ref().map(|it| it.id)));
         self.roster.edit(|roster| {
             for member in &mut roster.members {
@@ -121,6 +127,21 @@ impl Failover {
             }
             roster.members.extend(added.clone());
         })
+    }
+
+    fn announce(&self, member: &Member, replacement: &Replacement) {
+        let (kind, place) = match replacement {
+            Replacement::Spare(spare) => {
+                let spare = self.fs.meta.roster().name_of(*spare);
+                (EventKind::SpareUsed, format!("on the spare {spare}"))
+            }
+            other => (EventKind::DiskGivenUp, other.place().into()),
+        };
+        let path = member.path().to_string_lossy();
+        let disk = self.roster.records.get(member.id).identity.describe(&path);
+        let message = format!("gave up on {disk}; rebuilding it {place}");
+        log::warn!("{}", printable(&message));
+        self.fs.maintenance.events.record(Event { kind, message, disk: Some(path.into()) });
     }
 
     /// Whether the pool has given up on a disk that no other has replaced.

@@ -6,18 +6,15 @@ use std::sync::Arc;
 
 use flexfs::code::Spec;
 
-use super::roster::RosterEditor;
+use super::drives::named;
+use super::roster::{RosterEditor, refusal};
 use crate::disk::{DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label};
-use crate::format::{DiskId, Member, Role};
-use crate::fs::Fs;
-use crate::jobs::JobName;
+use crate::format::{DiskId, ErrorCounts, JobRow, Member, Role};
+use crate::fs::{EventKind, Fs};
+use crate::jobs::{Estimate, JobName};
 use crate::meta::{PathState, add_member, path_probe};
-use crate::store::{Store, check_code};
+use crate::store::check_code;
 use crate::text::Bytes;
-
-fn refusal<T>(message: String) -> io::Result<T> {
-    Err(io::Error::other(message))
-}
 
 pub struct Members {
     pub(super) fs: Arc<Fs>,
@@ -25,17 +22,6 @@ pub struct Members {
 }
 
 impl Members {
-    fn member_at(&self, path: &Path) -> io::Result<Member> {
-        let roster = self.fs.meta.roster();
-        let here = roster.members.iter().filter(|member| member.path() == path);
-        match here.max_by_key(|member| member.is_at_path) {
-            Some(member) => Ok(member.clone()),
-            None => refusal(format!(
-                "{path:?} is not a disk of this pool\n  `flexfs status` lists them."
-            )),
-        }
-    }
-
     /// A path that can become a new disk. Nothing has been written there yet.
     fn vacancy(&self, path: &Path, instead_of: Option<DiskId>) -> io::Result<Arc<Disk>> {
         let roster = self.fs.meta.roster();
@@ -113,7 +99,8 @@ impl Members {
                 spec.tolerance()
             ));
         }
-        let (used, capacity) = (census.used, census.capacity(spec, &disks));
+        let used = census.used + self.fs.maintenance.usage.totals().reserved_bytes;
+        let capacity = census.capacity(spec, &disks);
         if used > capacity {
             return refusal(format!(
                 "the pool holds {}, and {} disks under {} would have room for {}\n  \
@@ -132,15 +119,38 @@ impl Members {
         self.roster.control.require_writable()?;
         let role = if as_spare { Role::Spare } else { Role::Active };
         let member = self.label_as(&self.vacancy(path, None)?, role)?;
-        self.roster.edit(|roster| roster.members.push(member))
+        self.roster.edit(|roster| roster.members.push(member))?;
+        self.announce(
+            EventKind::DiskAdded,
+            format!("added the {} {path:?}", if as_spare { "spare" } else { "disk" }),
+        );
+        Ok(())
     }
 
-    /// Has a disk leave the pool, for a new one at `successor` if that is given. Returns the job
-    /// that moves its share.
-    pub fn retire(&self, path: &Path, successor: Option<&Path>) -> io::Result<JobName> {
+    fn announce(&self, kind: EventKind, message: String) {
+        self.fs.maintenance.events.announce(kind, message);
+    }
+
+    /// Starts a disk's lifetime errors from zero again.
+    pub fn clear_errors(&self, path: &Path) -> io::Result<()> {
         let _roster = self.roster.lock.lock();
         self.roster.control.require_writable()?;
-        let old = self.member_at(path)?;
+        let id = self.roster.member_at(path)?.id;
+        let ErrorCounts { io, checksum } =
+            self.roster.records.edit(id, |it| std::mem::take(&mut it.errors));
+        let news = format!("cleared {io} failed calls and {checksum} wrong sectors of {path:?}");
+        self.announce(EventKind::DiskCleared, news);
+        self.roster.save_records()
+    }
+
+    /// The disk that would leave and the path that would take its place, if they may.
+    fn check_retirement(
+        &self,
+        path: &Path,
+        successor: Option<&Path>,
+    ) -> io::Result<(Member, Option<Arc<Disk>>)> {
+        self.roster.control.require_writable()?;
+        let old = self.roster.member_at(path)?;
         let new = successor.map(|path| self.vacancy(path, Some(old.id))).transpose()?;
         let is_bare = |new: &&Arc<Disk>| {
             new.path() == old.path()
@@ -157,6 +167,34 @@ impl Members {
         if old.role != Role::Spare {
             self.require_fit(&self.fs.store.spec(), Some(old.id), new.as_ref())?;
         }
+        Ok((old, new))
+    }
+
+    /// What [`Self::retire`] would come to. It refuses the same.
+    pub fn estimate_retirement(
+        &self,
+        path: &Path,
+        successor: Option<&Path>,
+    ) -> io::Result<Estimate> {
+        let _roster = self.roster.lock.lock();
+        let (old, new) = self.check_retirement(path, successor)?;
+        self.estimate(&self.fs.store.spec(), Some(old.id), new.is_some() && old.role != Role::Spare)
+    }
+
+    fn estimate(&self, spec: &Spec, less: Option<DiskId>, more: bool) -> io::Result<Estimate> {
+        let (store, census) = (&self.fs.store, self.fs.maintenance.usage.census()?);
+        let mut staying = census.roster.ids_with(Role::Active);
+        staying.retain(|id| Some(*id) != less);
+        let estimate = Estimate::of_reshaping(store, &census, spec, &staying, more);
+        let out = staying.iter().filter(|id| !store.disks.is_present(**id)).count();
+        Ok(Estimate { can_lose: estimate.can_lose.saturating_sub(out), ..estimate })
+    }
+
+    /// Has a disk leave the pool, for a new one at `successor` if that is given. Returns the job
+    /// that moves its share.
+    pub fn retire(&self, path: &Path, successor: Option<&Path>) -> io::Result<JobName> {
+        let _roster = self.roster.lock.lock();
+        let (old, new) = self.check_retirement(path, successor)?;
         let role = if old.role == Role::Spare { Role::Spare } else { Role::Active };
         let new = new.map(|disk| self.label_as(&disk, role)).transpose()?;
         self.roster.probed.lock().replacements.extend(new.as_ref().map(|member| member.id));
@@ -168,7 +206,26 @@ impl Members {
             }
             roster.members.extend(new);
         })?;
+        let news = successor.map_or(format!("{path:?} is being removed"), |new| {
+            format!("{path:?} is being replaced by {new:?}")
+        });
+        self.announce(EventKind::DiskRetired, news);
         Ok(if is_there { JobName::Drain } else { JobName::Repair })
+    }
+
+    /// Has the disks that are being emptied stay after all. Returns their names, if there are any.
+    pub fn keep_draining(&self) -> io::Result<Option<String>> {
+        let (_roster, roster) = (self.roster.lock.lock(), self.fs.meta.roster());
+        let draining = roster.members.iter().filter(|member| member.role == Role::Draining);
+        let paths: Vec<&Path> = draining.map(Member::path).collect();
+        if paths.is_empty() {
+            return Ok(None);
+        }
+        self.roster.edit(|roster| {
+            let draining = roster.members.iter_mut().filter(|it| it.role == Role::Draining);
+            draining.for_each(|member| member.role = Role::Active);
+        })?;
+        Ok(Some(named(&paths)))
     }
 
     /// Whether the disk at a path is still on its way out.
@@ -210,15 +267,13 @@ impl Members {
                 log::warn!("files of flexfs are left on {disk}: {error}");
             }
         }
-        if member.role == Role::Draining {
-            log::info!("{:?} has left the pool", member.path());
-        }
+        let is_succeeded = self.roster.member_at(member.path()).is_ok();
+        let disk = if is_succeeded { "the old disk at " } else { "" };
+        self.announce(EventKind::DiskLeft, format!("{disk}{:?} has left the pool", member.path()));
         Ok(())
     }
 
-    /// Makes a code the pool's.
-    pub fn convert(&self, code: &str) -> io::Result<()> {
-        let _roster = self.roster.lock.lock();
+    fn check_conversion(&self, code: &str) -> io::Result<Spec> {
         self.roster.control.require_writable()?;
         let disks = self.fs.meta.roster().ids_with(Role::Active).len();
         let spec = Spec::parse(code, disks).map_err(io::Error::other)?;
@@ -229,25 +284,50 @@ impl Members {
                     .into(),
             );
         }
+        self.require_fit(&spec, None, None).map(|()| spec)
+    }
+
+    /// What [`Self::convert`] would come to. It refuses the same.
+    pub fn estimate_conversion(&self, code: &str) -> io::Result<Estimate> {
+        let _roster = self.roster.lock.lock();
+        self.estimate(&self.check_conversion(code)?, None, false)
+    }
+
+    /// Makes a code the pool's.
+    pub fn convert(&self, code: &str) -> io::Result<()> {
+        let _roster = self.roster.lock.lock();
+        let (old, spec) = (self.fs.store.spec(), self.check_conversion(code)?);
+        self.set_code(&spec)?;
+        if spec != old {
+            self.fs.maintenance.cursors.keep_only(JobRow::CONVERT_FROM, Some(&old.to_string()))?;
+            self.announce(EventKind::JobOrdered, format!("converting from {old} to {spec}"));
+        }
+        Ok(self.fs.syncer.commit()?)
+    }
+
+    /// Goes back to the code from before a conversion that is under way, and returns it.
+    pub fn revert_code(&self) -> io::Result<Option<String>> {
+        let (_roster, cursors) = (self.roster.lock.lock(), &self.fs.maintenance.cursors);
+        let Some(code) = cursors.names_after(JobRow::CONVERT_FROM)?.pop() else { return Ok(None) };
+        // It may be wider than the disks are many, as it was before.
+        let spec: Spec = code.parse().map_err(io::Error::other)?;
         self.require_fit(&spec, None, None)?;
+        self.set_code(&spec)?;
+        cursors.keep_only(JobRow::CONVERT_FROM, None).map(|()| Some(code))
+    }
+
+    fn set_code(&self, spec: &Spec) -> io::Result<()> {
         self.roster.edit(|roster| roster.code = spec.to_string())?;
         // The commit timer tries again.
-        let _ = crate::meta::allow_split_shards(&self.fs.meta.log);
+        let _ = crate::meta::adopt_features(&self.fs.meta.log);
         // Segments that are being written have the old code.
         self.fs.store.appender.close_spans()?;
         Ok(self.fs.syncer.sync()?)
     }
 
     /// How much is stored under another code than the best that the disks allow.
-    pub fn unconverted_bytes(&self) -> u64 {
-        let best =
-            self.fs.store.spec().narrowed(self.fs.meta.roster().ids_with(Role::Active).len());
-        let Store { catalog, allocator, .. } = &*self.fs.store;
-        catalog
-            .not_coded_as(&best)
-            .iter()
-            .filter(|it| !allocator.is_coded_as(it, &best))
-            .map(|it| it.length)
-            .sum()
+    pub fn unconverted_bytes(&self) -> io::Result<u64> {
+        let census = self.fs.maintenance.usage.census()?;
+        Ok(census.unconverted(&census.best_spec()).iter().map(|it| it.length).sum())
     }
 }

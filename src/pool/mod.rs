@@ -3,12 +3,17 @@
 mod advice;
 mod check;
 mod disk_monitor;
+mod drives;
 mod failover;
 mod members;
+mod offline;
 mod path_probes;
+mod records;
 mod report;
 mod roster;
 mod status;
+mod steering;
+mod upcoming;
 
 use std::io;
 use std::path::Path;
@@ -18,58 +23,88 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 pub use check::{Findings, check};
-pub use status::{DiskState, DiskStatus, PoolState, Status};
+pub use drives::{DriveMap, named};
+pub use status::{DiskState, DiskStatus, PoolState, Status, Upcoming};
 
 use crate::fs::{Backpressure, Fs};
-use crate::jobs::{self, JobControl, JobName, Scheduler, Settings};
+use crate::jobs::{self, Estimate, JobControl, Scheduler, Settings};
 use crate::lock::{Rank, Ranked};
 use crate::meta::Meta;
 use disk_monitor::DiskMonitor;
 use failover::Failover;
 use members::Members;
+use offline::Offliner;
+use records::DiskRecords;
 use roster::RosterEditor;
+use steering::Steering;
 
 pub struct Pool {
     pub fs: Arc<Fs>,
     pub jobs: Arc<Scheduler>,
     pub members: Arc<Members>,
-    pub monitor: DiskMonitor,
+    pub monitor: Arc<DiskMonitor>,
+    pub control: Arc<JobControl>,
+    pub steering: Steering,
+    pub offliner: Offliner,
     roster: Arc<RosterEditor>,
 }
 
 impl Pool {
-    pub fn new(meta: Arc<Meta>, keeps_atime: bool, settings: &Settings) -> io::Result<Arc<Self>> {
+    pub fn new(meta: Arc<Meta>, settings: Settings) -> io::Result<Arc<Self>> {
         let (backpressure, requests) = Backpressure::new();
-        let fs = Fs::new(meta, keeps_atime, backpressure)?;
+        let fs = Fs::new(meta, backpressure)?;
         let control = Arc::new(JobControl::new(
             fs.syncer.clone(),
             fs.store.wakeup.clone(),
             fs.meta.roster().ids(),
+            settings,
         ));
         let (lock, probed) = (Ranked::new(Rank::Roster, ()), Mutex::default());
-        let roster = Arc::new(RosterEditor { fs: fs.clone(), control, lock, probed });
+        let records = DiskRecords::load(fs.clone())?;
+        let roster = Arc::new(RosterEditor {
+            fs: fs.clone(),
+            control: control.clone(),
+            lock,
+            probed,
+            records,
+        });
         let members = Arc::new(Members { fs: fs.clone(), roster: roster.clone() });
-        let monitor = DiskMonitor {
+        let monitor = Arc::new(DiskMonitor {
             fs: fs.clone(),
             roster: roster.clone(),
             failover: Failover { fs: fs.clone(), roster: roster.clone() },
-            repair_after: settings.repair_after,
             seen: Ranked::new(Rank::DiskMonitor, Mutex::default()),
-        };
+        });
         // The reclaimer's thread ends with the file system, so the jobs must not keep that alive.
         let weak = Arc::downgrade(&members);
         let dismiss = Box::new(move |id| weak.upgrade().map_or(Ok(()), |it| it.dismiss(id)));
-        let jobs = jobs::start(&fs, settings, &roster.control, dismiss, requests)?;
-        Ok(Arc::new(Self { fs, jobs, members, monitor, roster }))
+        let jobs = jobs::start(&fs, &control, dismiss, requests)?;
+        let steering = Steering {
+            fs: fs.maintenance.clone(),
+            jobs: jobs.clone(),
+            control: control.clone(),
+            members: members.clone(),
+            monitor: monitor.clone(),
+            cancellations: Mutex::default(),
+        };
+        steering.load()?;
+        let offliner = Offliner { fs: fs.clone(), roster: roster.clone() };
+        offliner.restore();
+        Ok(Arc::new(Self { fs, jobs, members, monitor, control, steering, offliner, roster }))
     }
 
-    /// Starts a job that is not under way already. [`Scheduler::finish`] waits for it.
-    pub fn order(&self, job: JobName) -> io::Result<()> {
-        self.roster.control.require_writable()?;
-        let ordered =
-            if job == JobName::Repair { self.monitor.repair_now() } else { self.jobs.order(job) };
-        self.roster.control.note_change();
-        ordered
+    pub fn estimate_rebalance(&self) -> io::Result<Estimate> {
+        self.control.require_writable()?;
+        self.fs.syncer.sync()?;
+        let census = self.fs.maintenance.usage.census()?;
+        let can_lose = self.fs.meta.log.durable.can_lose().max(0) as usize;
+        Ok(Estimate { can_lose, ..Estimate::of_rebalance(&self.fs.store, &census) })
+    }
+
+    /// Makes the disks' records and the events durable, unless the pool takes no writes.
+    pub fn save_records(&self) -> io::Result<()> {
+        let _roster = self.roster.lock.lock();
+        self.roster.save_records()
     }
 
     /// Never waits for a disk. The advice names the pool by `point`.

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::disk::{Disk, Lane, Replies, Reply};
 use crate::format::DiskId;
@@ -50,4 +50,6 @@ pub struct ProbeResults {
     pub paths: HashMap<PathBuf, (PathState, bool)>,
     /// Disks that have taken another's place.
     pub replacements: HashSet<DiskId>,
+    /// Since when each voter has been missing, or has taken no writes.
+    pub out_since: HashMap<DiskId, Instant>,
 }

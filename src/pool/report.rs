@@ -8,9 +8,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use itertools::Itertools;
 
 use super::advice::advice;
+use super::upcoming::upcoming;
 use super::{DiskState, DiskStatus, Pool, PoolState, Status};
-use crate::disk::IoCounters;
-use crate::format::{JobRow, Loss, Member, Role, Time};
+use crate::disk::{FsInfo, IoCounters};
+use crate::format::{DiskRecord, JobRow, Loss, Member, Role, Time};
 use crate::fs::{Census, Fs, damaged_files};
 use crate::meta::PathState;
 use crate::store::Segment;
@@ -19,7 +20,7 @@ use crate::text::{natural_order, quoted};
 pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let Fs { meta, store, .. } = &*pool.fs;
     let census = pool.fs.maintenance.usage.census()?;
-    let (losses, jobs) = (meta.with(|rows| rows.all::<Loss>())?, pool.jobs.progress.all());
+    let (losses, jobs) = (meta.with(|rows| rows.all::<Loss>())?, pool.jobs.status());
     let is_repairing = census.has_columns_to_move();
     let members = &census.roster.members;
     // One that has a successor in its place is no longer of interest.
@@ -60,17 +61,26 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         state,
         code: census.spec.to_string(),
         can_lose,
+        full_can_lose: census.spec.tolerance(),
+        disks_out: out.len(),
         disks,
         jobs,
         damaged_files,
         space,
         mended: store.damage.mended_count.load(Relaxed),
         decoded: store.stripes.decoded.load(Relaxed),
-        scrubbed_at: (scrubbed.printable().0 / 1_000_000_000) as u64,
+        scrubbed_at: scrubbed.seconds(),
         meta_error: copy.error,
         meta_failures: copy.failures,
-        advice: Vec::new(),
+        ..Status::default()
     };
+    let drives = status.drive_map(None);
+    status.can_lose_drives = drives.can_lose_drives(can_lose);
+    status.warnings = drives.warnings(can_lose);
+    for spare in status.disks.iter().filter(|disk| disk.state == DiskState::Spare) {
+        status.warnings.extend(drives.warnings_beside(Path::new(&spare.path), &spare.backing()));
+    }
+    status.upcoming = upcoming(pool, &status, &census, &out, &quoted(point))?;
     status.advice = advice(pool, &status, &out, &quoted(point))?;
     Ok(status)
 }
@@ -80,18 +90,17 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
     let (attached, results) = (store.disks.get(member.id), pool.roster.probed.lock().clone());
     let fault = attached.as_ref().and_then(|disk| disk.fault());
     let mut note = fault.as_ref().map(|fault| format!("it {fault}"));
+    let (record, errors) = (pool.roster.records.get(member.id), store.disks.errors_of(member.id));
     let state = match (&attached, member.role) {
+        (None, _) if record.is_offline => DiskState::Offline,
         (None, _) if store.disks.is_present(member.id) => {
             note = Some("it has not answered since the mount".into());
             DiskState::Slow
         }
         (None, _) => {
-            note = results.paths.get(member.path()).map(|(found, _)| match found {
-                PathState::Foreign(why) => why.clone(),
-                _ if !store.disks.at(member.path()).fs_info().is(member.file_system) => {
-                    "its file system is not mounted".into()
-                }
-                _ => "the pool's files are gone from it".into(),
+            let found = results.paths.get(member.path()).map(|(found, _)| found);
+            note = found.map(|it| {
+                why_missing(it, store.disks.at(member.path()).fs_info(), member, &record)
             });
             DiskState::Missing
         }
@@ -110,20 +119,39 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
     let count = |pick: fn(&IoCounters) -> &AtomicU64| {
         disk.as_ref().map_or(0, |disk| pick(&disk.counters).load(Relaxed))
     };
+    let backing = attached.as_ref().map(|disk| disk.backing()).unwrap_or_default();
     DiskStatus {
         path: member.path().to_string_lossy().into(),
         state,
         note,
+        identity: record.identity,
+        drives: backing.drives,
+        on_system_disk: backing.is_system,
         stored_bytes: census.share(member.id),
         free_bytes: attached.as_ref().map_or(0, |disk| disk.fs_info().free_bytes),
         read_bytes: count(|it| &it.read_bytes),
         written_bytes: count(|it| &it.written_bytes),
-        io_errors: count(|it| &it.io_errors),
-        checksum_errors: count(|it| &it.checksum_errors),
+        io_errors: errors.io,
+        checksum_errors: errors.checksum,
+        lifetime_io_errors: record.errors.io,
+        lifetime_checksum_errors: record.errors.checksum,
+        damage_found: store.damage.found_on(member.id),
         outages: disk.as_ref().map_or(0, |disk| disk.outages()),
         seeks: disk.as_ref().is_some_and(|disk| disk.seeks()),
         latency_us: disk.as_ref().map(|disk| disk.latency_report()).unwrap_or_default(),
         queue_depth: disk.as_ref().map_or(0, |disk| disk.queue_depth()),
         stalled_ms: disk.as_ref().map_or(0, |disk| disk.longest_stall().as_millis() as u64),
     }
+}
+
+fn why_missing(found: &PathState, there: FsInfo, member: &Member, record: &DiskRecord) -> String {
+    match found {
+        PathState::Foreign(why) => why,
+        _ if there.is(member.file_system) => "the pool's files are gone from it",
+        _ if there.is_system || there.mount_depth < record.mount_depth => {
+            "its file system is not mounted"
+        }
+        _ => "another file system is there, with nothing of the pool on it",
+    }
+    .into()
 }

@@ -1,12 +1,14 @@
 //! Edits the roster, for commands and for the monitor. The moves that follow are the jobs'.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::path_probes::ProbeResults;
-use crate::format::Roster;
+use super::records::DiskRecords;
+use crate::format::{Member, Roster};
 use crate::fs::Fs;
 use crate::jobs::JobControl;
 use crate::lock::RankedMutex;
@@ -17,9 +19,32 @@ pub struct RosterEditor {
     /// Held by whoever looks at the disks or changes the roster.
     pub lock: RankedMutex<()>,
     pub probed: Mutex<ProbeResults>,
+    pub records: DiskRecords,
+}
+
+pub fn refusal<T>(message: String) -> io::Result<T> {
+    Err(io::Error::other(message))
 }
 
 impl RosterEditor {
+    pub fn member_at(&self, path: &Path) -> io::Result<Member> {
+        let roster = self.fs.meta.roster();
+        let here = roster.members.iter().filter(|member| member.path() == path);
+        match here.max_by_key(|member| member.is_at_path) {
+            Some(member) => Ok(member.clone()),
+            None => refusal(format!(
+                "{path:?} is not a disk of this pool\n  `flexfs status` lists them."
+            )),
+        }
+    }
+
+    /// Makes the disks' records and the events durable, unless the pool takes no writes.
+    pub fn save_records(&self) -> io::Result<()> {
+        self.records.save(&self.fs.meta.roster())?;
+        self.fs.maintenance.events.save()?;
+        if self.fs.syncer.is_writable() { Ok(self.fs.syncer.commit()?) } else { Ok(()) }
+    }
+
     /// The caller holds the lock.
     pub fn edit(&self, edit: impl FnOnce(&mut Roster)) -> io::Result<()> {
         let mut roster = self.fs.meta.with(|rows| rows.roster())?;

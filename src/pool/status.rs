@@ -1,19 +1,34 @@
 //! The pool's health, as users and their scripts see it.
 
+use std::path::Path;
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::disk::LatencyReport;
+use super::DriveMap;
+use crate::disk::{Backing, LatencyReport};
+use crate::format::{Identity, Time};
 use crate::fs::Space;
-use crate::jobs::JobStatus;
+use crate::jobs::{JobName, JobStatus};
+use crate::text::roughly;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub pool: Uuid,
     pub state: PoolState,
     pub code: String,
     /// How many more disks can go, whichever they are, with no loss.
     pub can_lose: usize,
+    /// The same in drives, several of which may hold more than one disk.
+    #[serde(default)]
+    pub can_lose_drives: usize,
+    /// What `can_lose` is while all is well.
+    #[serde(default)]
+    pub full_can_lose: usize,
+    /// How many disks that the pool counts on are missing, failed or offline.
+    #[serde(default)]
+    pub disks_out: usize,
     pub disks: Vec<DiskStatus>,
     pub jobs: Vec<JobStatus>,
     /// From the pool's top folder.
@@ -23,7 +38,7 @@ pub struct Status {
     pub mended: u64,
     /// Stripes that were decoded since the mount.
     pub decoded: u64,
-    /// When the last scrub ended, in seconds since 1970.
+    /// When the last scrub ended, in seconds since 1970. Zero if none has.
     pub scrubbed_at: u64,
     /// Why the working copy is not in the state folder, while it is not.
     #[serde(default)]
@@ -33,11 +48,28 @@ pub struct Status {
     pub meta_failures: u64,
     /// What is happening or is needed, in words.
     pub advice: Vec<String>,
+    /// What looks like a slip in how the pool is set up.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    #[serde(default)]
+    pub upcoming: Vec<Upcoming>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A job that will start unasked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Upcoming {
+    pub kind: JobName,
+    /// In seconds since 1970. None if it waits for something else than time.
+    pub starts_at: Option<u64>,
+    pub reason: String,
+    /// The command that keeps it from starting.
+    pub stop_with: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PoolState {
+    #[default]
     Healthy,
     Degraded,
     ReadOnly,
@@ -45,18 +77,33 @@ pub enum PoolState {
     Failed,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct DiskStatus {
     pub path: String,
     pub state: DiskState,
     /// Why it is in that state.
     pub note: Option<String>,
+    #[serde(flatten)]
+    pub identity: Identity,
+    /// The whole drives under it, while it is there.
+    #[serde(default)]
+    pub drives: Vec<String>,
+    #[serde(default)]
+    pub on_system_disk: bool,
     pub stored_bytes: u64,
     pub free_bytes: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
     pub io_errors: u64,
     pub checksum_errors: u64,
+    /// Since it joined the pool, or was last cleared.
+    #[serde(default)]
+    pub lifetime_io_errors: u64,
+    #[serde(default)]
+    pub lifetime_checksum_errors: u64,
+    /// How many damaged places have been found on it since the mount.
+    #[serde(default)]
+    pub damage_found: u64,
     /// How often it has failed or hung since the mount.
     #[serde(default)]
     pub outages: u64,
@@ -69,9 +116,10 @@ pub struct DiskStatus {
     pub stalled_ms: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DiskState {
+    #[default]
     Online,
     Slow,
     Missing,
@@ -79,4 +127,46 @@ pub enum DiskState {
     Rebuilding,
     Draining,
     Spare,
+    Offline,
+}
+
+impl DiskStatus {
+    pub fn backing(&self) -> Backing {
+        let (identity, drives) = (self.identity.clone(), self.drives.clone());
+        Backing { identity, drives, is_system: self.on_system_disk }
+    }
+
+    /// Its path, with what is known of its drive.
+    pub fn describe(&self) -> String {
+        self.identity.describe(&self.path)
+    }
+
+    pub fn lifetime_errors(&self) -> u64 {
+        self.lifetime_io_errors.saturating_add(self.lifetime_checksum_errors)
+    }
+}
+
+impl Upcoming {
+    pub fn describe(&self) -> String {
+        let left = self.starts_at.map(|time| time.saturating_sub(Time::now().seconds()));
+        let when = match left {
+            Some(0) => " now".into(),
+            Some(left) => format!(" in {}", roughly(Duration::from_secs(left))),
+            None => String::new(),
+        };
+        format!("{}{when}: {}", self.kind, self.reason)
+    }
+}
+
+impl Status {
+    /// The disks that are there and hold data, but for one.
+    pub fn drive_map(&self, without: Option<&Path>) -> DriveMap {
+        use DiskState::*;
+        let holds_data = |disk: &&DiskStatus| {
+            matches!(disk.state, Online | Slow | Rebuilding | Draining)
+                && Some(Path::new(&disk.path)) != without
+        };
+        let entry = |disk: &DiskStatus| (disk.path.clone().into(), disk.backing());
+        DriveMap(self.disks.iter().filter(holds_data).map(entry).collect())
+    }
 }

@@ -26,6 +26,9 @@ pub enum Action {
     CloseSpans,
     Watch,
     Order(JobName),
+    Pause(JobName),
+    Resume(JobName),
+    Cancel(JobName),
     /// At most so many of the tasks that there are.
     Tasks(usize),
 }
@@ -44,7 +47,11 @@ impl Action {
             Self::Flush => fs.store.spans.flush()?,
             Self::CloseSpans => fs.store.appender.close_spans()?,
             Self::Watch => pool.monitor.poll(),
-            Self::Order(job) => pool.order(job)?,
+            Self::Order(job) => pool.steering.order(job)?,
+            Self::Pause(job) => pool.steering.pause(job)?,
+            Self::Resume(job) => pool.steering.resume(job)?,
+            // Most are refused, since there is nothing to cancel.
+            Self::Cancel(job) => drop(pool.steering.cancel(job)),
             Self::Tasks(most) => return Ok((0..most).take_while(|_| pool.jobs.step()).count()),
         }
         Ok(0)
@@ -69,6 +76,23 @@ impl Life<'_, '_> {
             let pool = self.daemon.pool.clone();
             self.daemon.in_background(move || drop(action.perform(&pool)));
             return Ok(());
+        }
+        self.perform(action).map(drop)
+    }
+
+    /// Steers a job, often while its tasks run.
+    pub fn steer(&mut self) -> Result<()> {
+        use Action::*;
+        let under_way = self.daemon.pool.jobs.status().into_iter().map(|job| job.kind);
+        let Run { rng, shape, tally, .. } = &mut self.run;
+        let jobs: Vec<_> = under_way.flat_map(|job| [job; 6]).chain(JobName::ALL).collect();
+        let job = jobs[rng.usize(..jobs.len())];
+        let action = [Pause(job), Resume(job), Cancel(job)][rng.usize(..3)];
+        tally.steerings.fetch_add(1, Relaxed);
+        if shape.is_concurrent {
+            let (pool, tasks) = (self.daemon.pool.clone(), Tasks(1 + skewed(rng, 60)));
+            self.run.note(format!("{tasks:?}, in the background"));
+            self.daemon.in_background(move || drop(tasks.perform(&pool)));
         }
         self.perform(action).map(drop)
     }

@@ -16,7 +16,7 @@ use super::shape::Shape;
 use super::time::Time;
 use crate::daemon::timers::TIMERS;
 use crate::disk::Disks;
-use crate::fs::Fs;
+use crate::fs::{Atime, AtimePolicy, Fs};
 use crate::jobs::Settings;
 use crate::meta::{self, Access, Discovery, OpenOptions, Recovery, Refusal};
 use crate::pool::Pool;
@@ -70,19 +70,23 @@ impl Process {
         let meta = meta::open(self.discover()?, &options)?;
         let settings = Settings {
             repair_after: shape.repair_after.or(Some(Duration::MAX)),
-            scrub_every: None,
-            max_bytes_per_second: None,
+            ..Settings::default()
         };
-        let pool =
-            Pool::new(meta.clone(), shape.keeps_atime, &settings).inspect_err(|_| meta.release());
+        let pool = Pool::new(meta.clone(), settings).inspect_err(|_| meta.release());
         let pool = pool.map_err(Refusal::Unwritable)?;
         let fs = pool.fs.clone();
+        let atime = if shape.keeps_atime { Atime::Relative } else { Atime::Never };
+        fs.atime.store(AtimePolicy { files: atime, folders: atime });
         Ok(Daemon { fs, pool, open: BTreeSet::new(), background: None, time: self.time.clone() })
     }
 
     pub fn recover(&self, shape: &Shape) -> Result<(), Refusal> {
         Recovery::plan(self.discover()?, Some(self.working_copy()), shape.tuning.clone())?
             .carry_out()
+    }
+
+    pub fn destroy(&self) -> io::Result<()> {
+        meta::destroy(&self.discover().map_err(io::Error::other)?).map(drop)
     }
 
     fn discover(&self) -> Result<Discovery, Refusal> {
@@ -137,6 +141,15 @@ impl Daemon {
             calm_looks = if is_calm() { calm_looks + 1 } else { 0 };
         }
         calm_looks == 2
+    }
+
+    /// Returns whether any was offline. One that is in trouble stays so.
+    pub fn bring_disks_online(&self) -> bool {
+        let roster = self.fs.meta.roster();
+        let offline = roster.members.iter().filter(|it| self.pool.offliner.is_offline(it.id));
+        let offline: Vec<_> = offline.collect();
+        offline.iter().for_each(|member| drop(self.pool.offliner.bring_online(member.path())));
+        !offline.is_empty()
     }
 
     /// Attaches the disks that were too slow for the mount, and are quick now.

@@ -81,7 +81,7 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         self.run.expect_repairs();
-        match self.run.rng.u32(..216) {
+        match self.run.rng.u32(..225) {
             0..110 => self.call()?,
             110..160 => self.action()?,
             160..170 => self.read()?,
@@ -103,6 +103,8 @@ impl Life<'_, '_> {
                 self.run.note(deed);
             }
             206..212 => space::check(self)?,
+            212..218 => self.steer()?,
+            218..221 => self.take_a_disk_offline(),
             _ => self.compare()?,
         }
         self.run.expect_repairs();
@@ -222,6 +224,9 @@ impl Life<'_, '_> {
         self.daemon.finish_background();
         self.run.restore();
         ensure!(self.daemon.await_disks() || !self.process.is_running(), "a disk is not let back");
+        if self.daemon.bring_disks_online() {
+            self.daemon.pool.monitor.poll();
+        }
         Ok(())
     }
 

@@ -80,6 +80,21 @@ impl Life<'_, '_> {
         Ok(())
     }
 
+    /// It counts as troubled, since it is brought online whenever the disks are restored.
+    pub fn take_a_disk_offline(&mut self) {
+        let Run { machine, faults, .. } = &mut *self.run;
+        let Some(bay) = faults.victim(&mut machine.lock()) else { return };
+        let path = machine.lock().bays[bay].path.clone();
+        // With its paths shuffled, the pool may expect another disk there.
+        if self.daemon.fs.store.disks.attached().iter().any(|disk| disk.path() == path) {
+            faults.troubled.insert(bay);
+            faults.note_narrowing();
+            let outcome = self.daemon.pool.offliner.take_offline(&path);
+            self.run.tally.offline_disks.fetch_add(outcome.is_ok().into(), Relaxed);
+            self.run.note(format!("disk {bay} is taken offline: {outcome:?}"));
+        }
+    }
+
     /// Restores the disks, makes up for those that are gone, and has every job finish. The pool
     /// must then bear the loss of any f disks again.
     pub fn heal(&mut self) -> Result<()> {
@@ -111,6 +126,7 @@ impl Life<'_, '_> {
 
     fn bring_to_health(&mut self) -> Result<()> {
         let (fs, pool) = (self.daemon.fs.clone(), self.daemon.pool.clone());
+        JobName::ALL.into_iter().try_for_each(|job| pool.steering.resume(job))?;
         // A scrub that is under way has passed some of the damage, so it is finished first.
         self.finish(JobName::Repair)?;
         self.fill_the_ranks()?;

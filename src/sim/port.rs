@@ -14,7 +14,8 @@ use super::host::SimulatedHost;
 use super::machine::{Bay, Delay, Machine};
 use super::one_in;
 use crate::buffer::Buffer;
-use crate::disk::{Attempt, DiskFile, FsInfo, Medium};
+use crate::disk::{Attempt, Backing, DiskFile, FsInfo, Medium};
+use crate::format::Identity;
 use crate::format::SECTOR_BYTES;
 
 /// What a path leads to while its own disk is unplugged.
@@ -173,12 +174,21 @@ impl Medium for Port {
         Ok(FsInfo {
             file_system,
             alias: file_system,
+            device: file_system,
+            mount_depth: 1,
             has_folder: true,
             is_system: false,
             is_read_only: false,
             total_bytes: bay.size_bytes,
             free_bytes: bay.free_bytes(),
         })
+    }
+
+    fn backing(&self) -> Backing {
+        let bay = self.find_bay(&self.host.machine.lock()).ok().flatten();
+        let device = bay.map(|index| format!("drive {index}"));
+        let identity = Identity { device: device.clone(), ..Identity::default() };
+        Backing { identity, drives: Vec::from_iter(device), is_system: false }
     }
 
     fn claim(&self, create: bool) -> io::Result<()> {

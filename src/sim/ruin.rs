@@ -68,7 +68,7 @@ impl Run<'_> {
         let Daemon { fs, pool, .. } = daemon;
         let work = |jobs: &[JobName]| {
             for job in jobs {
-                pool.order(*job)?;
+                pool.steering.order(*job)?;
                 ensure!((0..MAX_TASKS).any(|_| !pool.jobs.step()), "the {job} does not end");
             }
             Ok(pool.status(Path::new("mnt"))?)

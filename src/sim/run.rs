@@ -35,6 +35,9 @@ pub struct Tally {
     pub calls: AtomicU64,
     /// Pieces of background work.
     pub tasks: AtomicU64,
+    /// Pauses, resumptions and cancellations, and the disks that were taken offline.
+    pub steerings: AtomicU64,
+    pub offline_disks: AtomicU64,
     /// How often a pool was brought back to full protection.
     pub healings: AtomicU64,
     /// How often more disks dropped out than the pool can lose.
@@ -177,6 +180,7 @@ impl<'a> Run<'a> {
                         self.machine.lock().end_slowness();
                         daemon.await_stragglers();
                     }
+                    daemon.bring_disks_online();
                     let seen = self.check(&daemon)?;
                     if daemon.fs.meta.is_writer() {
                         self.history = History::starting_at(seen.model);

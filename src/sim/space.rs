@@ -7,15 +7,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 
 use super::actions::Action;
 use super::life::Life;
 use super::model::Model;
 use super::op::Op;
-use crate::format::{Extent, JobRow, View};
-use crate::fs::Fs;
+use crate::format::{Extent, JobRow, Reservation, View};
+use crate::fs::{Error, Fs, Node, Seek};
 
 /// Offsets in a file, with the number of the first of those bytes.
 type Piece = (Range<usize>, u128);
@@ -128,6 +128,23 @@ pub fn check(life: &mut Life) -> Result<()> {
         let found = fs.maintenance.usage.totals().reclaimable_bytes;
         ensure!(found == stored - used, "{found} bytes are reclaimable, and not {}", stored - used);
     }
+    check_reservations(&fs)?;
     life.run.tally.space_checks.fetch_add(1, Relaxed);
+    Ok(())
+}
+
+/// Room is set aside only for holes of files that exist, and its total is that of the rows.
+fn check_reservations(fs: &Fs) -> Result<()> {
+    let rows = fs.meta.with(|rows| rows.all::<Reservation>())?;
+    for row @ &Reservation { ino, start, end } in &rows {
+        let data = match fs.seek(Node(ino), start, Seek::Data) {
+            Err(Error::PastTheEnd) => u64::MAX,
+            found => found.with_context(|| format!("{row:?}"))?,
+        };
+        ensure!(data >= end, "{row:?} has data at {data}");
+    }
+    let expected: u64 = rows.iter().map(|row| row.end - row.start).sum();
+    let found = fs.maintenance.usage.totals().reserved_bytes;
+    ensure!(found == expected, "{found} bytes are reserved, and not {expected}");
     Ok(())
 }

@@ -54,7 +54,9 @@ impl Workload<'_> {
             }
             73..78 => {
                 let (ino, offset) = self.spot(None)?;
-                let how = Allocate { clear: !one_in(self.rng, 4), extend: self.rng.bool() };
+                let (clear, extend, keep_room) =
+                    (self.rng.bool(), self.rng.bool(), self.rng.bool());
+                let how = Allocate { clear, extend, keep_room };
                 Op::Allocate { ino, offset, len: self.len(), how }
             }
             78..85 => {

@@ -1,6 +1,6 @@
 //! Damage that reads have met and that waits to be mended, and the protection that it leaves.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -39,6 +39,8 @@ pub struct DamageLog {
     pub mended_count: AtomicU64,
     /// How much new damage has been reported.
     pub reported_count: AtomicU64,
+    /// The same, by the disk that it is on.
+    reported_on: Mutex<HashMap<DiskId, u64>>,
     /// With each segment's start.
     entries: Mutex<BTreeMap<(u64, Damage), Address>>,
     wakeup: Wakeup,
@@ -46,8 +48,8 @@ pub struct DamageLog {
 
 impl DamageLog {
     pub fn new(disks: Arc<Disks>, wakeup: Wakeup) -> Self {
-        let (mended_count, reported_count, entries) = Default::default();
-        Self { disks, mended_count, reported_count, entries, wakeup }
+        let (mended_count, reported_count, reported_on, entries) = Default::default();
+        Self { disks, mended_count, reported_count, reported_on, entries, wakeup }
     }
 
     pub fn report(&self, segment: &Segment, damage: Damage) {
@@ -57,9 +59,23 @@ impl DamageLog {
             let damage = if entries.len() < MAX_ENTRIES { damage } else { whole };
             if entries.insert((id, damage), segment.start).is_none() {
                 self.reported_count.fetch_add(1, SeqCst);
+                self.count_against(segment.disks[damage.column(segment)]);
                 self.wakeup.ring();
             }
         }
+    }
+
+    fn count_against(&self, id: DiskId) {
+        let count = *self.reported_on.lock().entry(id).and_modify(|it| *it += 1).or_insert(1);
+        // A dying disk must not flood the log.
+        if let Some(disk) = self.disks.get(id).filter(|_| count.is_power_of_two()) {
+            log::warn!("found damage on {disk}, which makes {count} since the mount");
+        }
+    }
+
+    /// How many damaged places have been found on a disk since the mount.
+    pub fn found_on(&self, disk: DiskId) -> u64 {
+        self.reported_on.lock().get(&disk).copied().unwrap_or(0)
     }
 
     /// Those of the catalog's segments that have damage.

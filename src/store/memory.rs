@@ -25,7 +25,7 @@ const LONG_JOB_WINDOW_BYTES: u64 = 40 << 20;
 pub struct Memory {
     space: Arc<FreeSpace>,
     pub own_backlog_bytes: u64,
-    pub own_cache_bytes: u64,
+    pub own_cache_bytes: AtomicU64,
     /// What the cache holds.
     pub cached_bytes: AtomicU64,
     read_ahead_at: Mutex<Option<Instant>>,
@@ -36,7 +36,7 @@ impl Memory {
         Self {
             space,
             own_backlog_bytes: tuning.backlog_bytes,
-            own_cache_bytes: tuning.cache_bytes as u64,
+            own_cache_bytes: (tuning.cache_bytes as u64).into(),
             cached_bytes: 0.into(),
             read_ahead_at: Mutex::default(),
         }
@@ -76,6 +76,6 @@ impl Memory {
     }
 
     fn total_bytes(&self) -> u64 {
-        self.own_backlog_bytes + self.own_cache_bytes
+        self.own_backlog_bytes + self.own_cache_bytes.load(Relaxed)
     }
 }

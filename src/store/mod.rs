@@ -20,7 +20,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use flexfs::code::Spec;
 
 pub use damage::Damage;
-pub use placement::{Candidate, Purpose, capacity_of, check_code};
+pub use placement::{Candidate, Purpose, capacity_of, check_code, efficiency};
 pub use read::{
     DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, Window, read_scattered,
     read_segment,
@@ -73,7 +73,7 @@ impl Store {
             stripes: stripes.clone(),
             cache: StripeCache::new(memory),
             streams: Default::default(),
-            policy: tuning.read_policy,
+            policy: tuning.read_policy.into(),
             calls: 0.into(),
         };
         let appender = Appender::new(spans.clone());

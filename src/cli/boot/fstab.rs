@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use itertools::Itertools;
 
+use crate::fuse::split_options;
 use crate::text::unescape;
 
 #[derive(Debug, PartialEq)]
@@ -21,7 +22,7 @@ pub fn pools(table: &[u8]) -> impl Iterator<Item = Entry> {
         (!source.starts_with(b"#")).then(|| Entry {
             source: unescape(source).into(),
             point: unescape(point).into(),
-            options: options.to_string_lossy().split(',').map(String::from).collect(),
+            options: split_options(&options.to_string_lossy()).map(String::from).collect(),
         })
     })
 }

@@ -15,7 +15,8 @@ use crate::cli::choices::Wishes;
 
 const LAST_COMMIT_UNIT: &str = include_str!("../../../packaging/flexfs-fstab@.service");
 /// As with the service, the file servers wait for the pool, and an open file does not keep it mounted.
-const MOUNT_SETTINGS: &str = "Before=smbd.service nfs-server.service\n[Mount]\nLazyUnmount=yes\n";
+const MOUNT_SETTINGS: &str =
+    "Before=smbd.service smb.service nfs-server.service\n[Mount]\nLazyUnmount=yes\n";
 /// A file in root's state folder, which the service requires by itself.
 const USUAL_WORKING_COPY: &str = "/var/lib/flexfs/pool.db";
 

@@ -3,21 +3,26 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::{Args, FromArgMatches};
 
 use super::fstab::Entry;
-use crate::cli::WrongUsage;
-use crate::cli::choices::Wishes;
+use super::stripped;
+use crate::cli::choices::{Wishes, default_settings};
 use crate::cli::mount::{self, MountArgs};
-use crate::daemon::{Client, paths};
+use crate::cli::{WrongUsage, config, settings};
+use crate::daemon::{Client, Request, paths};
+use crate::fuse::{is_selinux_option, split_options};
 
 /// Options that are meant for `mount` or systemd. `mount` adds `rw` unasked, so it must not
 /// override a config file's `ro`.
-const NOT_OURS: [&str; 11] = [
-    "rw", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group",
-    "comment",
+const NOT_OURS: [&str; 12] = [
+    "seclabel", "rw", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner",
+    "group", "comment",
 ];
+
+/// Options that FUSE adds to the mount table.
+const FROM_THE_KERNEL: [&str; 3] = ["user_id", "group_id", "max_read"];
 
 /// Mounts a flexfs pool for mount(8)
 #[derive(clap::Parser)]
@@ -29,7 +34,7 @@ pub struct MountHelper {
     #[arg(value_name = "MNT")]
     point: PathBuf,
     /// Mount options, and options of `flexfs mount` as key=value
-    #[arg(short, value_delimiter = ',')]
+    #[arg(short)]
     options: Vec<String>,
     /// Check the options, and mount nothing
     #[arg(short)]
@@ -42,7 +47,14 @@ pub struct MountHelper {
 
 impl MountHelper {
     pub fn run(self) -> Result<()> {
-        let entry = Entry { source: self.source, point: self.point, options: self.options };
+        let mut options =
+            Vec::from_iter(self.options.iter().flat_map(|it| split_options(it)).map(String::from));
+        let stripped = stripped::asked_for(&self.point, &options);
+        options.extend(stripped.clone());
+        if options.iter().any(|option| option == "remount") {
+            return remount(&self.point, &options, self.fake);
+        }
+        let entry = Entry { source: self.source, point: self.point, options };
         let matches = mount_command().get_matches_from(entry.words()?);
         let mut wishes = MountArgs::from_arg_matches(&matches)?.into_wishes()?;
         wishes.choices.foreground = false;
@@ -51,15 +63,50 @@ impl MountHelper {
         } else if is_mounted(&entry.point, &wishes) {
             Ok(())
         } else {
-            mount::mount(wishes)
+            mount::mount(wishes, true, &Vec::from_iter(stripped.iter().map(|it| format!("-o{it}"))))
         }
     }
+}
+
+/// mount(8) passes all the options that the mount is to have, and those of fstab with them.
+fn remount(point: &Path, options: &[String], is_fake: bool) -> Result<()> {
+    let client = Client::at(point)?;
+    let report = client.status()?;
+    let present = split_options(settings::options_of(&report));
+    // These are not passed, or not shown in the table that mount(8) takes the present ones from.
+    let mut flags =
+        Vec::from_iter(present.filter(|it| ["dev", "suid", "dirsync", "strictatime"].contains(it)));
+    let mut wanted = Vec::new();
+    for option in options {
+        match option.split_once('=') {
+            _ if option == "rw" => flags.push(option),
+            _ if option == "remount" || is_not_ours(option) => {}
+            Some((key, _))
+                if default_settings().iter().any(|it| it.key() == key.replace('-', "_")) =>
+            {
+                wanted.push(settings::parse(option).map_err(WrongUsage)?);
+            }
+            Some((key, _))
+                if FROM_THE_KERNEL.contains(&key) || config::is_key(&key.replace('-', "_")) => {}
+            _ => flags.push(option),
+        }
+    }
+    wanted.push(settings::parse(&format!("options={}", flags.join(","))).map_err(WrongUsage)?);
+    if !is_fake {
+        client.ask::<Vec<String>>(&Request::Configure(wanted))?;
+    }
+    Ok(())
+}
+
+fn is_not_ours(option: &str) -> bool {
+    let key = option.split_once('=').map_or(option, |(key, _)| key);
+    NOT_OURS.contains(&key) || key.to_lowercase().starts_with("x-")
 }
 
 impl Entry {
     pub fn wishes(&self) -> Result<Wishes> {
         let matches = mount_command().try_get_matches_from(self.words()?)?;
-        Ok(MountArgs::from_arg_matches(&matches)?.into_wishes()?)
+        MountArgs::from_arg_matches(&matches)?.into_wishes()
     }
 
     /// The arguments of `flexfs mount` that mean the same.
@@ -69,16 +116,12 @@ impl Entry {
         source.push(&self.source);
         let mut words = vec![source, "--no-create".into()];
         for option in &self.options {
-            let (key, value) =
-                option.split_once('=').map_or((&option[..], None), |(key, it)| (key, Some(it)));
-            match value {
-                _ if NOT_OURS.contains(&key) || key.to_lowercase().starts_with("x-") => {}
-                _ if key == "remount" => bail!(WrongUsage(
-                    "a mounted pool's options cannot be changed\n  Unmount it, and mount it again."
-                        .into()
-                )),
-                Some(value) => words.push(format!("--{}={value}", key.replace('_', "-")).into()),
-                None => words.push(format!("-o={key}").into()),
+            match option.split_once('=') {
+                _ if is_not_ours(option) => {}
+                Some((key, value)) if !is_selinux_option(key) => {
+                    words.push(format!("--{}={value}", key.replace('_', "-")).into());
+                }
+                _ => words.push(format!("-o={option}").into()),
             }
         }
         words.extend(["--".into(), self.point.clone().into()]);

@@ -1,9 +1,12 @@
-//! The programs that the system calls at boot. Each is `flexfs` under another name.
+//! The programs that the system calls to mount and unmount. Each is `flexfs` under another name.
 
 mod fstab;
 mod generator;
 mod helper;
 mod shutdown;
+mod stripped;
+mod umount;
 
 pub use generator::Generator;
 pub use helper::MountHelper;
+pub use umount::UnmountHelper;

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use itertools::Itertools;
 use toml::de::{DeTable, DeValue};
 
-use crate::cli::{WrongUsage, disks};
+use crate::cli::WrongUsage;
+use crate::cli::disks::{DiskList, Written};
 use crate::text::printable;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -134,11 +135,15 @@ impl Value {
         Ok(self.base.join(literal(&self.text()?)?))
     }
 
-    pub fn disks(&self) -> Result<Vec<PathBuf>, String> {
+    pub fn disks(&self) -> Result<DiskList, String> {
         let list = self.list()?;
-        let items = list.iter().flat_map(|item| item.split(',')).map(|item| literal(item.trim()));
-        let disks = disks::expand(&items.collect::<Result<Vec<_>, _>>()?).map_err(|it| it.0)?;
-        Ok(disks.iter().map(|disk| self.base.join(disk)).collect())
+        list.iter()
+            .flat_map(|item| item.split(','))
+            .try_for_each(|it| literal(it.trim()).map(drop))?;
+        let (items, is_a_list) =
+            (list.iter().map(OsString::from), matches!(self.shape, Shape::List(_)));
+        let written = Written { base: &self.base, has_spaces: true, is_a_list };
+        written.expand(&items.collect_vec()).map_err(|it| it.0)
     }
 }
 

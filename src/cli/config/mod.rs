@@ -2,22 +2,22 @@
 
 mod file;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use itertools::Itertools;
 
 use super::WrongUsage;
 use super::choices::{self, Wishes};
-use crate::fuse::MountFlags;
+use crate::fuse::{MountFlags, split_options};
 use file::Value;
 
 type Fill = fn(&mut Wishes, &Value) -> Result<(), String>;
 
 /// A value is checked even where a flag overrides it, so a file that works once always does.
-const KEYS: [(&str, Fill); 19] = [
+const KEYS: [(&str, Fill); 20] = [
     ("mount", |it, value| fill(&mut it.point, value.path())),
-    ("disks", |it, value| fill_list(&mut it.disks, value.disks())),
-    ("spare", |it, value| fill_list(&mut it.spares, value.disks())),
+    ("disks", |it, value| fill_disks(&mut it.disks, &mut it.doubts, value)),
+    ("spare", |it, value| fill_disks(&mut it.spares, &mut it.doubts, value)),
     ("code", |it, value| fill(&mut it.choices.code, value.text().map(|it| it.to_lowercase()))),
     ("create", |it, value| switch(&mut it.choices.create, value)),
     ("no_create", |it, value| switch(&mut it.choices.no_create, value)),
@@ -32,6 +32,7 @@ const KEYS: [(&str, Fill); 19] = [
     ("repair_after", |it, value| fill(&mut it.choices.repair_after, value.parse(choices::delay))),
     ("scrub_every", |it, value| fill(&mut it.choices.scrub_every, value.parse(choices::period))),
     ("job_rate", |it, value| fill(&mut it.choices.job_rate, value.parse(choices::job_rate))),
+    ("scrub_rate", |it, value| fill(&mut it.choices.scrub_rate, value.parse(choices::job_rate))),
     ("cache", |it, value| fill(&mut it.choices.cache, value.parse(choices::cache_size))),
     ("metrics", |it, value| fill(&mut it.choices.metrics, value.parse(choices::address))),
     ("on_event", |it, value| fill(&mut it.choices.on_event, value.path())),
@@ -66,10 +67,18 @@ fn unknown(written: &str, key: &str, value: &Value) -> String {
             "{written:?} is a section, and there are none\n  Write all keys at the top level."
         );
     }
-    let likeness = |name: &&str| strsim::jaro_winkler(name, key);
-    let names = KEYS.iter().map(|(name, _)| *name);
-    let nearest = names.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default();
+    let nearest = nearest(key, KEYS.map(|(name, _)| name));
     format!("there is no key {written:?}\n  The nearest is `{nearest}`.")
+}
+
+/// The name that a mistyped one is most like.
+pub fn nearest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> &'a str {
+    let likeness = |name: &&str| strsim::jaro_winkler(name, typed);
+    names.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}
+
+pub fn is_key(key: &str) -> bool {
+    KEYS.iter().any(|(name, _)| *name == key)
 }
 
 fn fill<T>(place: &mut Option<T>, value: Result<T, String>) -> Result<(), String> {
@@ -77,10 +86,15 @@ fn fill<T>(place: &mut Option<T>, value: Result<T, String>) -> Result<(), String
     Ok(())
 }
 
-fn fill_list<T>(place: &mut Vec<T>, values: Result<Vec<T>, String>) -> Result<(), String> {
-    let values = values?;
+fn fill_disks(
+    place: &mut Vec<PathBuf>,
+    doubts: &mut Vec<String>,
+    value: &Value,
+) -> Result<(), String> {
+    let list = value.disks()?;
     if place.is_empty() {
-        *place = values;
+        *place = list.paths;
+        doubts.extend(list.doubts);
     }
     Ok(())
 }
@@ -94,7 +108,12 @@ fn switch(place: &mut bool, value: &Value) -> Result<(), String> {
 
 /// They go before those of `-o`, since later ones override earlier ones.
 fn mount_options(wishes: &mut Wishes, value: &Value) -> Result<(), String> {
-    let list = value.list()?.join(",").to_lowercase().split(',').map(str::trim).join(",");
+    // An SELinux context keeps its case.
+    let tidy = |option: &str| match option.trim().split_once('=') {
+        Some((key, value)) => format!("{}={value}", key.to_lowercase()),
+        None => option.trim().to_lowercase(),
+    };
+    let list = split_options(&value.list()?.join(",")).map(tidy).join(",");
     list.parse::<MountFlags>()?;
     wishes.choices.options.insert(0, list);
     Ok(())

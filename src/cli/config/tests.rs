@@ -19,15 +19,19 @@ fn load(bytes: impl AsRef<[u8]>, flags: &str) -> Result<Wishes, WrongUsage> {
     std::fs::write(&file, bytes).unwrap();
     let words = ["mount", "--config", file.path().to_str().unwrap()];
     let matches = command().get_matches_from(words.into_iter().chain(flags.split_whitespace()));
-    MountArgs::from_arg_matches(&matches).unwrap().into_wishes()
+    MountArgs::from_arg_matches(&matches)
+        .unwrap()
+        .into_wishes()
+        .map_err(|it| it.downcast().unwrap())
 }
 
 #[test]
 fn every_option_has_a_key_and_every_key_is_in_the_reference() {
     let command = command();
     let options = command.get_arguments().map(|it| it.get_id().as_str());
-    let options =
-        options.filter(|id| *id != "config").map(|id| if id == "point" { "mount" } else { id });
+    let options = options
+        .filter(|id| !["config", "yes"].contains(id))
+        .map(|id| if id == "point" { "mount" } else { id });
     let keys = KEYS.map(|(name, _)| name);
     assert_eq!(options.sorted().collect_vec(), keys.into_iter().sorted().collect_vec());
     for key in keys {
@@ -81,7 +85,7 @@ fn flags_take_precedence() {
     assert_eq!(wishes.choices.cache, Some(Bytes(1 << 30)));
     assert!(!wishes.choices.no_create);
     let flags: MountFlags = wishes.choices.options.join(",").parse().unwrap();
-    assert!(flags.no_atime && !flags.read_only);
+    assert!(flags.words().contains(&"noatime".into()) && !flags.is_read_only());
 }
 
 #[test]
@@ -99,7 +103,7 @@ fn a_mistake_is_refused_with_its_line() {
         (b"scrub_every = '0s'", "at least 1s"),
         (b"spare = '/mnt/d*'", "no shell expands"),
         (b"spare = '/d1..999'", "256 disks"),
-        (b"metrics = 9633", "an address and a port"),
+        (b"metrics = 19633", "an address and a port"),
         (b"options = 'fast'", "no mount option"),
         (b"meta = ''", "it is empty"),
         (b"meta = '/t\xE4nk'", "Save the file as UTF-8"),

@@ -1,41 +1,20 @@
 //! What is worth an alert, found by comparing each status with the ones before. Pure.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
+use itertools::Itertools;
+
+use crate::fs::{Event, EventKind};
 use crate::jobs::JobName;
-use crate::pool::{DiskState, PoolState, Status};
+use crate::pool::{DiskState, DiskStatus, PoolState, Status};
+use crate::text::{Bytes, counted};
 
 /// Space is low below the first share of the pool, until it is above the second again.
 const LOW_PERCENT: u64 = 10;
 const AMPLE_PERCENT: u64 = 15;
 /// A scrub of a dying disk finds damage all the time, and must not flood anyone's mail.
 const QUIET_AFTER_DAMAGE: Duration = Duration::from_secs(60 * 60);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Event {
-    DiskFailed(String),
-    PoolStopped,
-    RepairEnded,
-    DamageFound,
-    DataLost,
-    SpaceLow,
-    WorkingCopyFailed,
-}
-
-impl Event {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::DiskFailed(_) => "disk-failed",
-            Self::PoolStopped => "pool-stopped",
-            Self::RepairEnded => "repair-ended",
-            Self::DamageFound => "damage-found",
-            Self::DataLost => "data-lost",
-            Self::SpaceLow => "space-low",
-            Self::WorkingCopyFailed => "working-copy-failed",
-        }
-    }
-}
 
 /// It starts as if all had been well, so what is wrong at mount is reported too.
 #[derive(Default)]
@@ -44,10 +23,12 @@ pub struct Lookout {
     disks: HashMap<String, (DiskState, u64)>,
     was_serving: bool,
     was_impaired: bool,
-    was_repairing: bool,
+    /// A repair has had data to restore, and has not been told to have ended.
+    has_repaired: bool,
     is_low: bool,
-    checksum_errors: Rise,
-    mended: Rise,
+    /// The signs of damage on each disk, and the disks with some that has not been told.
+    signs: HashMap<String, Rise>,
+    damaged_disks: BTreeSet<String>,
     damaged_files: Rise,
     meta_failures: Rise,
     working_copy: Throttle,
@@ -84,23 +65,48 @@ impl Throttle {
 
 impl Lookout {
     pub fn notice(&mut self, status: &Status, now: Instant) -> Vec<Event> {
+        use EventKind::*;
         let mut events = self.failed_disks(status);
-        let checksum_errors = status.disks.iter().map(|disk| disk.checksum_errors).sum();
-        let is_damaged = self.checksum_errors.to(checksum_errors) | self.mended.to(status.mended);
-        let has_lost = self.damaged_files.to(status.damaged_files.len() as u64);
-        let has_copy_failed = self.meta_failures.to(status.meta_failures);
+        events.extend(self.damage(status, now));
+        let mut tell = |kind, message| events.push(Event { kind, message, disk: None });
         let is_serving = !awaits_disks(status);
-        let has_stopped = std::mem::replace(&mut self.was_serving, is_serving) && !is_serving;
-        let others = [
-            (has_stopped, Event::PoolStopped),
-            (self.working_copy.lets_through(has_copy_failed, now), Event::WorkingCopyFailed),
-            (self.damage.lets_through(is_damaged, now), Event::DamageFound),
-            (self.losses.lets_through(has_lost, now), Event::DataLost),
-            (self.has_repair_ended(status), Event::RepairEnded),
-            (self.has_run_low(status), Event::SpaceLow),
-        ];
-        events.extend(others.into_iter().filter(|it| it.0).map(|it| it.1));
+        if std::mem::replace(&mut self.was_serving, is_serving) && !is_serving {
+            tell(PoolStopped, "too many disks are out to go on".into());
+        }
+        if self.working_copy.lets_through(self.meta_failures.to(status.meta_failures), now) {
+            let news = status.meta_error.as_ref().map(|error| format!("fails: {error}"));
+            let news = news.unwrap_or_else(|| "has failed, and was replaced".into());
+            tell(WorkingCopyFailed, format!("the working copy {news}"));
+        }
+        let files = status.damaged_files.len();
+        if self.losses.lets_through(self.damaged_files.to(files as u64), now) {
+            tell(DataLost, format!("data is lost in {}", counted(files, "file")));
+        }
+        if let Some(news) = self.end_of_repair(status) {
+            tell(RepairEnded, news.into());
+        }
+        if self.has_run_low(status) {
+            tell(SpaceLow, format!("only {} is free", Bytes(status.space.free_bytes)));
+        }
         events
+    }
+
+    fn damage(&mut self, status: &Status, now: Instant) -> Option<Event> {
+        for disk in &status.disks {
+            let signs = self.signs.entry(disk.path.clone()).or_default();
+            if signs.to(disk.checksum_errors + disk.damage_found) {
+                self.damaged_disks.insert(disk.path.clone());
+            }
+        }
+        self.damage.lets_through(!self.damaged_disks.is_empty(), now).then(|| {
+            let paths = std::mem::take(&mut self.damaged_disks);
+            let describe = |path: &String| {
+                let disk = status.disks.iter().find(|disk| disk.path == *path);
+                disk.map_or_else(|| path.clone(), |disk| disk.describe())
+            };
+            let message = format!("damage was found on {}", paths.iter().map(describe).join(", "));
+            Event { kind: EventKind::DamageFound, message, disk: paths.into_iter().next() }
+        })
     }
 
     fn failed_disks(&mut self, status: &Status) -> Vec<Event> {
@@ -117,17 +123,34 @@ impl Lookout {
                 _ => disk.outages > outages.unwrap_or(0),
             }
         });
-        failed.map(|disk| Event::DiskFailed(disk.path.clone())).collect()
+        let event = |disk: &DiskStatus| {
+            // The drive that is at the path now may be its successor.
+            let name = if disk.state == Rebuilding { disk.path.clone() } else { disk.describe() };
+            let why = disk.note.as_ref().map_or(String::new(), |note| format!(": {note}"));
+            let message = format!("the disk {name} is out{why}");
+            Event { kind: EventKind::DiskFailed, message, disk: Some(disk.path.clone()) }
+        };
+        failed.map(event).collect()
     }
 
-    fn has_repair_ended(&mut self, status: &Status) -> bool {
-        let is_repairing = status.jobs.iter().any(|job| job.kind == JobName::Repair);
-        let was_repairing = std::mem::replace(&mut self.was_repairing, is_repairing);
+    /// What protects only the metadata again, a moment after a disk has gone, is no repair of note.
+    fn end_of_repair(&mut self, status: &Status) -> Option<&'static str> {
+        let is_restoring = |kind| status.jobs.iter().any(|job| job.kind == kind && !job.paused);
+        let repair = status.jobs.iter().find(|job| job.kind == JobName::Repair);
+        self.has_repaired |= repair.is_some_and(|job| job.total_bytes > 0);
         let is_healthy = status.state == PoolState::Healthy;
         // A short repair can begin and end between two samples.
-        let has_ended = self.was_impaired && !is_repairing && (was_repairing || is_healthy);
-        self.was_impaired = !is_healthy || (self.was_impaired && !has_ended);
-        has_ended
+        let news = if is_healthy && !is_restoring(JobName::Repair) {
+            Some("full protection is back")
+        } else {
+            let is_over = repair.is_none() && !is_restoring(JobName::Convert);
+            let has_ended = self.has_repaired && is_over && status.disks_out == 0;
+            has_ended.then_some("the repair has done what it could")
+        };
+        self.has_repaired &= news.is_none();
+        let news = news.filter(|_| self.was_impaired);
+        self.was_impaired = !is_healthy || (self.was_impaired && news.is_none());
+        news
     }
 
     fn has_run_low(&mut self, status: &Status) -> bool {
@@ -136,7 +159,7 @@ impl Lookout {
             return false;
         }
         let space = &status.space;
-        let percent = (space.used_bytes() + space.free_bytes) / 100;
+        let percent = space.total_bytes() / 100;
         let limit = percent * if self.is_low { AMPLE_PERCENT } else { LOW_PERCENT };
         let was_low = std::mem::replace(&mut self.is_low, space.free_bytes < limit);
         self.is_low && !was_low
@@ -152,25 +175,45 @@ fn awaits_disks(status: &Status) -> bool {
 mod tests {
     use super::*;
     use crate::fs::Space;
+    use crate::jobs::JobStatus;
 
-    fn status(free_percent: u64, mended: u64) -> Status {
+    fn status(free_percent: u64, damage_found: u64) -> Status {
         let (free_bytes, live_bytes) = (free_percent << 20, (100 - free_percent) << 20);
         Status {
-            pool: Default::default(),
-            state: PoolState::Healthy,
-            code: String::new(),
-            can_lose: 1,
-            disks: Vec::new(),
-            jobs: Vec::new(),
-            damaged_files: Vec::new(),
+            disks: vec![DiskStatus { damage_found, ..DiskStatus::default() }],
             space: Space { free_bytes, live_bytes, ..Space::default() },
-            mended,
-            decoded: 0,
-            scrubbed_at: 0,
-            meta_error: None,
-            meta_failures: 0,
-            advice: Vec::new(),
+            ..Status::default()
         }
+    }
+
+    fn kinds(events: Vec<Event>) -> Vec<EventKind> {
+        events.into_iter().map(|event| event.kind).collect()
+    }
+
+    #[test]
+    fn a_repair_has_not_ended_while_the_pool_still_waits_for_a_disk() {
+        use PoolState::{Degraded, Healthy};
+        let (mut lookout, now) = (Lookout::default(), Instant::now());
+        let repair = |total_bytes| JobStatus {
+            kind: JobName::Repair,
+            done_bytes: 0,
+            total_bytes,
+            seconds_left: None,
+            error: None,
+            paused: false,
+        };
+        let samples = [
+            (Degraded, 1, Some(0)),
+            (Degraded, 1, None),
+            (Degraded, 0, Some(9)),
+            (Healthy, 0, None),
+            (Healthy, 0, None),
+        ];
+        let told = samples.map(|(state, disks_out, bytes)| {
+            let jobs = Vec::from_iter(bytes.map(repair));
+            lookout.notice(&Status { state, disks_out, jobs, ..status(50, 0) }, now).len()
+        });
+        assert_eq!(told, [0, 0, 0, 1, 0]);
     }
 
     #[test]
@@ -186,14 +229,14 @@ mod tests {
         let (mut lookout, now) = (Lookout::default(), Instant::now());
         let events = [(ReadOnly, 0), (Degraded, 50), (ReadOnly, 0), (Failed, 0)]
             .map(|(state, free)| lookout.notice(&Status { state, ..status(free, 0) }, now));
-        assert_eq!(events, [vec![], vec![], vec![Event::PoolStopped], vec![]]);
+        assert_eq!(events.map(kinds), [vec![], vec![], vec![EventKind::PoolStopped], vec![]]);
     }
 
     #[test]
     fn further_damage_is_held_back_for_an_hour_and_not_forgotten() {
         let (mut lookout, began) = (Lookout::default(), Instant::now());
-        let events = [(0, 1), (1, 2), (59, 3), (60, 3), (200, 3)].map(|(minutes, mended)| {
-            lookout.notice(&status(50, mended), began + Duration::from_secs(minutes * 60)).len()
+        let events = [(0, 1), (1, 2), (59, 3), (60, 3), (200, 3)].map(|(minutes, found)| {
+            lookout.notice(&status(50, found), began + Duration::from_secs(minutes * 60)).len()
         });
         assert_eq!(events, [1, 0, 0, 1, 0]);
     }

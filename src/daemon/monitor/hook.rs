@@ -4,16 +4,18 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use crossbeam::channel::{Sender, bounded};
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::events::Event;
 use crate::daemon::{DETACHED, Report};
 use crate::disk::MAX_DISKS;
-use crate::text::{Bytes, name_of, printable};
+use crate::fs::Event;
+use crate::text::{name_of, printable};
 
 const END_WITHIN: Duration = Duration::from_secs(60);
 const LOOK_EVERY: Duration = Duration::from_millis(20);
@@ -21,63 +23,64 @@ const LOOK_EVERY: Duration = Duration::from_millis(20);
 const MAX_WAITING: usize = 2 * MAX_DISKS;
 
 pub struct Hook {
-    program: PathBuf,
+    pub program: PathBuf,
     queue: Sender<Command>,
+    /// It could not be run when it was last looked at or tried.
+    is_broken: Arc<AtomicBool>,
 }
 
 impl Hook {
-    pub fn start(program: &Path) -> Result<Self> {
+    pub fn check(program: &Path) -> Result<()> {
         ensure!(
             program.is_file() && rustix::fs::access(program, rustix::fs::Access::EXEC_OK).is_ok(),
             "{program:?} is not a program that this user can run\n  \
-             Give --on-event the path of an executable file. Arguments belong in a script."
+             Give `on_event` the path of an executable file. Arguments belong in a script."
         );
+        Ok(())
+    }
+
+    pub fn start(program: &Path) -> Result<Self> {
         let (queue, waiting) = bounded::<Command>(MAX_WAITING);
+        let is_broken = Arc::new(AtomicBool::new(Self::check(program).is_err()));
+        let found = is_broken.clone();
         std::thread::Builder::new().name("on-event".into()).spawn(move || {
             for mut command in waiting {
+                found.store(Self::check(command.get_program().as_ref()).is_err(), Relaxed);
                 if let Err(error) = run(&mut command, END_WITHIN) {
                     log::warn!("the event program {:?} failed: {error}", command.get_program());
                 }
             }
         })?;
-        Ok(Self { program: program.into(), queue })
+        Ok(Self { program: program.into(), queue, is_broken })
+    }
+
+    pub fn trouble(&self) -> Option<String> {
+        let is_broken = self.is_broken.load(Relaxed) && Self::check(&self.program).is_err();
+        self.is_broken.store(is_broken, Relaxed);
+        is_broken.then(|| format!("no event is told, since {:?} cannot be run", self.program))
     }
 
     /// Never waits.
     pub fn tell(&self, event: Event, report: &Report) {
         let (status, mut command) = (&report.status, Command::new(&self.program));
-        let disk = if let Event::DiskFailed(path) = &event { path.clone() } else { String::new() };
+        let name = name_of(event.kind);
+        let message =
+            format!("{}: {}; the pool is {}", report.mount, event.message, report.verdict());
         command.env_remove(DETACHED).env_remove("NOTIFY_SOCKET").envs([
-            ("FLEXFS_EVENT", event.name().into()),
-            ("FLEXFS_MESSAGE", message(&event, report)),
+            ("FLEXFS_EVENT", name.clone()),
+            ("FLEXFS_MESSAGE", printable(&message)),
             ("FLEXFS_MOUNT", report.mount.clone()),
             ("FLEXFS_POOL", status.pool.to_string()),
             ("FLEXFS_STATE", name_of(status.state)),
             ("FLEXFS_CAN_LOSE", status.can_lose.to_string()),
             ("FLEXFS_FREE_BYTES", status.space.free_bytes.to_string()),
             ("FLEXFS_DAMAGED_FILES", status.damaged_files.len().to_string()),
-            ("FLEXFS_DISK", disk),
+            ("FLEXFS_DISK", event.disk.unwrap_or_default()),
         ]);
         if self.queue.try_send(command).is_err() {
-            log::warn!("the event program is too far behind to be told of {}", event.name());
+            log::warn!("the event program is too far behind to be told of {name}");
         }
     }
-}
-
-fn message(event: &Event, report: &Report) -> String {
-    let news = match event {
-        Event::DiskFailed(path) => format!("the disk {path} is out"),
-        Event::PoolStopped => "too many disks are out to go on".into(),
-        Event::RepairEnded => "the repair has ended".into(),
-        Event::DamageFound => "damage was found on the disks".into(),
-        Event::DataLost => format!("{} files have lost data", report.status.damaged_files.len()),
-        Event::WorkingCopyFailed => match &report.status.meta_error {
-            Some(error) => format!("the working copy {} fails: {error}", report.meta),
-            None => format!("the working copy {} has failed, and was replaced", report.meta),
-        },
-        Event::SpaceLow => format!("only {} is free", Bytes(report.status.space.free_bytes)),
-    };
-    printable(&format!("{}: {news}; the pool is {}", report.mount, report.verdict()))
 }
 
 fn run(command: &mut Command, within: Duration) -> io::Result<()> {

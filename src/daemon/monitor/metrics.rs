@@ -1,22 +1,29 @@
 //! A report in Prometheus's text format. `docs/reference.md` lists the metrics.
 
+use itertools::Itertools;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::daemon::Report;
+use crate::format::Identity;
+use crate::jobs::JobName;
 use crate::pool::{DiskState, DiskStatus, PoolState, Status};
 use crate::text::name_of;
 
 const POOL_STATES: [PoolState; 4] =
     [PoolState::Healthy, PoolState::Degraded, PoolState::ReadOnly, PoolState::Failed];
-const DISK_STATES: [DiskState; 7] = {
+const DISK_STATES: [DiskState; 8] = {
     use DiskState::*;
-    [Online, Slow, Missing, Failed, Rebuilding, Draining, Spare]
+    [Online, Slow, Missing, Failed, Rebuilding, Draining, Spare, Offline]
 };
 
 /// A name, its help, and how it is read.
 type Plain<T> = (&'static str, &'static str, fn(&T) -> u64);
 
-const OF_POOL: [Plain<Status>; 7] = [
+const OF_POOL: [Plain<Status>; 9] = [
+    ("can_lose_drives", "How many more drives can go with no loss.", |it| {
+        it.can_lose_drives as u64
+    }),
+    ("warnings", "Slips in how the pool is set up.", |it| it.warnings.len() as u64),
     ("can_lose_disks", "How many more disks can go with no loss.", |it| it.can_lose as u64),
     ("damaged_files", "Files that have lost data.", |it| it.damaged_files.len() as u64),
     ("files", "Files, folders and links.", |it| it.space.files),
@@ -26,7 +33,14 @@ const OF_POOL: [Plain<Status>; 7] = [
     ("decoded_stripes_total", "Stripes that reads had to decode.", |it| it.decoded),
 ];
 
-const OF_DISK: [Plain<DiskStatus>; 7] = [
+const OF_DISK: [Plain<DiskStatus>; 10] = [
+    ("disk_lifetime_io_errors", "Failed calls in all mounts.", |it| it.lifetime_io_errors),
+    ("disk_lifetime_checksum_errors", "Wrong sectors in all mounts.", |it| {
+        it.lifetime_checksum_errors
+    }),
+    ("disk_damage_found_total", "Damaged places that were found on the disk.", |it| {
+        it.damage_found
+    }),
     ("disk_stored_bytes", "The pool's shards on the disk.", |it| it.stored_bytes),
     ("disk_free_bytes", "Free space of the disk's file system.", |it| it.free_bytes),
     ("disk_queue_depth", "Calls that wait for the disk.", |it| it.queue_depth as u64),
@@ -72,6 +86,7 @@ impl Metrics {
             ("live", status.space.live_bytes),
             ("shared", status.space.shared_bytes),
             ("snapshot", status.space.snapshot_bytes),
+            ("reserved", status.space.reserved_bytes),
             ("reclaimable", status.space.reclaimable_bytes),
             ("parity", status.space.parity_bytes),
             ("free", status.space.free_bytes),
@@ -83,6 +98,15 @@ impl Metrics {
             ["kind"],
             space,
         )?;
+        let paused = JobName::ALL.map(|kind| {
+            let is_paused = status.jobs.iter().any(|job| job.kind == kind && job.paused);
+            ([kind.to_string()], f64::from(is_paused))
+        });
+        self.add("job_paused", "1 while a job is paused.", ["kind"], paused)?;
+        let starts = status.upcoming.iter().filter_map(|it| Some((it.kind, it.starts_at?)));
+        let starts = starts.into_grouping_map().min().into_iter();
+        let starts = starts.map(|(kind, time)| ([kind.to_string()], time as f64));
+        self.add("job_next_timestamp_seconds", "When a job will start unasked.", ["kind"], starts)?;
         let done = status.jobs.iter().map(|it| ([it.kind.to_string()], it.done_bytes as f64));
         self.add("job_done_bytes", "How far a running job has got.", ["kind"], done)?;
         let sizes = status.jobs.iter().map(|it| ([it.kind.to_string()], it.total_bytes as f64));
@@ -94,6 +118,13 @@ impl Metrics {
             let series = disks.iter().map(|it| ([it.path.clone()], value(it) as f64));
             self.add(name, help, ["disk"], series)?;
         }
+        let infos = disks.iter().map(|disk| {
+            let Identity { device, file_system, model, serial } = disk.identity.clone();
+            let labels = [Some(disk.path.clone()), device, file_system, model, serial];
+            (labels.map(Option::unwrap_or_default), 1.0)
+        });
+        let labels = ["disk", "device", "file_system", "model", "serial"];
+        self.add("disk_info", "Which drive the disk was last seen on.", labels, infos)?;
         let states = disks.iter().flat_map(|disk| {
             DISK_STATES.map(|it| ([disk.path.clone(), name_of(it)], f64::from(it == disk.state)))
         });

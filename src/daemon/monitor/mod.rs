@@ -1,8 +1,9 @@
-//! Lets others watch the pool: the status page, the metrics and the `on_event` program.
+//! Watches the pool for others: its events, the status page, the metrics and the `on_event` program.
 //!
 //! One thread samples the status and all else works from its samples, so no number of scrapes
 //! adds to the pool's load, and nothing that the pool needs ever waits for a watcher.
 
+mod endpoint;
 mod events;
 mod hook;
 mod metrics;
@@ -14,18 +15,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
-use tokio::net::TcpListener;
+use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+
+pub use endpoint::Endpoint;
+pub use hook::Hook;
 
 use super::{Daemon, Report};
 use events::Lookout;
-use hook::Hook;
 
 /// Short enough to catch a wiped disk before it is rebuilt in its place.
 const MIN_PAUSE: Duration = Duration::from_millis(250);
+/// While only the history needs the samples.
+const MIN_UNWATCHED_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(300);
 /// A status names every damaged file, so the pause grows with what it cost.
 const PAUSE_PER_COST: u32 = 20;
@@ -37,15 +41,10 @@ pub struct Monitoring {
     pub on_event: Option<PathBuf>,
 }
 
-pub(super) struct Prepared {
-    listener: Option<TcpListener>,
-    hook: Option<Hook>,
-}
-
-/// Dropping it ends the sampling and closes the port.
 pub(super) struct Monitor {
-    _sampling: Sender<()>,
-    _serving: JoinSet<()>,
+    pub endpoint: Endpoint,
+    hook: Mutex<Option<Hook>>,
+    publisher: watch::Sender<Option<Sample>>,
 }
 
 #[derive(Clone)]
@@ -56,61 +55,78 @@ struct Sample {
 
 type Samples = watch::Receiver<Option<Sample>>;
 
-impl Monitoring {
-    /// Does all that can be refused, so that a mistake shows before the pool is mounted.
-    pub(super) fn prepare(&self) -> Result<Prepared> {
-        let listen = |address: SocketAddr| {
-            let listener = std::net::TcpListener::bind(address).map_err(|error| {
-                anyhow::anyhow!(
-                    "cannot listen on {address}: {error}\n  Give --metrics another address or port."
-                )
-            })?;
-            listener.set_nonblocking(true)?;
-            TcpListener::from_std(listener).context("cannot listen for --metrics")
+impl Monitor {
+    /// A pool that exists is mounted though its port is taken, and `at_boot` though its program is gone.
+    pub fn new(
+        Monitoring { address, on_event }: &Monitoring,
+        at_boot: bool,
+        is_new_pool: bool,
+    ) -> Result<Self> {
+        let warn = |error: &anyhow::Error| log::warn!("{error}");
+        let (publisher, samples) = watch::channel(None);
+        let listener = match address.map(Endpoint::listen).transpose() {
+            Err(error) if is_new_pool => return Err(error),
+            listener => listener.inspect_err(warn).unwrap_or_default(),
         };
-        Ok(Prepared {
-            listener: self.address.map(listen).transpose()?,
-            hook: self.on_event.as_deref().map(Hook::start).transpose()?,
-        })
+        match on_event.as_deref().map_or(Ok(()), Hook::check) {
+            Err(error) if at_boot => warn(&error),
+            checked => checked?,
+        }
+        let (endpoint, hook) =
+            (Endpoint::new(samples), on_event.as_deref().map(Hook::start).transpose()?);
+        endpoint.serve(*address, listener);
+        Ok(Self { endpoint, hook: hook.into(), publisher })
+    }
+
+    pub fn program(&self) -> Option<PathBuf> {
+        self.hook.lock().as_ref().map(|hook| hook.program.clone())
+    }
+
+    /// The one before still gets the events that wait for it.
+    pub fn set_hook(&self, hook: Option<Hook>) {
+        *self.hook.lock() = hook;
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let awaited = self.endpoint.wanted().filter(|_| self.endpoint.address().is_none());
+        let awaited = awaited.map(|it| format!("the metrics are not served until {it} is free"));
+        awaited.into_iter().chain(self.hook.lock().as_ref().and_then(Hook::trouble)).collect()
+    }
+
+    /// Returns how long it is until the next.
+    fn sample(&self, daemon: &Daemon, lookout: &mut Lookout) -> Duration {
+        self.endpoint.retry();
+        let (events, began) = (&daemon.pool.fs.maintenance.events, Instant::now());
+        let report = daemon.report().map(Arc::new).map_err(|it| it.to_string());
+        let (now, cost, hook) = (Instant::now(), began.elapsed(), self.hook.lock());
+        if let Ok(report) = &report {
+            // What the pool has done about a failure must not be told before the failure.
+            let deeds = events.take_alerts();
+            lookout.notice(&report.status, now).into_iter().for_each(|event| events.record(event));
+            for event in events.take_alerts().into_iter().chain(deeds) {
+                hook.as_ref().inspect(|hook| hook.tell(event, report));
+            }
+        }
+        let is_watched = hook.is_some() || self.endpoint.wanted().is_some();
+        let least = if is_watched { MIN_PAUSE } else { MIN_UNWATCHED_PAUSE };
+        let pause = (cost * PAUSE_PER_COST).clamp(least, MAX_PAUSE);
+        self.publisher
+            .send_replace(Some(Sample { report, good_until: now + pause + cost + GRACE }));
+        pause
     }
 }
 
-impl Prepared {
-    pub fn address(&self) -> Option<SocketAddr> {
-        self.listener.as_ref()?.local_addr().ok()
+/// Samples until what it returns is dropped. The pool is serving by now, and goes on even if it
+/// cannot be watched.
+pub(super) fn start(daemon: Arc<Daemon>) -> Sender<()> {
+    let ((sampling, ended), mut lookout) = (bounded(0), Lookout::default());
+    let sample = move || {
+        while ended.recv_timeout(daemon.monitor.sample(&daemon, &mut lookout))
+            == Err(RecvTimeoutError::Timeout)
+        {}
+    };
+    if let Err(error) = std::thread::Builder::new().name("monitor".into()).spawn(sample) {
+        log::error!("there will be no metrics or events: {error}");
     }
-
-    /// The pool is serving by now, and goes on even if it cannot be watched.
-    pub fn start(self, daemon: Arc<Daemon>) -> Monitor {
-        let ((sampling, ended), mut serving) = (bounded(0), JoinSet::new());
-        let (publisher, samples) = watch::channel(None);
-        let Self { listener, hook } = self;
-        if listener.is_some() || hook.is_some() {
-            let mut lookout = Lookout::default();
-            let sampler = std::thread::Builder::new().name("monitor".into()).spawn(move || {
-                loop {
-                    let began = Instant::now();
-                    let report = daemon.report().map(Arc::new).map_err(|it| it.to_string());
-                    let (now, cost) = (Instant::now(), began.elapsed());
-                    if let (Some(hook), Ok(report)) = (&hook, &report) {
-                        let events = lookout.notice(&report.status, now);
-                        events.into_iter().for_each(|event| hook.tell(event, report));
-                    }
-                    let pause = (cost * PAUSE_PER_COST).clamp(MIN_PAUSE, MAX_PAUSE);
-                    let good_until = now + pause + cost + GRACE;
-                    publisher.send_replace(Some(Sample { report, good_until }));
-                    if ended.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
-                        return;
-                    }
-                }
-            });
-            if let Err(error) = sampler {
-                log::error!("there will be no metrics or events: {error}");
-            }
-        }
-        if let Some(listener) = listener {
-            serving.spawn(web::serve(listener, samples));
-        }
-        Monitor { _sampling: sampling, _serving: serving }
-    }
+    sampling
 }

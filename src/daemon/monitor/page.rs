@@ -7,7 +7,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use crate::daemon::Report;
 use crate::fs::Space;
 use crate::jobs::JobStatus;
-use crate::pool::DiskStatus;
+use crate::pool::{DiskStatus, Upcoming};
 use crate::text::{Bytes, Micros, name_of, printable};
 
 const MAX_LISTED_FILES: usize = 100;
@@ -28,17 +28,19 @@ pub fn render(report: &Report) -> String {
                 header class=(name_of(status.state)) {
                     p { "flexfs at " code { (mount) } }
                     h1 { (report.verdict()) }
+                    @for warning in &status.warnings { p { b { "Warning: " } (printable(warning)) } }
                     @for line in status.advice.iter().flat_map(|advice| advice.lines()) {
                         p { (printable(line)) }
                     }
                 }
                 (damaged_files(&status.damaged_files))
                 (space(&status.space))
-                (jobs(&status.jobs))
+                (jobs(&status.jobs, &status.upcoming))
                 (disks(&status.disks))
                 footer {
                     "Code " code { (status.code) } " · last scrub: " (report.last_scrub())
                     " · " a href="metrics" { "metrics" }
+                    br; (report.describe_settings())
                 }
             }
         }
@@ -59,35 +61,40 @@ fn damaged_files(files: &[String]) -> Markup {
 }
 
 fn space(space: &Space) -> Markup {
-    let used = space.used_bytes();
     let parts = [
         ("live", space.live_bytes - space.shared_bytes),
         ("held by snapshots", space.snapshot_bytes),
+        ("reserved", space.reserved_bytes),
         ("reclaimable", space.reclaimable_bytes),
         ("parity", space.parity_bytes),
         ("free", space.free_bytes),
     ];
     html! {
         h2 { "Space" }
-        (bar("Space in use", used, used + space.free_bytes))
+        (bar("Space in use", space.total_bytes() - space.free_bytes, space.total_bytes()))
         dl { @for (name, bytes) in parts { div { dt { (name) } dd { (Bytes(bytes)) } } } }
     }
 }
 
-fn jobs(jobs: &[JobStatus]) -> Markup {
+fn jobs(jobs: &[JobStatus], upcoming: &[Upcoming]) -> Markup {
     html! {
         h2 { "Jobs" }
         @if jobs.is_empty() { p { "None is running." } }
         @for job in jobs {
             p {
                 b { (job.kind) } ": " (Bytes(job.done_bytes)) " of " (Bytes(job.total_bytes))
-                @if let Some(error) = &job.error {
+                @if job.paused {
+                    "; paused"
+                } @else if let Some(error) = &job.error {
                     "; some of it waits: " (printable(error))
                 } @else if let Some(left) = job.seconds_left.map(Duration::from_secs) {
                     ", " (humantime::format_duration(left)) " left"
                 }
             }
             (bar("Progress", job.done_bytes, job.total_bytes))
+        }
+        @for next in upcoming {
+            p { "Next: " (printable(&next.describe())) ". To stop it: " code { (next.stop_with) } }
         }
     }
 }
@@ -99,7 +106,10 @@ fn disks(disks: &[DiskStatus]) -> Markup {
         div.scrolls { table {
             thead { tr { @for head in heads { th { (head) } } } }
             tbody { @for disk in disks { tr {
-                td { code { (printable(&disk.path)) } }
+                td {
+                    code { (printable(&disk.path)) }
+                    @if let Some(drive) = disk.identity.summary() { br; small { (printable(&drive)) } }
+                }
                 td {
                     b class=(name_of(disk.state)) { (name_of(disk.state)) }
                     @if let Some(note) = &disk.note { " " small { (printable(note)) } }
@@ -108,7 +118,7 @@ fn disks(disks: &[DiskStatus]) -> Markup {
                 td { (Bytes(disk.free_bytes)) }
                 td { (Bytes(disk.read_bytes)) }
                 td { (Bytes(disk.written_bytes)) }
-                td { (disk.io_errors + disk.checksum_errors) }
+                td { (disk.lifetime_errors()) }
                 td { (Micros(disk.latency_us.p50)) }
                 td { (Micros(disk.latency_us.p99)) }
             } } }

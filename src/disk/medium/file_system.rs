@@ -42,6 +42,8 @@ pub fn fs_info(root: &Path) -> io::Result<FsInfo> {
     Ok(FsInfo {
         file_system: name(uuid.map_or(stats.f_fsid, |uuid| sector::hash(0, &uuid))),
         alias: name(stats.f_fsid),
+        device,
+        mount_depth: mount_point.iter().skip(1).count() as u32,
         has_folder: root.parent().is_some_and(|disk| path.starts_with(disk)),
         is_system: mount_point == Path::new("/"),
         is_read_only: stats.f_flag.contains(StatVfsMountFlags::RDONLY),
@@ -50,7 +52,7 @@ pub fn fs_info(root: &Path) -> io::Result<FsInfo> {
     })
 }
 
-fn uuid(path: &Path) -> io::Result<Option<[u8; 16]>> {
+pub fn uuid(path: &Path) -> io::Result<Option<[u8; 16]>> {
     let folder = match File::open(path) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => return Ok(None),
         opened => opened?,

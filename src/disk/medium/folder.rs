@@ -16,7 +16,7 @@ use rustix::io::Errno;
 
 use super::file_system::{self, BlockDevice};
 use super::folder_file::{FolderFile, identity, sync_folders_above};
-use super::{DiskFile, FsInfo, Medium};
+use super::{Backing, DiskFile, FsInfo, Medium};
 use crate::disk::is_shortage;
 
 /// Without `NONBLOCK`, a FIFO in a shard's place would hang the open.
@@ -110,6 +110,10 @@ impl Claim {
 impl Medium for Folder {
     fn fs_info(&self) -> io::Result<FsInfo> {
         file_system::fs_info(&self.root)
+    }
+
+    fn backing(&self) -> Backing {
+        Backing::of(&self.root)
     }
 
     fn claim(&self, create: bool) -> io::Result<()> {

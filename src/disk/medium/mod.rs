@@ -1,5 +1,6 @@
 //! The seam between flexfs and a disk. Real folders stand behind it, and simulated disks in tests.
 
+mod backing;
 mod clock;
 mod file_system;
 mod folder;
@@ -12,6 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use backing::Backing;
 pub use clock::Clock;
 #[cfg(test)]
 pub use host::LocalFile;
@@ -27,6 +29,10 @@ pub struct FsInfo {
     /// What stored rosters may call it instead: the same, but from `f_fsid` even where that is a
     /// device's number.
     pub alias: u64,
+    /// The same for all mounts of it, which share its room.
+    pub device: u64,
+    /// How many folders deep it is mounted.
+    pub mount_depth: u32,
     /// Whether the folder that the user named exists.
     pub has_folder: bool,
     /// Whether it is the one that the system runs from.
@@ -45,9 +51,11 @@ impl FsInfo {
 
 /// A disk's `flexfs/` folder. Names are relative to it, with `/` between their parts.
 ///
-/// Any call may fail or never return. All but `fs_info` and `claim` need a claim.
+/// Any call may fail or never return. All but `fs_info`, `backing` and `claim` need a claim.
 pub trait Medium: Send + Sync {
     fn fs_info(&self) -> io::Result<FsInfo>;
+
+    fn backing(&self) -> Backing;
 
     /// Opens and locks the folder, making it first if `create`. `NotFound` if there is none,
     /// `WouldBlock` if another process holds it.

@@ -86,6 +86,11 @@ impl Time {
     }
 
     /// Zero if `earlier` is later.
+    /// Since 1970.
+    pub fn seconds(self) -> u64 {
+        (self.printable().0 / 1_000_000_000) as u64
+    }
+
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0).clamp(0, u64::MAX.into()) as u64)
     }

@@ -6,8 +6,8 @@
 
 use super::table::Invariants;
 use super::{
-    Counters, Entry, Extent, Inode, JobRow, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, ROOT_INO,
-    RosterRow, SegmentRow, Snapshot, Table, Tail, Xattr,
+    Counters, DiskRow, Entry, EventRow, Extent, Inode, JobRow, Life, Loss, MAX_GENERATION, MAX_INO,
+    NEVER, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot, Table, Tail, Xattr,
 };
 use crate::format::{MAX_SPAN_OFFSET, sector};
 
@@ -146,7 +146,20 @@ impl Invariants for Loss {
     }
 }
 
+impl Invariants for Reservation {
+    fn is_plausible(&self) -> bool {
+        self.start < self.end && self.end <= MAX_FILE_BYTES
+    }
+}
+
+impl Invariants for EventRow {
+    fn is_plausible(&self) -> bool {
+        self.serial < MAX_COOKIE
+    }
+}
+
 /// One that cannot be loaded is refused and not dropped, since its shards would be swept.
 impl Invariants for SegmentRow {}
 
 impl Invariants for JobRow {}
+impl Invariants for DiskRow {}

@@ -7,7 +7,7 @@ use serde_bytes::ByteBuf;
 
 use super::table::tables;
 use super::{Apply, Column, Life, Packed, Sql, Table, Time, Visitor};
-use crate::format::{Address, Roster, SegmentInfo};
+use crate::format::{Address, DiskRecord, Roster, SegmentInfo};
 
 pub const ROOT_INO: u64 = 1;
 /// The kernel knows a file by one number, which holds its inode's and a generation.
@@ -37,7 +37,7 @@ impl Change {
 tables! {
     Inode in "inodes", versioned: true {
         key { ino: u64, }
-        /// The type and the permissions, as in `st_mode`.
+        /// The type and the permissions, as in `st_mode`, and above them the flags of `chattr`.
         mode: u32,
         uid: u32,
         gid: u32,
@@ -130,9 +130,33 @@ tables! {
         key { span: u64, start: u64, }
         end: u64,
     }
+
+    /// A line of the pool's history.
+    EventRow in "events", versioned: false {
+        key { serial: u64, }
+        time: Time,
+        kind: ByteBuf,
+        message: ByteBuf,
+    }
+
+    DiskRow in "disks", versioned: false {
+        key { id: u64, }
+        record: Packed<DiskRecord>,
+    }
+
+    /// A hole of a live file, from `start` to `end`, for whose first write room is set aside.
+    Reservation in "reservations", versioned: false {
+        key { ino: u64, end: u64, }
+        start: u64,
+    }
 }
 
 impl Inode {
+    pub const IMMUTABLE: u32 = 1 << 16;
+    pub const APPEND_ONLY: u32 = 1 << 17;
+    pub const NO_DUMP: u32 = 1 << 18;
+    pub const FLAGS: u32 = Self::IMMUTABLE | Self::APPEND_ONLY | Self::NO_DUMP;
+
     pub fn new(ino: u64, mode: u32, (uid, gid): (u32, u32), epoch: u32, now: Time) -> Self {
         Self {
             ino,
@@ -195,6 +219,14 @@ impl JobRow {
     pub const COMPACT: &[u8] = b"compact";
     pub const REBALANCE: &[u8] = b"rebalance";
     pub const SCRUB: &[u8] = b"scrub";
+    /// It ends where the wait for a scrub begins without one: at creation, and at a cancellation.
+    pub const SCRUB_WAIT: &[u8] = b"scrub wait";
+    /// Under way from a mount until its unmount.
+    pub const MOUNT: &[u8] = b"mount";
+    /// The name of the job follows.
+    pub const PAUSED: &[u8] = b"paused ";
+    /// The code from which the pool is being converted follows.
+    pub const CONVERT_FROM: &[u8] = b"convert from ";
 }
 
 impl Tail {

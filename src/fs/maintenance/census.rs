@@ -54,8 +54,16 @@ impl Census {
         self.counted(self.store.catalog.select(|_, its| disks.iter().any(|id| its.contains(id))))
     }
 
-    pub fn segments_not_coded_as(&self, spec: &Spec) -> Vec<Arc<Segment>> {
-        self.counted(self.store.catalog.not_coded_as(spec))
+    /// The pool's code, as wide as its active disks allow.
+    pub fn best_spec(&self) -> Spec {
+        self.spec.narrowed(self.roster.ids_with(Role::Active).len())
+    }
+
+    /// The segments that a conversion to a code rewrites.
+    pub fn unconverted(&self, spec: &Spec) -> Vec<Arc<Segment>> {
+        let mut segments = self.counted(self.store.catalog.not_coded_as(spec));
+        segments.retain(|segment| !self.store.allocator.is_coded_as(segment, spec));
+        segments
     }
 
     /// Those of these spans that are needed, each once, and the oldest first.

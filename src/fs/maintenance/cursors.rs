@@ -36,6 +36,30 @@ impl JobCursors {
         Ok(())
     }
 
+    /// Forgets a job that has never ended, and needs no row to say so.
+    pub fn remove(&self, name: &[u8]) -> io::Result<()> {
+        self.meta.with(|rows| match rows.get::<JobRow>(View::LIVE, &(name.to_vec().into(),))? {
+            Some(row) => rows.delete(&row),
+            None => Ok(()),
+        })
+    }
+
+    /// The rest of each name that starts so.
+    pub fn names_after(&self, prefix: &[u8]) -> io::Result<Vec<String>> {
+        let rows = self.meta.with(|rows| rows.jobs_named_like(prefix, usize::MAX))?;
+        Ok(rows
+            .iter()
+            .map(|row| String::from_utf8_lossy(&row.name[prefix.len()..]).into())
+            .collect())
+    }
+
+    /// Leaves no name that starts so but the one that goes on with `rest`.
+    pub fn keep_only(&self, prefix: &[u8], rest: Option<&str>) -> io::Result<()> {
+        let name = |rest: &str| [prefix, rest.as_bytes()].concat();
+        self.names_after(prefix)?.iter().try_for_each(|old| self.remove(&name(old)))?;
+        rest.map_or(Ok(()), |rest| self.set(&name(rest), 1))
+    }
+
     fn put(&self, name: &[u8], cursor: u64, finished: Time) -> io::Result<()> {
         self.meta.with(|rows| rows.put(JobRow { name: name.to_vec().into(), cursor, finished }))
     }

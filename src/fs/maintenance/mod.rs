@@ -2,6 +2,7 @@
 
 mod census;
 mod cursors;
+mod events;
 mod fragments;
 mod losses;
 mod moves;
@@ -14,6 +15,7 @@ use std::io;
 use std::sync::Arc;
 
 pub use census::Census;
+pub use events::{Event, EventKind};
 pub use fragments::{FragmentCounts, SHORT_PIECE_BYTES, Survey};
 pub use losses::damaged_files;
 pub use moves::{Move, Moves};
@@ -24,6 +26,7 @@ use super::Syncer;
 use super::tx::Transactions;
 use crate::meta::{Durable, Meta};
 use cursors::JobCursors;
+use events::EventLog;
 use fragments::Defragmenter;
 use losses::Losses;
 use purge::SnapshotPurge;
@@ -35,6 +38,7 @@ pub struct Maintenance {
     pub durable: Arc<Durable>,
     pub usage: SpaceUsage,
     pub cursors: JobCursors,
+    pub events: EventLog,
     pub losses: Losses,
     pub relocator: Arc<Relocator>,
     pub defragmenter: Defragmenter,
@@ -53,6 +57,7 @@ impl Maintenance {
             durable: meta.log.durable.clone(),
             usage: SpaceUsage::new(meta.clone(), txs),
             cursors: JobCursors { meta: meta.clone(), syncer: syncer.clone() },
+            events: EventLog::new(meta.clone(), syncer.clone()),
             losses: Losses(meta.clone()),
             defragmenter: Defragmenter { meta: meta.clone(), relocator: relocator.clone() },
             relocator,

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,9 @@ pub struct Space {
     pub shared_bytes: u64,
     /// What only snapshots still hold.
     pub snapshot_bytes: u64,
+    /// What `fallocate` has set aside, and has not been written yet.
+    #[serde(default)]
+    pub reserved_bytes: u64,
     pub reclaimable_bytes: u64,
     /// What the shards take beyond their payload.
     pub parity_bytes: u64,
@@ -37,6 +41,11 @@ impl Space {
     /// What files and snapshots take, with each byte counted once.
     pub fn used_bytes(&self) -> u64 {
         self.live_bytes - self.shared_bytes + self.snapshot_bytes
+    }
+
+    /// The pool's size.
+    pub fn total_bytes(&self) -> u64 {
+        self.used_bytes() + self.reserved_bytes + self.free_bytes
     }
 }
 
@@ -103,6 +112,7 @@ impl SpaceUsage {
             live_bytes: usage.mapped + unpublished,
             shared_bytes: usage.mapped.saturating_sub(usage.live),
             snapshot_bytes: usage.held,
+            reserved_bytes: space.reserved_bytes.load(Relaxed),
             reclaimable_bytes,
             parity_bytes: 0,
             free_bytes: space.available_bytes() + reclaimable_bytes,

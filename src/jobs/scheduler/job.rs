@@ -34,6 +34,9 @@ pub enum JobName {
 }
 
 impl JobName {
+    pub const ALL: [Self; 6] =
+        [Self::Repair, Self::Drain, Self::Compact, Self::Convert, Self::Rebalance, Self::Scrub];
+
     /// The name of the row that says that it has been ordered. The others follow from the roster.
     pub fn row(self) -> Option<&'static [u8]> {
         match self {
@@ -61,6 +64,8 @@ pub struct Task {
     pub bytes: u64,
     /// It does not make its job show in the status.
     pub is_routine: bool,
+    /// It is short and the pool needs it, so it runs while its job is paused too.
+    pub is_essential: bool,
     /// How many more disks can go before what it restores is lost.
     pub margin: isize,
     /// The start of the one segment that it works on, if it may run beside such tasks on others.
@@ -76,11 +81,24 @@ impl Task {
         run: impl Fn(&Throttle) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
         let (key, run) = (Self::key(key), Box::new(run));
-        Self { job, key, bytes, is_routine: false, margin: isize::MAX, parallel_on: None, run }
+        Self {
+            job,
+            key,
+            bytes,
+            is_routine: false,
+            is_essential: false,
+            margin: isize::MAX,
+            parallel_on: None,
+            run,
+        }
     }
 
     pub fn routine(self) -> Self {
         Self { is_routine: true, ..self }
+    }
+
+    pub fn essential(self) -> Self {
+        Self { is_essential: true, ..self }
     }
 
     pub fn key(of: impl Hash) -> u64 {

@@ -16,15 +16,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-pub use control::JobControl;
+pub use control::{JobControl, Settings};
 pub use failures::Failures;
 pub use job::{Job, JobName, Task};
 pub use progress::{JobStatus, ProgressBoard};
 pub use throttle::Throttle;
 
-use crate::fs::{Census, Maintenance};
+use crate::format::Role;
+use crate::fs::{Census, EventKind, Maintenance};
 use crate::lock::RankedMutex;
 use crate::store::Store;
+use crate::text::Bytes;
 use plan::Plan;
 
 /// With no event, the jobs are asked again after this: a scrub may be due, or a disk have room.
@@ -36,7 +38,6 @@ pub struct Scheduler {
     pub(super) control: Arc<JobControl>,
     pub(super) store: Arc<Store>,
     pub(super) fs: Arc<Maintenance>,
-    pub(super) max_bytes_per_second: Option<u64>,
     /// Held while tasks run, so that only those of one plan run together.
     pub(super) agenda: RankedMutex<Agenda>,
     pub progress: ProgressBoard,
@@ -61,7 +62,23 @@ impl Scheduler {
     /// How long the next step can wait if no event comes.
     pub fn patience(&self) -> Duration {
         // What is listed and was not done has failed, and waits for another try.
-        if self.progress.all().is_empty() { LONGEST_SLEEP } else { Duration::ZERO }
+        if self.status().iter().all(|job| job.paused) { LONGEST_SLEEP } else { Duration::ZERO }
+    }
+
+    pub fn status(&self) -> Vec<JobStatus> {
+        let paused = self.control.paused.lock().clone();
+        self.progress.all(&paused)
+    }
+
+    /// Breaks off the tasks that are under way, and runs `change` before any other starts. Those that
+    /// are still wanted afterwards begin again.
+    pub fn interrupt<T>(&self, change: impl FnOnce() -> T) -> T {
+        self.control.interruptions.fetch_add(1, SeqCst);
+        let _alone = self.agenda.lock();
+        self.control.interruptions.fetch_sub(1, SeqCst);
+        let outcome = change();
+        self.control.note_change();
+        outcome
     }
 
     /// Sets the cursor of a job that has one, unless it is under way already.
@@ -80,7 +97,7 @@ impl Scheduler {
         Ok(self.fs.syncer.commit()?)
     }
 
-    /// Works until nothing of a job is left that can be done. Fails if some of it has failed.
+    /// Works until nothing of a job is left that can be done, or it is paused. Fails if some of it has failed.
     pub fn finish(&self, name: JobName) -> io::Result<()> {
         let step = || {
             // Segments that were written while disks were out may be too narrow to be safe.
@@ -99,6 +116,8 @@ impl Scheduler {
                 }
             }
         }
+        // The status is to show it as ended when this returns.
+        let _ = self.step_while(|_| false);
         let failure = |why| Err(io::Error::other(format!("the {name} is not complete: {why}")));
         self.agenda.lock().failures.lasting(name).map_or(Ok(()), failure)
     }
@@ -112,13 +131,18 @@ impl Scheduler {
     /// Does the most urgent task of all, provided that one of an `awaited` job can be done.
     fn step_while(&self, awaited: impl Fn(JobName) -> bool) -> io::Result<bool> {
         let mut agenda = self.agenda.lock();
-        self.control.require_writable().inspect_err(|_| self.progress.plan([].into_iter()))?;
+        self.control.require_writable().inspect_err(|_| {
+            for (name, bytes) in self.progress.plan([].into_iter()).into_iter().filter(is_of_note) {
+                log::info!("the {name} was interrupted after {}, and goes on later", Bytes(bytes));
+            }
+        })?;
         let census = self.update(&mut agenda)?;
         let (Agenda { failures, plans, .. }, now) = (&mut *agenda, self.store.disks.clock.now());
-        let listed = plans.iter().flat_map(Plan::listed);
-        self.progress.plan(listed.map(|(name, bytes)| (name, bytes, failures.why(name))));
-
-        let is_ready = |task: &Task| !failures.has_to_wait(task, now);
+        self.show_progress(plans, failures, &census)?;
+        let paused = self.control.paused.lock().clone();
+        let is_ready = |task: &Task| {
+            (task.is_essential || !paused.contains(&task.job)) && !failures.has_to_wait(task, now)
+        };
         if !plans.iter().any(|plan| plan.has(&awaited, is_ready)) {
             return Ok(false);
         }
@@ -130,6 +154,37 @@ impl Scheduler {
         }
         MutexGuard::unlock_fair(agenda.inner);
         Ok(true)
+    }
+
+    fn show_progress(
+        &self,
+        plans: &[Plan],
+        failures: &Failures,
+        census: &Census,
+    ) -> io::Result<()> {
+        let mut listed: Vec<_> = plans.iter().flat_map(Plan::listed).collect();
+        // Their last task is routine.
+        for name in [JobName::Rebalance, JobName::Scrub] {
+            let cursor = name.row().map_or(Ok(0), |row| self.fs.cursors.get(row))?;
+            listed.extend((cursor > 0).then_some((name, 0)));
+        }
+        let listed = listed.into_iter().map(|(name, bytes)| (name, bytes, failures.why(name)));
+        for (name, bytes) in self.progress.plan(listed).into_iter().filter(is_of_note) {
+            let is_complete = match name {
+                JobName::Repair => census.segments_on(|role| role == Some(Role::Away)).is_empty(),
+                JobName::Drain => census.roster.ids_with(Role::Draining).is_empty(),
+                JobName::Convert => census.unconverted(&census.best_spec()).is_empty(),
+                _ => failures.why(name).is_none(),
+            };
+            let bytes = Bytes(bytes);
+            if is_complete {
+                let news = format!("the {name} has ended, after {bytes}");
+                self.fs.events.announce(EventKind::JobEnded, news);
+            } else {
+                log::info!("the {name} has got as far as it can for now, after {bytes}");
+            }
+        }
+        Ok(())
     }
 
     /// Has the jobs plan whose plans are stale.
@@ -172,9 +227,9 @@ impl Scheduler {
                 control: &self.control,
                 store,
                 report: &|bytes| self.progress.advance(task.job, bytes),
-                max_bytes_per_second: self
-                    .max_bytes_per_second
-                    .map(|it| it.div_ceil(tasks.len() as u64)),
+                rate: &|| {
+                    Some(self.control.settings().rate_of(task.job)?.div_ceil(tasks.len() as u64))
+                },
                 yields_to_users: !is_behind && task.margin > 0,
                 resumed: Cell::new((Instant::now(), store.user_activity())),
             })
@@ -193,6 +248,9 @@ impl Scheduler {
                 failures.forget(task.key);
                 return true;
             };
+            if self.control.is_interrupted() {
+                return false;
+            }
             let is_news = failures.note(task, error.to_string(), store.disks.clock.now());
             if is_news && self.control.require_running().is_ok() {
                 log::warn!("some of the {} has to wait: {error}", task.job);
@@ -201,4 +259,9 @@ impl Scheduler {
         };
         tasks.iter().zip(outcomes).map(note).collect()
     }
+}
+
+/// Compaction comes and goes all the time.
+fn is_of_note(&(name, done_bytes): &(JobName, u64)) -> bool {
+    done_bytes > 0 && name != JobName::Compact
 }

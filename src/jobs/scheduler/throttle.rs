@@ -17,7 +17,8 @@ pub struct Throttle<'a> {
     pub control: &'a JobControl,
     pub store: &'a Store,
     pub report: &'a dyn Fn(u64),
-    pub max_bytes_per_second: Option<u64>,
+    /// In bytes a second.
+    pub rate: &'a dyn Fn() -> Option<u64>,
     pub yields_to_users: bool,
     /// When the task last went on, and the users' activity at that time.
     pub resumed: Cell<(Instant, u64)>,
@@ -29,17 +30,21 @@ impl Throttle<'_> {
         let Self { control, store, .. } = self;
         (self.report)(bytes);
         let ((since, activity), now) = (self.resumed.get(), Instant::now());
-        let least = self.max_bytes_per_second.map_or(0.0, |rate| bytes as f64 / rate as f64);
-        let mut until = since + Duration::from_secs_f64(least);
-        if self.yields_to_users && store.user_activity() != activity {
-            until = until.max(now + ((now - since) * REST_FACTOR).min(LONGEST_REST));
-        }
-        // A writer who waits for room waits for this task too.
-        while Instant::now() < until && !control.is_urgent.load(SeqCst) {
+        let is_in_the_way = self.yields_to_users && store.user_activity() != activity;
+        let rest = ((now - since) * REST_FACTOR).min(LONGEST_REST) * u32::from(is_in_the_way);
+        loop {
             control.require_running()?;
+            if control.is_interrupted() {
+                return Err(io::Error::other("it was interrupted"));
+            }
+            let least = (self.rate)().map_or(0.0, |rate| bytes as f64 / rate as f64);
+            let until = (since + Duration::from_secs_f64(least)).max(now + rest);
+            // A writer who waits for room waits for this task too.
+            if Instant::now() >= until || control.is_urgent.load(SeqCst) {
+                self.resumed.set((Instant::now(), store.user_activity()));
+                return Ok(());
+            }
             std::thread::sleep(until.saturating_duration_since(Instant::now()).min(LOOK_EVERY));
         }
-        self.resumed.set((Instant::now(), store.user_activity()));
-        control.require_running()
     }
 }

@@ -77,6 +77,16 @@ impl DbFile {
         Ok(held.insert(lock.into()).clone())
     }
 
+    /// Deletes a copy, with its side files, unless a mount uses it.
+    pub fn remove(path: &Path, host: Arc<dyn Host>) -> io::Result<()> {
+        let copy = Self { path: path.into(), host, lock: Mutex::new(None) };
+        copy.held_lock()?;
+        let suffixes = ["", DRAFT_SUFFIX].into_iter().chain(SIDE_SUFFIXES).chain([LOCK_SUFFIX]);
+        suffixes.map(|suffix| fs::remove_file(copy.beside(suffix))).try_for_each(|removed| {
+            removed.or_else(|it| if it.kind() == ErrorKind::NotFound { Ok(()) } else { Err(it) })
+        })
+    }
+
     pub fn unlock(&self) {
         if let Some(lock) = self.lock.lock().take() {
             let _ = rustix::fs::flock(&*lock, FlockOperation::Unlock);

@@ -10,8 +10,8 @@ use super::Tables;
 use super::extents::ExtentIndex;
 use super::schema::primary_key;
 use crate::format::{
-    Entry, Inode, JobRow, Life, Loss, NEVER, Packed, Roster, RosterRow, Sql, Table, Tail, View,
-    Xattr,
+    Entry, EventRow, Inode, JobRow, Life, Loss, NEVER, Packed, Reservation, Roster, RosterRow, Sql,
+    Table, Tail, View, Xattr,
 };
 
 /// Offsets in files end where SQLite's integers do, as they do for the kernel.
@@ -147,6 +147,29 @@ impl Tables {
     /// The first `limit` whose names start so, and go on in ASCII.
     pub fn jobs_named_like(&self, prefix: &[u8], limit: usize) -> io::Result<Vec<JobRow>> {
         self.rows("WHERE name >= ? AND name < ?", [prefix, &[prefix, &[0x80]].concat()], limit)
+    }
+
+    pub fn last_event(&self) -> io::Result<Option<EventRow>> {
+        Ok(self.rows("ORDER BY serial DESC", [], 1)?.pop())
+    }
+
+    /// The first `limit` of a file's that overlap a range, whole.
+    pub fn reservations(
+        &self,
+        ino: u64,
+        range: Range<u64>,
+        limit: usize,
+    ) -> io::Result<Vec<Reservation>> {
+        let sql = format!("{} WHERE ino = ? AND end > ? ORDER BY end", Reservation::SELECT);
+        let mut found = Vec::new();
+        self.scan(&sql, [ino, range.start].map(signed), |_, row: Reservation| {
+            if row.start >= range.end || found.len() >= limit {
+                return ControlFlow::Break(());
+            }
+            found.push(row);
+            ControlFlow::Continue(())
+        })?;
+        Ok(found)
     }
 
     pub fn orphans(&self) -> io::Result<Vec<Inode>> {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rusqlite::Connection;
 
-use super::features::record_feature;
+use super::features::record_features;
 use super::root_writer::Audience;
 use super::savepoints::commit_and_save;
 use super::writer::Unwritten;
@@ -93,7 +93,7 @@ fn complete(log: &Log, cut: Cut) -> io::Result<()> {
     let (written, kept) = match rows {
         Some(rows) => (write_full(log, &rows, totals, || log.is_stopping.load(Relaxed))?, None),
         None => {
-            record_feature(log, Features::INCREMENTS)?;
+            record_features(log, &[Features::INCREMENTS])?;
             let Some((written, kept)) = increment::write(log, &before, position)? else {
                 return Ok(());
             };

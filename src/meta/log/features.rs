@@ -7,29 +7,31 @@ use super::Log;
 use crate::disk::label;
 use crate::format::Features;
 
-/// Puts a feature in so many labels that a build which lacks it cannot mount the pool.
-pub fn record_feature(log: &Log, name: &str) -> io::Result<()> {
-    let (features, disks) = (log.durable.features(), &log.store.disks);
-    if features.has(name) {
+/// Puts features in so many labels that a build which lacks them cannot mount the pool.
+pub fn record_features(log: &Log, names: &[&str]) -> io::Result<()> {
+    let (known, disks) = (log.durable.features(), &log.store.disks);
+    let features = names.iter().fold(known.clone(), |features, name| features.with(name));
+    if features == known {
         return Ok(());
     }
-    let (roster, features) = (log.durable.roster(), features.with(name));
+    let roster = log.durable.roster();
     let labelled = label::update_all(disks.attached(), log.pool, &roster, features.clone());
     let quorum = disks.quorum();
     if quorum.count(labelled.into_iter().map(|(id, _)| id)) <= quorum.tolerance {
-        return Err(io::Error::other(format!("too few labels took the feature {name:?}")));
+        return Err(io::Error::other(format!("too few labels took the features {names:?}")));
     }
     log.durable.add_features(&features);
     Ok(())
 }
 
-/// Lets new shards be split, if the pool's code has layers to split off. Until this succeeds, they
-/// are one file each.
-pub fn allow_split_shards(log: &Log) -> io::Result<()> {
+/// Records the features that ordinary use needs. Until this succeeds, new shards are one file each,
+/// and nothing is stored that takes [`Features::ADMIN_ROWS`].
+pub fn adopt_features(log: &Log) -> io::Result<()> {
     let allocator = &log.store.allocator;
-    if allocator.catalog.code(&log.store.spec())?.layers().len() > 1 {
-        record_feature(log, Features::SPLIT_SHARDS)?;
-        allocator.splits_shards.store(true, SeqCst);
+    if allocator.catalog.code(&log.store.spec())?.layers().len() == 1 {
+        return record_features(log, &[Features::ADMIN_ROWS]);
     }
+    record_features(log, &[Features::ADMIN_ROWS, Features::SPLIT_SHARDS])?;
+    allocator.splits_shards.store(true, SeqCst);
     Ok(())
 }

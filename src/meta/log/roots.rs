@@ -11,9 +11,9 @@ use uuid::Uuid;
 use crate::disk::{Answer, Disk, Io, Lane, Replies};
 use crate::format::{DiskId, ROOT_MAGIC, Root, SECTOR_BYTES, sector};
 
-const SLOTS: [&str; 2] = ["root.0", "root.1"];
+pub const ROOT_SLOTS: [&str; 2] = ["root.0", "root.1"];
 /// Room for 256 disks with the longest paths.
-const MAX_ROOT_BYTES: usize = 2 << 20;
+pub const MAX_ROOT_BYTES: usize = 2 << 20;
 
 fn read_slot(io: &Io, pool: Uuid, slot: &str) -> io::Result<Option<Root>> {
     let read = || {
@@ -36,7 +36,7 @@ fn read_slots(io: &Io, pool: Uuid) -> io::Result<[Option<Root>; 2]> {
     let read = |slot: &str| {
         if present.iter().any(|name| name == slot) { read_slot(io, pool, slot) } else { Ok(None) }
     };
-    match SLOTS.map(read) {
+    match ROOT_SLOTS.map(read) {
         [Err(error), Err(_)] => Err(error),
         slots => Ok(slots.map(|slot| slot.ok().flatten())),
     }
@@ -57,7 +57,7 @@ fn write(io: &Io, root: &Root) -> io::Result<()> {
     if held.iter().flatten().any(|recency| *recency > root.recency()) {
         return Err(io::Error::other("a later mount has used it"));
     }
-    let file = io.open_or_create(SLOTS[usize::from(held[1] < held[0])])?;
+    let file = io.open_or_create(ROOT_SLOTS[usize::from(held[1] < held[0])])?;
     let (frame, started) = (root.encode(), Instant::now());
     io.write(&*file, 0, &frame)?;
     io.sync(&*file)?;

@@ -167,6 +167,11 @@ impl Discovery {
         self.root.pool
     }
 
+    /// Whether the user has named a path, and it was not only remembered.
+    pub fn is_named(&self, path: &Path) -> bool {
+        self.named.iter().any(|named| named == path)
+    }
+
     /// As of the newest mark.
     pub fn roster(&self) -> &Roster {
         &self.root.roster
@@ -204,7 +209,7 @@ impl Discovery {
             self.vacant.iter().filter(|path| !is_claimed(path)).collect();
         let mut unclaimed = unclaimed.into_iter();
         for member in &mut roster.members {
-            let is_named = self.named.iter().any(|path| path == member.path());
+            let is_named = self.is_named(member.path());
             match disk_of(member.id) {
                 Some(disk) => *member = disk.member(member.id, member.role),
                 None if !has_moved || (is_named && !is_taken(member.path())) => {}

@@ -1,7 +1,8 @@
 //! From paths to an open pool: finds the disks, loads the newest state or refuses, and begins an
-//! epoch. Also makes and recovers pools.
+//! epoch. Also makes, recovers and destroys pools.
 
 mod create;
+mod destroy;
 mod discover;
 mod load;
 mod open;
@@ -10,6 +11,7 @@ mod recover;
 mod refusal;
 
 pub use create::{add_member, create};
+pub use destroy::destroy;
 pub use discover::Discovery;
 pub use load::{Access, OpenOptions};
 pub use open::open;

@@ -13,7 +13,7 @@ use crate::lock::{Rank, Ranked};
 use crate::meta::db::WorkingCopy;
 use crate::meta::log::roots::Spread;
 use crate::meta::log::{
-    History, Journal, Link, Log, LogWriter, RootWriter, allow_split_shards, commit_by_checkpoint,
+    History, Journal, Link, Log, LogWriter, RootWriter, adopt_features, commit_by_checkpoint,
     found_room,
 };
 use crate::meta::{Durable, Meta, Tables};
@@ -123,7 +123,7 @@ fn first_commit(log: &Log, history: &History, relocated: &Roster) -> io::Result<
         }
     }
     // The commit timer tries again.
-    let _ = allow_split_shards(log);
+    let _ = adopt_features(log);
     writer.spread_root(None)?;
     writer.roots.drop_old_journals();
     log.reserve().restore();

@@ -33,9 +33,7 @@ pub enum Refusal {
     )]
     Unsupported { path: PathBuf, what: String },
 
-    #[error(
-        "cannot use {path:?} as a disk: {error}\n  It must be a folder that this user can write to."
-    )]
+    #[error("cannot use {path:?} as a disk: {error}\n  {}", remedy(error))]
     Unusable { path: PathBuf, error: io::Error },
 
     #[error(
@@ -90,4 +88,11 @@ pub enum Refusal {
 
 fn list(paths: &[PathBuf]) -> String {
     paths.iter().map(|path| format!("{path:?}")).join(", ")
+}
+
+fn remedy(error: &io::Error) -> &'static str {
+    if error.kind() == io::ErrorKind::PermissionDenied && !rustix::process::geteuid().is_root() {
+        return "If it belongs to root, run this with sudo. Else name a folder that this user can write to.";
+    }
+    "It must be a folder that this user can write to."
 }

@@ -37,7 +37,7 @@ fn large_operations_take_short_steps_and_linear_time_with_and_without_snapshots(
         let snapshot =
             |name: &str| has_snapshots.then(|| fs.create_snapshot(name.as_bytes()).unwrap());
         let clone = |to: &Handle| fs.clone_range(a.node, 0, to.node, 0, 2 * EXTENTS).unwrap();
-        let hole = Allocate { clear: true, extend: false };
+        let hole = Allocate { clear: true, extend: false, keep_room: false };
         let operations: [(&str, &dyn Fn()); 10] = [
             ("publish", &|| scatter(fs, &a)),
             ("store the tails", &|| fs.store.appender.close_spans().unwrap()),
@@ -173,7 +173,7 @@ fn lost_columns_are_rebuilt_side_by_side_and_before_the_checkpoint() {
     finish_jobs(&daemon);
     let lost = fs.store.disks.at(&pool.machine.lock().bays[0].path).id().unwrap();
     pool.unplug([0]);
-    daemon.pool.order(JobName::Repair).unwrap();
+    daemon.pool.steering.order(JobName::Repair).unwrap();
 
     let mut left = Vec::new();
     while fs.meta.log.durable.checkpoints()[0].disks.contains(&lost) {

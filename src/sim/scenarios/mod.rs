@@ -11,3 +11,4 @@ mod pool;
 mod rare;
 mod savepoints;
 mod stalls;
+mod steering;

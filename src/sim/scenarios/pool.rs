@@ -158,6 +158,6 @@ pub fn status(daemon: &Daemon) -> Status {
 
 /// Orders a job, which the pool may refuse, and does all the work that can be done.
 pub fn work(daemon: &Daemon, job: JobName) {
-    let _ = daemon.pool.order(job);
+    let _ = daemon.pool.steering.order(job);
     while daemon.pool.jobs.step() {}
 }

@@ -187,7 +187,7 @@ fn compaction_waits_while_too_few_disks_could_protect_the_copy() {
     delete(&daemon, "deleted");
     pool.unplug([0, 1]);
     daemon.pool.monitor.poll();
-    daemon.pool.order(JobName::Compact).unwrap();
+    daemon.pool.steering.order(JobName::Compact).unwrap();
     while daemon.pool.jobs.step() {}
     let tolerances = fs.store.catalog.all().iter().map(|it| it.spec().tolerance()).min();
     assert_eq!(tolerances, Some(2));

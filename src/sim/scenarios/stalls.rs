@@ -75,7 +75,7 @@ fn a_stall_of_all_disks_in_a_scrub_is_no_loss_and_no_full_pool() {
     let pool = Pool::new(4, "mds");
     let (_process, daemon) = pool.mount();
     let file = store(&daemon, "file", LEN);
-    daemon.pool.order(JobName::Scrub).unwrap();
+    daemon.pool.steering.order(JobName::Scrub).unwrap();
     while !status(&daemon).jobs.iter().any(|job| job.kind == JobName::Scrub) {
         daemon.pool.jobs.step();
     }

@@ -62,8 +62,13 @@ pub struct FreeSpace {
     pub backlog_bytes: Mutex<u64>,
     /// What the rewrites and checkpoints under way will take.
     pub claimed_bytes: AtomicU64,
+    /// What `fallocate` has set aside, and has not been written yet.
+    pub reserved_bytes: AtomicU64,
     /// What the disks can take, as of the last look at their free space.
     capacity_bytes: AtomicU64,
+    /// The same with some of the disks' reserves. It makes up for the padding and the metadata that
+    /// writes into reserved room bring with them.
+    deep_capacity_bytes: AtomicU64,
     smallest_disk_bytes: AtomicU64,
     checkpoint_bytes: AtomicU64,
     max_shard_bytes: u64,
@@ -76,7 +81,9 @@ impl FreeSpace {
             spec: spec.into(),
             backlog_bytes: 0.into(),
             claimed_bytes: 0.into(),
+            reserved_bytes: 0.into(),
             capacity_bytes: 0.into(),
+            deep_capacity_bytes: 0.into(),
             smallest_disk_bytes: 0.into(),
             checkpoint_bytes: 0.into(),
             max_shard_bytes,
@@ -112,7 +119,7 @@ impl FreeSpace {
         let infos: Vec<FsInfo> = disks.iter().map(|(_, disk)| disk.fs_info()).collect();
         let checkpoint_bytes = self.checkpoint_bytes.load(Relaxed);
         let share = |((id, disk), fs_info): ((DiskId, Arc<Disk>), &FsInfo)| {
-            let sharers = || infos.iter().filter(|other| other.file_system == fs_info.file_system);
+            let sharers = || infos.iter().filter(|other| other.device == fs_info.device);
             let count = sharers().count() as u64;
             // They all looked at one file system, at slightly different times.
             let free_bytes = sharers().map(|other| other.free_bytes).min().unwrap_or(0) / count;
@@ -146,6 +153,8 @@ impl FreeSpace {
         let Some(candidates) = self.with_a_quorum(Self::candidates) else { return };
         let bytes = capacity_of(&self.spec(), &candidates, |it| it.fs_info.free_bytes);
         self.capacity_bytes.store(bytes, Relaxed);
+        let deep = |it: &Candidate| it.fs_info.free_bytes + it.reserve_bytes() / 4;
+        self.deep_capacity_bytes.store(capacity_of(&self.spec(), &candidates, deep), Relaxed);
         if let Some(smallest) = candidates.iter().map(|it| it.fs_info.total_bytes).min() {
             self.smallest_disk_bytes.store(smallest, Relaxed);
         }
@@ -156,9 +165,31 @@ impl FreeSpace {
         self.unclaimed_bytes().saturating_sub(*self.backlog_bytes.lock())
     }
 
-    /// The room that the rewrites under way leave to the backlog.
-    pub fn unclaimed_bytes(&self) -> u64 {
-        self.capacity_bytes.load(Relaxed).saturating_sub(self.claimed_bytes.load(Relaxed))
+    /// The room that reservations and the rewrites under way leave to the backlog.
+    fn unclaimed_bytes(&self) -> u64 {
+        let taken =
+            self.claimed_bytes.load(Relaxed).saturating_add(self.reserved_bytes.load(Relaxed));
+        self.capacity_bytes.load(Relaxed).saturating_sub(taken)
+    }
+
+    /// Whether a write fits behind a backlog, if room has been set aside for `reserved` of its bytes.
+    pub fn fits(&self, backlog_bytes: u64, bytes: u64, reserved: u64) -> bool {
+        let deep = self.deep_capacity_bytes.load(Relaxed);
+        backlog_bytes + bytes <= deep.saturating_sub(self.claimed_bytes.load(Relaxed))
+            && (reserved == bytes || backlog_bytes + bytes - reserved <= self.unclaimed_bytes())
+    }
+
+    /// Sets room aside. Returns whether there was enough.
+    pub fn reserve(&self, bytes: u64) -> bool {
+        let backlog_bytes = self.backlog_bytes.lock();
+        let fits = *backlog_bytes + bytes <= self.unclaimed_bytes();
+        self.reserved_bytes.fetch_add(if fits { bytes } else { 0 }, Relaxed);
+        fits
+    }
+
+    pub fn unreserve(&self, bytes: u64) {
+        let less = |reserved: u64| Some(reserved.saturating_sub(bytes));
+        let _ = self.reserved_bytes.fetch_update(Relaxed, Relaxed, less);
     }
 
     pub fn max_shard_bytes(&self) -> u64 {

@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::disk::{Deadline, Estimate, MAX_READ_WAIT, is_far_slower, typical};
 
 /// Hedges may read one sector for so many that are wanted, and may save up for a burst.
@@ -10,7 +12,8 @@ const WANTED_PER_HEDGED: i64 = 32;
 const MAX_SAVED_SECTORS: i64 = 2048;
 
 /// `docs/reads.md` describes them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum ReadPolicy {
     Direct,
     #[default]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
+use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
 
 use super::cache::Cached;
@@ -30,7 +31,7 @@ pub struct Reader {
     pub stripes: Arc<StripeReader>,
     pub cache: StripeCache,
     pub streams: Mutex<Streams>,
-    pub policy: ReadPolicy,
+    pub policy: AtomicCell<ReadPolicy>,
     pub calls: AtomicU64,
 }
 
@@ -58,7 +59,7 @@ impl Reader {
         let memory = &self.stripes.memory;
         memory.note_read_ahead();
         if !self.stripes.disks.seek() {
-            return Window::without_seeks(memory.own_cache_bytes);
+            return Window::without_seeks(memory.own_cache_bytes.load(Relaxed));
         }
         let cache_bytes = memory.max_cache_bytes();
         self.streams.lock().window(stream, cache_bytes, Instant::now())
@@ -110,7 +111,7 @@ impl Reader {
 
     fn start(&self, part: &Part, bytes: Range<usize>, priority: Priority) -> StripeRead {
         let (sectors, wanted) = part.sectors(bytes);
-        StripeRead::start(&self.stripes, sectors, wanted, self.policy, priority)
+        StripeRead::start(&self.stripes, sectors, wanted, self.policy.load(), priority)
     }
 
     /// Returns whether the cache has had room.
@@ -138,7 +139,7 @@ impl Reader {
             Some(cached) => return Source::Cache(cached),
             None if is_alone => {
                 let (sectors, wanted) = part.sectors(part.bytes.clone());
-                StripeRead::start_alone(&self.stripes, sectors, wanted, self.policy)
+                StripeRead::start_alone(&self.stripes, sectors, wanted, self.policy.load())
             }
             None => self.start(part, part.bytes.clone(), Priority::Now),
         };

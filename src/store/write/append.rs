@@ -40,9 +40,15 @@ impl Appender {
     }
 
     /// Takes all of `bytes`, or none. Writes that name a `stream` lie together, apart from others.
-    pub fn append(&self, bytes: &[u8], stream: Option<u64>) -> io::Result<Vec<Placed>> {
+    /// Room has been set aside for `reserved` of them.
+    pub fn append(
+        &self,
+        bytes: &[u8],
+        stream: Option<u64>,
+        reserved: u64,
+    ) -> io::Result<Vec<Placed>> {
         self.calls.fetch_add(1, SeqCst);
-        self.spans.admit(bytes.len() as u64)?;
+        self.spans.admit(bytes.len() as u64, reserved)?;
         let (mut rest, mut placed) = (bytes, Vec::with_capacity(1));
         while !rest.is_empty() {
             let span =

@@ -101,7 +101,7 @@ impl OpenSpans {
     }
 
     /// Reserves memory and space on the disks.
-    pub fn admit(&self, bytes: u64) -> io::Result<()> {
+    pub fn admit(&self, bytes: u64, reserved: u64) -> io::Result<()> {
         let (began, limit) = (Instant::now(), self.max_backlog_bytes());
         if self.batch_bytes.fetch_add(bytes, SeqCst) >= self.max_batch_bytes(limit) {
             self.request_longest_flush();
@@ -131,7 +131,7 @@ impl OpenSpans {
                 self.released.wait_for(&mut backlog_bytes, RECHECK_EVERY);
             }
         }
-        if *backlog_bytes + bytes > self.allocator.space.unclaimed_bytes() {
+        if !self.allocator.space.fits(*backlog_bytes, bytes, reserved) {
             return Err(io::Error::new(ErrorKind::StorageFull, "the pool is full"));
         }
         *backlog_bytes += bytes;

@@ -1,0 +1,74 @@
+//! `umount.fuse.flexfs`, which `umount` calls. The kernel tells a FUSE daemon nothing before it
+//! takes the mount away, so this has it make everything durable first.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rustix::mount::UnmountFlags;
+
+use crate::daemon::{Client, Request};
+use crate::fuse::{self, Mounted};
+
+/// How long the daemon is waited for: by a plain `umount`, a lazy one and a forced one.
+const PATIENCE: [Duration; 3] =
+    [Duration::from_secs(60), Duration::from_secs(15), Duration::from_secs(2)];
+/// A daemon that still listens after this has its mount in another namespace too.
+const NOTICES_WITHIN: Duration = Duration::from_secs(1);
+
+/// Unmounts a flexfs pool for umount(8), after making everything durable
+#[derive(clap::Parser)]
+#[command(name = "umount.fuse.flexfs", version)]
+pub struct UnmountHelper {
+    #[arg(value_name = "MNT")]
+    point: PathBuf,
+    /// Detach it even if programs use it
+    #[arg(short)]
+    lazy: bool,
+    /// Fail the calls that wait for the daemon
+    #[arg(short)]
+    force: bool,
+    #[arg(short = 'n', short_aliases = ['r', 'v'], action = clap::ArgAction::Count, hide = true)]
+    _ignored: u8,
+    #[arg(short = 't', hide = true)]
+    _kind: Option<String>,
+}
+
+impl UnmountHelper {
+    pub fn run(self) -> Result<()> {
+        let point = std::path::absolute(&self.point)?;
+        let mounted =
+            Mounted::at(&point)?.with_context(|| format!("no pool is mounted at {point:?}"))?;
+        let patience = PATIENCE[if self.force { 2 } else { usize::from(self.lazy) }];
+        let client = Client { mounted, patience: Some(patience) };
+        let process = client.process();
+        if let Err(error) = client.ask::<()>(&Request::Sync) {
+            log::warn!(
+                "what was written last may not be durable: {}",
+                error.to_string().lines().next().unwrap_or_default()
+            );
+        }
+        let unmounted = match self.force {
+            true => {
+                let lazily = if self.lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+                rustix::mount::unmount(&point, UnmountFlags::FORCE | lazily).map_err(Into::into)
+            }
+            false => fuse::unmount(&point, self.lazy),
+        };
+        unmounted.with_context(|| format!("cannot unmount {point:?}"))?;
+        if self.lazy
+            || self.force
+            || Mounted::all()?.iter().any(|it| it.source == client.mounted.source)
+        {
+            return Ok(());
+        }
+        let began = Instant::now();
+        while client.process().is_some() {
+            if began.elapsed() > NOTICES_WITHIN {
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(process.map_or(Ok(()), |process| process.await_end())?)
+    }
+}

@@ -1,0 +1,177 @@
+//! `disk …`: the commands on one disk of a mounted pool.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use serde::Serialize;
+
+use super::jobs::{Outcome, PoolArgs, ReshapingArgs};
+use super::slips::{self, Folder};
+use super::table::Table;
+use super::{WrongUsage, disks, print};
+use crate::daemon::{Client, Request, paths};
+use crate::pool::DiskStatus;
+use crate::text::name_of;
+
+#[derive(clap::Subcommand)]
+pub enum DiskCommand {
+    /// Show each disk's device, model, serial number and lifetime errors
+    List(PoolArgs),
+    /// Add a disk, which takes new data from now on
+    Add {
+        #[command(flatten)]
+        disk: NamedDisk,
+        /// Keep it empty until another disk is lost
+        #[arg(long)]
+        spare: bool,
+        /// Do not ask about what looks like a slip
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Move or rebuild a disk's share on a new one, which may have the same path
+    Replace {
+        #[command(flatten)]
+        job: ReshapingArgs,
+        /// The folder of the disk that leaves, as `flexfs status` names it
+        old: PathBuf,
+        /// The new disk's folder
+        new: PathBuf,
+        /// Do not ask about what looks like a slip
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Empty a disk, and let it go
+    Remove {
+        #[command(flatten)]
+        job: ReshapingArgs,
+        /// The disk's folder
+        dir: PathBuf,
+    },
+    /// Let go of a disk for maintenance; the pool does not repair it
+    Offline(NamedDisk),
+    /// Take an offline disk back
+    Online(NamedDisk),
+    /// Count a disk's lifetime errors from zero again
+    Clear(NamedDisk),
+}
+
+#[derive(clap::Args)]
+pub struct NamedDisk {
+    #[command(flatten)]
+    pool: PoolArgs,
+    /// The disk's folder
+    dir: PathBuf,
+}
+
+#[derive(Serialize)]
+struct Listing {
+    disks: Vec<DiskStatus>,
+}
+
+impl fmt::Display for Listing {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let heads = [
+            "disk",
+            "state",
+            "device",
+            "model",
+            "serial",
+            "file system",
+            "I/O errors",
+            "checksum errors",
+        ];
+        let mut table = Table::new(&heads, 6);
+        for disk @ DiskStatus { identity: it, .. } in &self.disks {
+            let known = [&it.device, &it.model, &it.serial, &it.file_system];
+            let known = known.map(|text| text.clone().unwrap_or_else(|| "-".into()));
+            let errors =
+                [disk.lifetime_io_errors, disk.lifetime_checksum_errors].map(|it| it.to_string());
+            table.add(
+                [disk.path.clone(), name_of(disk.state)].into_iter().chain(known).chain(errors),
+            );
+        }
+        write!(out, "{table}")
+    }
+}
+
+impl DiskCommand {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::List(pool) => {
+                print(&Listing { disks: pool.client()?.status()?.status.disks }, pool.json)
+            }
+            Self::Add { disk: NamedDisk { pool, dir }, spare, yes } => {
+                let (client, path) = (pool.client()?, one_disk(&dir)?);
+                confirm_joining(&client, &path, None, yes)?;
+                client.ask::<()>(&Request::AddDisk { path: path.into(), spare })?;
+                pool.conclude(&client, format!("added {dir:?}"))
+            }
+            Self::Replace { job, old, new, yes } => retire(&job, &old, Some(&new), yes),
+            Self::Remove { job, dir } => retire(&job, &dir, None, true),
+            Self::Offline(disk) => {
+                disk.ask(Request::TakeOffline, "is offline, and can be unmounted")
+            }
+            Self::Online(disk) => disk.ask(Request::BringOnline, "is online"),
+            Self::Clear(disk) => disk.ask(Request::ClearErrors, "has no lifetime errors now"),
+        }
+    }
+}
+
+impl NamedDisk {
+    fn ask(self, request: fn(OsString) -> Request, outcome: &str) -> Result<()> {
+        let client = self.pool.client()?;
+        client.ask::<()>(&request(paths::resolve(&self.dir)?.into()))?;
+        self.pool.conclude(&client, format!("{:?} {outcome}", self.dir))
+    }
+}
+
+/// A range or a list must not become a folder's name.
+fn one_disk(path: &Path) -> Result<PathBuf> {
+    match &disks::expand(&[path.into()])?.paths[..] {
+        [one] => paths::resolve(one),
+        _ => {
+            bail!(WrongUsage(format!("{path:?} names several disks\n  Give one at a time.")))
+        }
+    }
+}
+
+pub fn confirm_joining(
+    client: &Client,
+    new: &Path,
+    instead_of: Option<&Path>,
+    yes: bool,
+) -> Result<()> {
+    let others = client.status()?.status.drive_map(instead_of);
+    // The daemon refuses what is a disk already.
+    if others.0.iter().any(|(path, _)| path == new) {
+        return Ok(());
+    }
+    slips::confirm(&slips::of_joining(&Folder::look_at(&[new.into()])?, &others), yes)
+}
+
+fn retire(args: &ReshapingArgs, old: &Path, new: Option<&Path>, yes: bool) -> Result<()> {
+    let ReshapingArgs { job, dry_run } = args;
+    let (client, path) = (job.pool.client()?, paths::resolve(old)?);
+    let successor = new.map(one_disk).transpose()?;
+    successor
+        .iter()
+        .try_for_each(|new| confirm_joining(&client, new, Some(&path), yes || *dry_run))?;
+    let (path, successor) = (path.into_os_string(), successor.map(PathBuf::into_os_string));
+    if *dry_run {
+        return job.pool.estimate(&Request::EstimateRetirement { path, successor });
+    }
+    let name = client.ask(&Request::RetireDisk { path: path.clone(), successor })?;
+    let Some(report) = job.wait(&client, name)? else { return Ok(()) };
+    ensure!(
+        !client.ask::<bool>(&Request::IsRetiring(path))?,
+        "{old:?} still has a share of the data\n  \
+         It leaves as soon as all other disks are there and have room, \
+         and no file on it is damaged."
+    );
+    let summary = new.map_or(format!("{old:?} has left the pool"), |new| {
+        format!("{new:?} has taken the old disk's place")
+    });
+    print(&Outcome { summary, report }, job.pool.json)
+}

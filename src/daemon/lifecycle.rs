@@ -1,0 +1,119 @@
+//! Makes and destroys pools without mounting them.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use flexfs::code::Spec;
+use uuid::Uuid;
+
+use super::{discover, state};
+use crate::disk::{Disks, RealHost};
+use crate::format::DiskId;
+use crate::meta::{self, DbFile, Discovery};
+use crate::store::{Store, Tuning, capacity_of, check_code};
+use crate::text::quoted;
+
+/// Folders that hold no pool, and the code that one is to get there.
+pub struct Blueprint {
+    pub spec: Spec,
+    paths: Vec<PathBuf>,
+    /// As they were looked at.
+    found: Arc<Disks>,
+}
+
+impl Blueprint {
+    /// `found` has been searched for a pool. Unless `forced`, it refuses what looks like the paths of
+    /// a pool whose disks are only not mounted.
+    pub(super) fn on(
+        found: Arc<Disks>,
+        paths: &[PathBuf],
+        code: Option<&str>,
+        forced: bool,
+    ) -> Result<Self> {
+        let is_unmounted = |disk: &&PathBuf| state::was_elsewhere(disk, found.at(disk).fs_info());
+        if let Some(disk) = paths.iter().find(is_unmounted).filter(|_| !forced) {
+            bail!(
+                "{disk:?} is empty, but a pool had a disk there on another file system\n  \
+                 Mount the disks' own file systems first. To make a new pool all the same, \
+                 add --create."
+            );
+        }
+        // The widest code suits disks of mixed sizes too. Its segments get narrower as the small
+        // disks fill, so no narrower code stores more at the same protection.
+        let spec = Spec::parse(code.unwrap_or("mds"), paths.len())?;
+        flexfs::code::Code::new(&spec)?.prove()?;
+        check_code(&spec)?;
+        found.release();
+        Ok(Self { spec, paths: paths.into(), found })
+    }
+
+    pub fn new(paths: &[PathBuf], code: Option<&str>, forced: bool) -> Result<Self> {
+        let (found, pool) = discover(paths)?;
+        if let Some(seen) = pool.as_ref().and_then(|pool| pool.seen.first()) {
+            bail!(
+                "{} holds a pool already\n  `flexfs scan` shows it, and `flexfs destroy` removes it.",
+                seen.disk
+            );
+        }
+        Self::on(found, paths, code, forced)
+    }
+
+    /// The free space of each disk's file system, and what files can take of all.
+    pub fn space(&self) -> (Vec<u64>, u64) {
+        let store = Store::new(self.found.clone(), self.spec.clone(), Tuning::default());
+        let disks: Vec<_> = self.paths.iter().map(|it| (DiskId(0), self.found.at(it))).collect();
+        let free = disks.iter().map(|(_, disk)| disk.fs_info().free_bytes).collect();
+        (free, capacity_of(&self.spec, &store.space.shares(disks), |it| it.fs_info.free_bytes))
+    }
+
+    /// The disks stay locked.
+    pub(super) fn build(&self, tuning: &Tuning) -> Result<Arc<Disks>> {
+        let disks = Disks::new(RealHost::get(), &self.paths);
+        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        meta::create(&disks, &self.spec, owner, tuning)?;
+        Ok(disks)
+    }
+
+    pub fn create(&self) -> Result<Uuid> {
+        let disks = self.build(&Tuning::default())?;
+        let pool = Discovery::run(&disks)?.context("the new pool cannot be found")?;
+        if let Err(error) = state::remember(pool.pool(), pool.roster()) {
+            log::warn!("cannot note the pool's disks in the state folder: {error}");
+        }
+        disks.release();
+        Ok(pool.pool())
+    }
+}
+
+/// One disk that is named must not cost the whole pool.
+pub fn require_all_named(pool: &Discovery) -> Result<()> {
+    let paths = pool.seen.iter().map(|seen| seen.disk.path());
+    let unnamed: Vec<_> = paths.filter(|path| !pool.is_named(path)).map(quoted).collect();
+    ensure!(
+        unnamed.is_empty(),
+        "this pool is also on {}\n  To destroy all of it, name those too. To wipe one disk, take it \
+         out with `flexfs disk remove`, or delete its `flexfs` folder.",
+        unnamed.join(", ")
+    );
+    Ok(())
+}
+
+/// Returns the paths that it has cleared.
+pub fn destroy(pool: &Discovery, working_copy: Option<PathBuf>) -> Result<Vec<PathBuf>> {
+    let wiped = meta::destroy(pool)?;
+    pool.disks.release();
+    let paths: Vec<PathBuf> = wiped.iter().map(|disk| disk.path().into()).collect();
+    paths.iter().for_each(|path| drop(std::fs::remove_dir(path.join("flexfs"))));
+    let forget = || {
+        let copy = working_copy.map_or_else(|| state::working_copy(pool.pool()), Ok)?;
+        if copy.exists() {
+            DbFile::remove(&copy, pool.disks.host.clone())?;
+        }
+        state::forget(pool.pool(), &copy)
+    };
+    if let Err(error) = forget() {
+        log::warn!("the pool's files in the state folder are left: {error}");
+    }
+    Ok(paths)
+}

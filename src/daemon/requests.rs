@@ -1,0 +1,107 @@
+//! What the daemon does for each request of a command.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use serde_json::{Value, to_value};
+
+use super::protocol::{EventInfo, Request, SnapshotInfo};
+use super::{Daemon, paths, settings};
+use crate::format::{EventRow, Snapshot};
+use crate::fs;
+use crate::jobs::JobName;
+use crate::text::timestamp;
+
+pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
+    let (pool, fs) = (&daemon.pool, &daemon.pool.fs);
+    let require_apart = |disk: Option<&OsString>| {
+        disk.map_or(Ok(()), |path| paths::require_apart(&daemon.point, path.as_ref()))
+    };
+    Ok(match request {
+        Request::Status => to_value(daemon.report()?)?,
+        Request::Sync => {
+            daemon.collect_mapped_pages();
+            fs.maintenance.events.save()?;
+            to_value(fs.syncer.sync_with_access_times()?)?
+        }
+        Request::Unmount { force } => to_value(daemon.unmount(force)?)?,
+        Request::Order(job) => to_value(pool.steering.order(job)?)?,
+        Request::Finish(job) => to_value(pool.steering.finish(job)?)?,
+        Request::Pause(job) => to_value(pool.steering.pause(job)?)?,
+        Request::Resume(job) => to_value(pool.steering.resume(job)?)?,
+        Request::Cancel(job) => pool.steering.cancel(job)?.into(),
+        Request::AddDisk { path, spare } => {
+            require_apart(Some(&path))?;
+            to_value(pool.members.add(path.as_ref(), spare)?)?
+        }
+        Request::RetireDisk { path, successor } => {
+            require_apart(successor.as_ref())?;
+            let job = pool.members.retire(path.as_ref(), successor.as_deref().map(Path::new))?;
+            to_value(pool.steering.resume(job).map(|()| job)?)?
+        }
+        Request::EstimateRetirement { path, successor } => {
+            require_apart(successor.as_ref())?;
+            let successor = successor.as_deref().map(Path::new);
+            to_value(pool.members.estimate_retirement(path.as_ref(), successor)?)?
+        }
+        Request::IsRetiring(path) => pool.members.is_retiring(path.as_ref()).into(),
+        Request::TakeOffline(path) => to_value(pool.offliner.take_offline(path.as_ref())?)?,
+        Request::BringOnline(path) => {
+            pool.offliner.bring_online(path.as_ref())?;
+            pool.monitor.poll();
+            to_value(pool.save_records()?)?
+        }
+        Request::ClearErrors(path) => to_value(pool.members.clear_errors(path.as_ref())?)?,
+        Request::Convert(code) => {
+            pool.members.convert(&code)?;
+            to_value(pool.steering.resume(JobName::Convert)?)?
+        }
+        Request::EstimateConversion(code) => to_value(pool.members.estimate_conversion(&code)?)?,
+        Request::EstimateRebalance => to_value(pool.estimate_rebalance()?)?,
+        Request::UnconvertedBytes => pool.members.unconverted_bytes()?.into(),
+        Request::Configure(wanted) => settings::apply(daemon, wanted)?.into(),
+        Request::Origin => to_value(&daemon.origin)?,
+        Request::History => {
+            to_value(Vec::from_iter(fs.maintenance.events.all()?.iter().map(event_info)))?
+        }
+        Request::CreateSnapshot(name) => {
+            daemon.collect_mapped_pages();
+            let created = fs.create_snapshot(name.as_bytes());
+            to_value(created.map_err(|error| about_snapshot(&name, error))?)?
+        }
+        Request::DeleteSnapshot(name) => {
+            let deleted = fs.delete_snapshot(name.as_bytes());
+            to_value(deleted.map_err(|error| about_snapshot(&name, error))?)?
+        }
+        Request::Snapshots => to_value(Vec::from_iter(fs.snapshots()?.iter().map(snapshot_info)))?,
+    })
+}
+
+fn event_info(EventRow { time, kind, message, .. }: &EventRow) -> EventInfo {
+    let [kind, message] = [kind, message].map(|text| String::from_utf8_lossy(text).into());
+    EventInfo { time: timestamp(time.seconds()), kind, message }
+}
+
+fn snapshot_info(Snapshot { name, taken, .. }: &Snapshot) -> SnapshotInfo {
+    SnapshotInfo { name: String::from_utf8_lossy(name).into(), taken: timestamp(taken.seconds()) }
+}
+
+fn about_snapshot(name: &OsStr, error: fs::Error) -> anyhow::Error {
+    match error {
+        fs::Error::Exists => {
+            anyhow!("there is a snapshot {name:?} already\n  Delete it, or choose another name.")
+        }
+        fs::Error::NotFound => {
+            anyhow!("there is no snapshot {name:?}\n  `flexfs snapshot list` shows them.")
+        }
+        fs::Error::Invalid | fs::Error::NameTooLong => {
+            anyhow!(
+                "{name:?} cannot name a snapshot\n  \
+                 A name is that of a folder: 1 to 255 bytes, with no slash."
+            )
+        }
+        error => error.into(),
+    }
+}

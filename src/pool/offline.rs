@@ -1,0 +1,135 @@
+//! Lets go of a disk for maintenance, and takes it back. Meanwhile the pool never gives up on it.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::roster::{RosterEditor, refusal};
+use crate::disk::{Disk, Io, Lane, Replies};
+use crate::format::{DiskId, Role};
+use crate::fs::{EventKind, Fs};
+use crate::meta::{PathState, path_probe};
+use crate::text::quoted;
+
+pub struct Offliner {
+    pub(super) fs: Arc<Fs>,
+    pub(super) roster: Arc<RosterEditor>,
+}
+
+impl Offliner {
+    pub fn is_offline(&self, id: DiskId) -> bool {
+        self.roster.records.is_offline(id)
+    }
+
+    /// Returns once all is durable without the disk, and its file system can be unmounted.
+    pub fn take_offline(&self, path: &Path) -> io::Result<()> {
+        let _roster = self.roster.lock.lock();
+        self.roster.control.require_writable()?;
+        let id = self.roster.member_at(path)?.id;
+        if !self.is_offline(id) {
+            // So that no segment ends with a failed write.
+            self.fs.store.appender.close_spans()?;
+            self.fs.syncer.sync()?;
+            if !self.can_do_without(id) {
+                return refusal(format!(
+                    "the pool cannot do without {path:?}: it would lose data, or take no writes\n  \
+                     Bring back or repair the other disks first, or unmount the pool."
+                ));
+            }
+            self.roster.records.edit(id, |record| record.is_offline = true);
+            self.fs
+                .maintenance
+                .events
+                .announce(EventKind::DiskOffline, format!("{path:?} is offline"));
+        }
+        self.let_go(id);
+        self.roster.save_records()
+    }
+
+    /// It stays offline unless it is found, at its path or at another that the pool watches.
+    pub fn bring_online(&self, path: &Path) -> io::Result<()> {
+        let (_roster, disks) = (self.roster.lock.lock(), &self.fs.store.disks);
+        let id = self.roster.member_at(path)?.id;
+        let is_elsewhere = || {
+            let mut vacant =
+                disks.all().into_iter().filter(|it| it.id().is_none() && it.path() != path);
+            vacant.any(|disk| self.attach_if_there(id, &disk).is_ok())
+        };
+        if disks.get(id).is_none()
+            && let Err(why) = self.attach_if_there(id, &disks.at(path))
+            && !is_elsewhere()
+        {
+            return refusal(format!(
+                "cannot take {path:?} back: {why}\n  \
+                 Mount its file system there. For a new drive: flexfs disk replace MNT {0} {0}",
+                quoted(path)
+            ));
+        }
+        if self.roster.records.edit(id, |record| std::mem::take(&mut record.is_offline)) {
+            self.fs
+                .maintenance
+                .events
+                .announce(EventKind::DiskOnline, format!("{path:?} is online"));
+        }
+        Ok(())
+    }
+
+    /// Else says why not.
+    fn attach_if_there(&self, id: DiskId, disk: &Arc<Disk>) -> Result<(), String> {
+        const ANOTHER: &str = "another of the pool's disks is there";
+        if disk.id().is_some() {
+            return Err(ANOTHER.into());
+        }
+        match Replies::call(disk, Lane::Admin, path_probe(&self.fs.meta)) {
+            Ok(PathState::Member(found)) if found == id => {
+                disk.attach(id);
+                Ok(())
+            }
+            Ok(PathState::Member(_)) => {
+                disk.submit(Lane::Admin, |io| io.release());
+                Err(ANOTHER.into())
+            }
+            Ok(PathState::Vacant | PathState::Remains) => Err("its label is not there".into()),
+            Ok(PathState::Foreign(why)) => Err(why),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    /// A mount attaches every disk that it finds. One that it cannot do without is online again.
+    pub(super) fn restore(&self) {
+        for member in self.fs.meta.roster().members {
+            let (id, path) = (member.id, member.path());
+            if self.is_offline(id) && self.can_do_without(id) {
+                self.let_go(id);
+            } else if self.roster.records.edit(id, |record| std::mem::take(&mut record.is_offline))
+            {
+                let news = format!("{path:?} is online again, since the pool cannot do without it");
+                self.fs.maintenance.events.announce(EventKind::DiskOnline, news);
+            }
+        }
+    }
+
+    fn can_do_without(&self, id: DiskId) -> bool {
+        let (disks, roster) = (&self.fs.store.disks, self.fs.meta.roster());
+        if disks.get(id).is_none() || roster.ids_with(Role::Spare).contains(&id) {
+            return true;
+        }
+        let others = disks.writable().into_iter().filter(|(other, _)| *other != id).count();
+        // One that fails only writes may still be needed for reading.
+        let least = isize::from(disks.is_present(id));
+        self.fs.meta.log.durable.can_lose() >= least && others >= disks.quorum().to_keep_writing()
+    }
+
+    fn let_go(&self, id: DiskId) {
+        let Some(disk) = self.fs.store.disks.get(id) else { return };
+        disk.detach();
+        let release = |io: &Io| {
+            io.release();
+            Ok(())
+        };
+        // One that hangs is released when it answers.
+        if Replies::call(&disk, Lane::Admin, release).is_err() {
+            disk.submit(Lane::Admin, |io| io.release());
+        }
+    }
+}
