@@ -56,10 +56,31 @@ groups:
         annotations:
           summary: The disk {{ $labels.disk }} at {{ $labels.instance }} gives errors or wrong bytes.
 
+      - alert: FlexfsDiskOffline
+        expr: flexfs_disk_state{state="offline"} == 1
+        for: 12h
+        labels: { severity: warning }
+        annotations:
+          summary: The disk {{ $labels.disk }} at {{ $labels.instance }} has been offline for 12 hours.
+
+      - alert: FlexfsJobPaused
+        expr: flexfs_job_paused == 1
+        for: 3d
+        labels: { severity: warning }
+        annotations:
+          summary: The {{ $labels.kind }} at {{ $labels.instance }} has been paused for three days.
+
+      - alert: FlexfsSlip
+        expr: flexfs_warnings > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The pool at {{ $labels.instance }} is set up oddly. See the warnings of `flexfs status`.
+
       - alert: FlexfsSpaceLow
         expr: >
           sum without (kind) (flexfs_space_bytes{kind="free"})
-          < 0.1 * sum without (kind) (flexfs_space_bytes{kind=~"live|snapshot|free"})
+          < 0.1 * sum without (kind) (flexfs_space_bytes{kind=~"live|snapshot|reserved|free"})
         for: 15m
         labels: { severity: warning }
         annotations:

@@ -38,7 +38,7 @@ fn an_ordinary_user_mounts_through_fusermount_and_only_root_shares_the_control()
     );
     let said = succeed(pool.program("unshare").args(["--mount", "bash", "-euc", &script]));
     for words in
-        ["only root and the user who mounted", "healthy, can lose any 2", "this user can write to"]
+        ["only root and the user who mounted", "healthy, can lose any 2", "run this with sudo"]
     {
         assert!(said.contains(words), "{said}");
     }
