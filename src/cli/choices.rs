@@ -133,6 +133,11 @@ impl Wishes {
             ));
         };
         let flags: MountFlags = choices.options.join(",").parse().map_err(WrongUsage)?;
+        if let Some(both) = spares.iter().find(|spare| disks.contains(spare)) {
+            bail!(
+                "{both:?} is named both as a disk and as a spare\n  Once a spare has been used, name it only among the disks."
+            );
+        }
         let mut resolved = paths::resolve_disks(&[&disks[..], &spares].concat())?;
         let usual = Tuning::default();
         let opening = Opening {

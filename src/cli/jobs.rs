@@ -85,9 +85,9 @@ impl JobCommand {
             Self::Pause(_) => {
                 client.ask(&Request::Pause(kind)).map(|()| format!("the {kind} is paused"))
             }
-            Self::Resume(_) => client
-                .ask(&Request::Resume(kind))
-                .map(|()| format!("the {kind} is no longer paused")),
+            Self::Resume(_) => {
+                client.ask(&Request::Resume(kind)).map(|()| format!("the {kind} is not paused now"))
+            }
             Self::Cancel(_) => client.ask(&Request::Cancel(kind)),
         };
         job.pool.conclude(&client, summary?)

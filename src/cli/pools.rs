@@ -4,8 +4,9 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
+use rustix::fs::Access;
 use serde::Serialize;
 use uuid::Uuid;
 
@@ -73,7 +74,7 @@ impl fmt::Display for NewPool {
         write!(out, "and can lose any {}", counted(self.can_lose, "disk"))?;
         match self.can_lose_drives {
             drives if drives == self.can_lose => writeln!(out, "."),
-            0 => writeln!(out, ", but not every drive."),
+            0 => writeln!(out, ", but not the drive that several share."),
             drives => writeln!(out, ", but only {}.", counted(drives, "drive")),
         }
     }
@@ -91,6 +92,10 @@ impl CreateArgs {
         );
         if let Some(Folder { path, .. }) = folders.iter().find(|folder| !folder.exists) {
             bail!("{path:?} does not exist\n  Check its name, and that its drive is mounted.");
+        }
+        for path in &paths {
+            rustix::fs::access(path, Access::WRITE_OK)
+                .with_context(|| format!("cannot write to {path:?}"))?;
         }
         let (can_lose, drives) = (blueprint.spec.tolerance(), slips::drive_map(&folders));
         let (free, free_bytes) = blueprint.space();
@@ -154,7 +159,8 @@ impl fmt::Display for Scan {
             }
         }
         if self.pools.is_empty() {
-            writeln!(out, "no pool was found")?;
+            let but = if self.problems.is_empty() { "" } else { ", but not all could be read" };
+            writeln!(out, "no pool was found{but}")?;
         }
         let mut problems = self.problems.iter();
         problems
@@ -217,13 +223,12 @@ impl DestroyArgs {
             eprintln!("It is on: {paths}");
         }
         slips::require_consent(self.yes)?;
-        let wiped = daemon::destroy(&pool, self.meta)?;
+        daemon::destroy(&pool, self.meta)?;
         let is_seen = |id| pool.seen.iter().any(|seen| seen.label.disk == id);
         let missing = pool.roster().members.iter().filter(|it| !is_seen(it.id)).map(|it| it.path());
-        let missing = missing.filter(|path| wiped.iter().all(|it| it != path));
         let destroyed = Destroyed {
             pool: pool.pool(),
-            wiped: wiped.iter().map(|path| path.to_string_lossy().into()).collect(),
+            wiped: pool.seen.iter().map(|it| it.disk.path().to_string_lossy().into()).collect(),
             missing: missing.map(|path| path.to_string_lossy().into()).collect(),
         };
         print(&destroyed, self.pool.json)

@@ -3,12 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use flexfs::code::Spec;
 use itertools::Itertools;
 
 use super::choices::{self, Wishes, default_settings};
 use super::jobs::PoolArgs;
 use super::{WrongUsage, config, members};
 use crate::daemon::{Client, Origin, Report, Request, Setting, paths};
+use crate::disk::MAX_DISKS;
 use crate::fuse::{MountFlags, split_options};
 use crate::text::quoted;
 
@@ -58,7 +60,9 @@ pub fn parse(assignment: &str) -> Result<Setting, String> {
         }
         _ => {
             let nearest = config::nearest(&key, default_settings().map(|it| it.key()));
-            return Err(format!("there is no setting {key:?}; the nearest is `{nearest}`"));
+            return Err(format!(
+                "there is no setting {key:?}; the nearest is `{nearest}`, and --help lists them"
+            ));
         }
     })
 }
@@ -88,8 +92,7 @@ impl SetArgs {
         let client = self.pool.client()?;
         let report = client.status()?;
         let settings = self.settings.into_iter().map(|it| on_top_of(&report, it)).collect();
-        let summary =
-            configure(&client, settings)?.map(|it| it + " until the next mount or reload");
+        let summary = configure(&client, settings)?.map(|it| it + " for this mount");
         self.pool.conclude(&client, summary.unwrap_or_else(|| "no setting has changed".into()))
     }
 }
@@ -111,6 +114,16 @@ impl ReloadArgs {
         wishes.fill_from(Path::new(&config))?;
         let written = wishes.choices.settings()?;
         let summary = configure(&client, merge(&written, &flags, &report))?;
+        let is_its_code = |code: &String| {
+            (2..=MAX_DISKS)
+                .filter_map(|disks| Spec::parse(code, disks).ok())
+                .any(|it| it.to_string() == report.status.code)
+        };
+        if let Some(code) = wishes.choices.code.as_ref().filter(|code| !is_its_code(code)) {
+            log::warn!(
+                "the pool's code is not {code:?}, so the next mount will fail; take `code` out of the file"
+            );
+        }
         for disk in paths::resolve_disks(&wishes.disks)?.iter().filter(|it| !report.has_disk(it)) {
             log::warn!("{disk:?} is among the file's disks, and is not part of the pool");
         }

@@ -131,7 +131,7 @@ impl Client {
         }
         let response: Response = serde_json::from_slice(&answer)?;
         process.filter(|_| response.is_ok()).map_or(Ok(()), |process| process.await_end())?;
-        serde_json::from_value(response.map_err(anyhow::Error::msg)?)
+        serde_json::from_value(response.map_err(|why| anyhow!(with_point(&why, point)))?)
             .context("the daemon is another version of flexfs; mount the pool again with this one")
     }
 
@@ -152,4 +152,15 @@ fn connect(name: &str, patience: Option<Duration>) -> io::Result<UnixStream> {
     stream.set_read_timeout(patience).and(stream.set_write_timeout(patience))?;
     rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
     Ok(stream)
+}
+
+/// The pool does not know where it is mounted, and says `MNT` in the command that it advises.
+fn with_point(error: &str, point: &Path) -> String {
+    match error.rsplit_once(": flexfs ").filter(|(cause, _)| cause.contains('\n')) {
+        Some((cause, command)) => {
+            let command = command.replacen(" MNT ", &format!(" {} ", quoted(point)), 1);
+            format!("{cause}: flexfs {command}")
+        }
+        None => error.into(),
+    }
 }

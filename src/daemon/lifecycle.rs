@@ -1,15 +1,15 @@
 //! Makes and destroys pools without mounting them.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use flexfs::code::Spec;
 use uuid::Uuid;
 
-use super::{discover, state};
+use super::{discover, scan, state};
 use crate::disk::{Disks, RealHost};
-use crate::format::DiskId;
+use crate::format::{DiskId, Member};
 use crate::meta::{self, DbFile, Discovery};
 use crate::store::{Store, Tuning, capacity_of, check_code};
 use crate::text::quoted;
@@ -88,32 +88,36 @@ impl Blueprint {
 
 /// One disk that is named must not cost the whole pool.
 pub fn require_all_named(pool: &Discovery) -> Result<()> {
-    let paths = pool.seen.iter().map(|seen| seen.disk.path());
+    let is_seen = |member: &&Member| pool.seen.iter().any(|seen| seen.label.disk == member.id);
+    // A mount of the pool may hold these, or some of its disks may have moved.
+    let others = pool.roster().members.iter().filter(|it| !is_seen(it)).map(|it| it.path().into());
+    let others = scan::labelled(pool.pool(), &others.collect::<Vec<_>>())?;
+    let paths = pool.seen.iter().map(|seen| seen.disk.path()).chain(others.iter().map(|it| &**it));
     let unnamed: Vec<_> = paths.filter(|path| !pool.is_named(path)).map(quoted).collect();
     ensure!(
         unnamed.is_empty(),
-        "this pool is also on {}\n  To destroy all of it, name those too. To wipe one disk, take it \
+        "this pool is also on {}\n  To destroy all of it, unmount it, and name those too. To wipe one disk, take it \
          out with `flexfs disk remove`, or delete its `flexfs` folder.",
         unnamed.join(", ")
     );
     Ok(())
 }
 
-/// Returns the paths that it has cleared.
-pub fn destroy(pool: &Discovery, working_copy: Option<PathBuf>) -> Result<Vec<PathBuf>> {
-    let wiped = meta::destroy(pool)?;
+/// Deletes its disks' `flexfs` folders, and its files in the state folder.
+pub fn destroy(pool: &Discovery, working_copy: Option<PathBuf>) -> Result<()> {
+    meta::destroy(pool)?;
     pool.disks.release();
-    let paths: Vec<PathBuf> = wiped.iter().map(|disk| disk.path().into()).collect();
+    let paths: Vec<&Path> = pool.seen.iter().map(|seen| seen.disk.path()).collect();
     paths.iter().for_each(|path| drop(std::fs::remove_dir(path.join("flexfs"))));
     let forget = || {
         let copy = working_copy.map_or_else(|| state::working_copy(pool.pool()), Ok)?;
-        if copy.exists() {
-            DbFile::remove(&copy, pool.disks.host.clone())?;
-        }
-        state::forget(pool.pool(), &copy)
+        let was_its = DbFile::remove(&copy, pool.pool(), pool.disks.host.clone())?;
+        state::forget(pool.pool(), was_its.then_some(&copy))
     };
-    if let Err(error) = forget() {
+    if state::is_of_other_disks(pool.pool(), &paths) {
+        log::info!("the state folder is left as it is: it knows this pool on other disks");
+    } else if let Err(error) = forget() {
         log::warn!("the pool's files in the state folder are left: {error}");
     }
-    Ok(paths)
+    Ok(())
 }

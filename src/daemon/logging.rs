@@ -44,8 +44,9 @@ pub(super) fn keep(log: &Path) {
     }
 }
 
-/// Lets go of the terminal and the working folder, and tells the waiting command.
-pub(super) fn detach(log: &Path) {
+/// Lets go of the terminal and the working folder, and tells the waiting command. `begin` logs the
+/// first lines of the file.
+pub(super) fn detach(log: &Path, begin: impl FnOnce()) {
     if fs::metadata(log).is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
         let _ = fs::rename(log, log.with_extension("log.old"));
     }
@@ -56,6 +57,7 @@ pub(super) fn detach(log: &Path) {
     if let Ok(file) = &file {
         let _ = rustix::stdio::dup2_stderr(file);
     }
+    begin();
     let _ = writeln!(io::stdout(), "{READY}");
     if let Ok(file) = &file {
         let _ = rustix::stdio::dup2_stdout(file);

@@ -75,6 +75,8 @@ struct Daemon {
     configuring: Mutex<()>,
     /// The folder under the mount is not empty.
     hides_files: bool,
+    /// Paths that were named as disks, and were none of the pool's.
+    strangers: Vec<PathBuf>,
     pool: Arc<Pool>,
     /// What the mount table calls this daemon's mount.
     source: String,
@@ -113,6 +115,7 @@ pub fn run(options: Options) -> Result<()> {
             origin,
             flags: flags.clone().into(),
             configuring: Mutex::default(),
+            strangers: opening.strangers(&opened.meta.roster()).cloned().collect(),
             hides_files: paths::has_entries(&point),
             pool,
             unmounted: Notify::new(),
@@ -131,13 +134,15 @@ pub fn run(options: Options) -> Result<()> {
     })?;
 
     opened.announce();
-    if let Err(error) = mounts::note_mount(&daemon.pool, &point) {
-        log::warn!("cannot note the mount in the pool's history: {error}");
-    }
+    let news = mounts::note_mount(&daemon.pool, &point);
     let timers = timers::start(&daemon.pool, daemon.log.clone())?;
+    let tell_the_news = || news.iter().for_each(|line| log::info!("{line}"));
     match &daemon.log {
-        Some(log) => logging::detach(log),
-        None => tell_systemd(NotifyState::Ready),
+        Some(log) => logging::detach(log, tell_the_news),
+        None => {
+            tell_the_news();
+            tell_systemd(NotifyState::Ready);
+        }
     }
     // Only now: an event program must not inherit the output of the command that waits for us.
     let sampling = monitor::start(daemon.clone());
@@ -190,6 +195,11 @@ impl Daemon {
             warnings.push(format!(
                 "the pool hides files that were in {point}; unmount it to reach them"
             ));
+        }
+        let roster = self.pool.fs.meta.roster();
+        for path in self.strangers.iter().filter(|path| !roster.has_path(path)) {
+            warnings
+                .push(format!("{} was named as a disk, and is not part of the pool", quoted(path)));
         }
         let flags = self.flags.lock().clone();
         if !flags.syncs_metadata() && !flags.is_read_only() && exports::has_sync_export(&self.point)

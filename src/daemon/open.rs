@@ -12,7 +12,7 @@ use super::holder::HolderSearch;
 use super::{Blueprint, paths, state};
 use crate::disk::{DescriptorBudget, Disk, Disks, Lane, RealHost, Replies, label};
 use crate::format::{Role, Roster};
-use crate::meta::{self, Access, Discovery, Meta, OpenOptions, Refusal};
+use crate::meta::{self, Access, DbFile, Discovery, Meta, OpenOptions, Refusal};
 use crate::pool::Pool;
 use crate::store::Tuning;
 use crate::text::quoted;
@@ -72,11 +72,12 @@ fn undo_creation(disks: &[Arc<Disk>]) {
     }
 }
 
-fn is_member(roster: &Roster, path: &Path) -> bool {
-    roster.members.iter().any(|member| member.path() == path)
-}
-
 impl Opening {
+    /// The named disks that are none of the pool's.
+    pub(super) fn strangers(&self, roster: &Roster) -> impl Iterator<Item = &PathBuf> {
+        self.disks.iter().filter(|path| !roster.has_path(path))
+    }
+
     pub(super) fn open(&self, point: &Path) -> Result<Opened> {
         let named = [&self.disks[..], &self.spares].concat();
         named.iter().try_for_each(|disk| paths::require_apart(point, disk))?;
@@ -139,7 +140,7 @@ impl Opening {
             let other = Spec::parse(code, voters)?;
             bail!(
                 "this pool's code is {spec}, not {other}\n  \
-                 Mount it without --code. To change it, then run: flexfs convert {} --code {other}",
+                 Leave out --code, or `code` in the config file. To change it, then run: flexfs convert {} --code {other}",
                 quoted(point)
             );
         }
@@ -155,9 +156,11 @@ impl Opening {
         if !missing.is_empty() {
             let (count, of) = (missing.len(), roster.voters().count());
             let paths = missing.iter().map(|member| format!("{:?}", member.path())).join(", ");
-            log::warn!("{count} of {of} disks are missing ({paths}); see: flexfs status {point}");
+            log::warn!(
+                "{count} of {of} disks are missing or offline ({paths}); see: flexfs status {point}"
+            );
         }
-        for path in self.disks.iter().filter(|path| !is_member(&roster, path)) {
+        for path in self.strangers(&roster) {
             let there = disks.at(path).fs_info();
             let is_bare =
                 there.is_system && disks.attached().iter().any(|it| !it.fs_info().is_system);
@@ -182,7 +185,7 @@ impl Opening {
     pub(super) fn add_spares(&self, pool: &Pool) -> Result<()> {
         let roster = pool.fs.meta.roster();
         for spare in &self.spares {
-            if pool.fs.syncer.is_writable() && !is_member(&roster, spare) {
+            if pool.fs.syncer.is_writable() && !roster.has_path(spare) {
                 pool.members.add(spare, true)?;
             }
         }
@@ -201,6 +204,13 @@ impl Opened {
             undo_creation(&labelled.collect_vec());
         }
         self.meta.release();
+        if self.is_new() {
+            let _ = DbFile::remove(
+                &self.working_copy,
+                self.meta.pool,
+                self.meta.store.disks.host.clone(),
+            );
+        }
     }
 
     pub fn is_new(&self) -> bool {
@@ -243,7 +253,7 @@ mod tests {
         opening.add_spares(&pool).unwrap();
         assert!(at("spare").exists());
         opened.abandon();
-        for disk in ["d1", "d2", "spare"] {
+        for disk in ["d1", "d2", "spare", "meta.db"] {
             assert!(!at(disk).exists(), "{disk}");
         }
     }

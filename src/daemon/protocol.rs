@@ -105,7 +105,7 @@ impl Report {
         let is_spread = !self.status.disks.iter().flat_map(|disk| &disk.drives).all_equal();
         let drives = match can_lose_drives {
             _ if can_lose_drives == can_lose || !is_spread => String::new(),
-            0 => ", but not every drive".into(),
+            0 => ", but not the drive that several share".into(),
             drives => format!(", but only {}", counted(drives, "drive")),
         };
         format!("{name}, can lose any {}{shortfall}{drives}", counted(can_lose, "disk"))

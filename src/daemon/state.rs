@@ -46,7 +46,7 @@ pub fn log_file(working_copy: &Path) -> PathBuf {
 pub fn remember(pool: Uuid, roster: &Roster) -> io::Result<()> {
     let here = roster.members.iter().filter(|member| member.is_at_path);
     let known: KnownPaths = here.map(|member| (member.path().into(), member.file_system)).collect();
-    let file = folder()?.join(format!("{pool}.{PATHS_SUFFIX}"));
+    let file = paths_file(pool)?;
     // A path is one pool's at a time.
     for (other, mut paths) in known_paths().filter(|(other, _)| *other != file) {
         let count = paths.len();
@@ -58,12 +58,22 @@ pub fn remember(pool: Uuid, roster: &Roster) -> io::Result<()> {
     write(&file, &known)
 }
 
-/// Deletes a pool's logs, and what is known of its paths.
-pub fn forget(pool: Uuid, working_copy: &Path) -> io::Result<()> {
-    let log = log_file(working_copy);
+/// Deletes what is known of a pool's paths, and the logs beside its working copy.
+pub fn forget(pool: Uuid, working_copy: Option<&PathBuf>) -> io::Result<()> {
+    let logs = working_copy.map(|it| log_file(it)).into_iter();
     let files =
-        [folder()?.join(format!("{pool}.{PATHS_SUFFIX}")), log.with_extension("log.old"), log];
-    files.iter().filter(|file| file.exists()).try_for_each(fs::remove_file)
+        logs.flat_map(|log| [log.with_extension("log.old"), log]).chain([paths_file(pool)?]);
+    files.filter(|file| file.exists()).try_for_each(fs::remove_file)
+}
+
+/// Whether a pool was last mounted from none of these paths, as when they hold a copy of it.
+pub fn is_of_other_disks(pool: Uuid, paths: &[&Path]) -> bool {
+    let mut files = known_paths().filter(|(file, _)| paths_file(pool).is_ok_and(|it| it == *file));
+    files.any(|(_, known)| known.iter().all(|(path, _)| !paths.contains(&Path::new(path))))
+}
+
+fn paths_file(pool: Uuid) -> io::Result<PathBuf> {
+    Ok(folder()?.join(format!("{pool}.{PATHS_SUFFIX}")))
 }
 
 fn write(file: &Path, known: &KnownPaths) -> io::Result<()> {

@@ -21,7 +21,7 @@ use super::reserve::Reserves;
 use super::spindle::Spindle;
 use super::{
     Backing, Clock, DiskFile, Estimate, Fault, FsInfo, Host, Io, Lane, LatencyReport, Medium,
-    PROBE_EVERY, Place,
+    PROBE_EVERY, Place, Replies,
 };
 use crate::format::{DiskId, ErrorCounts, Member, Role};
 
@@ -131,6 +131,18 @@ impl Disk {
 
     pub fn detach(&self) {
         self.id.store(0, Relaxed);
+    }
+
+    /// Detaches it, and waits until its files are closed. If it hangs, they are when it answers.
+    pub fn let_go(self: &Arc<Self>) {
+        self.detach();
+        let release = |io: &Io| {
+            io.release();
+            Ok(())
+        };
+        if Replies::call(self, Lane::Admin, release).is_err() {
+            self.submit(Lane::Admin, |io| io.release());
+        }
     }
 
     pub fn was_wiped(&self) -> bool {

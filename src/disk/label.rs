@@ -19,15 +19,22 @@ pub fn write(io: &Io, label: &Label) -> io::Result<()> {
 
 /// Deletes all that flexfs keeps on a claimed disk, the label first.
 pub fn wipe(io: &Io) -> io::Result<()> {
-    fn empty(io: &Io, folder: &str) -> io::Result<()> {
-        for name in io.list(folder)? {
-            let name = if folder.is_empty() { name } else { format!("{folder}/{name}") };
-            io.remove(&name).or_else(|_| empty(io, &name).and_then(|()| io.remove(&name)))?;
-        }
-        Ok(())
-    }
     io.remove(LABEL_FILE)?;
-    empty(io, "")
+    empty(io, "", &[])
+}
+
+/// Deletes all that is in a folder, but for some names. It stops at a mount point.
+pub fn empty(io: &Io, folder: &str, kept: &[&str]) -> io::Result<()> {
+    for name in io.list(folder)?.into_iter().filter(|name| !kept.contains(&&**name)) {
+        let name = if folder.is_empty() { name } else { format!("{folder}/{name}") };
+        match io.remove(&name) {
+            Err(error) if error.kind() != ErrorKind::ResourceBusy => {
+                empty(io, &name, &[]).and_then(|()| io.remove(&name))?;
+            }
+            removed => removed?,
+        }
+    }
+    Ok(())
 }
 
 /// Makes every copy whole, and gives it these features. Returns whether any was damaged.

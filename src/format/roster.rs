@@ -81,6 +81,10 @@ impl Roster {
         self.members.iter().find(|member| member.id == id)
     }
 
+    pub fn has_path(&self, path: &Path) -> bool {
+        self.members.iter().any(|member| member.path() == path)
+    }
+
     /// A disk's path, quoted, for the log.
     pub fn name_of(&self, id: DiskId) -> String {
         self.member(id).map_or_else(|| "a disk".into(), |it| format!("{:?}", it.path()))

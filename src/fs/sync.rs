@@ -162,6 +162,17 @@ impl Syncer {
         self.commit_by(|publish| meta::checkpoint(&self.meta.log, publish, kind))
     }
 
+    /// Gives back the journal's room now. On small disks, frequent syncs let it outgrow their reserves.
+    pub fn shorten_journal(&self) -> Result<()> {
+        self.sync()?;
+        if self.meta.log.durable.is_checkpoint_due() {
+            self.checkpoint(CheckpointKind::Cheapest)?;
+        }
+        self.meta.log.mark()?;
+        self.meta.store.probe(true);
+        Ok(())
+    }
+
     /// Commits, and makes that a savepoint of the working copy.
     pub fn save(&self) -> Result<()> {
         self.commit_by(|publish| meta::save(&self.meta.log, publish))

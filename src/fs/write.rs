@@ -92,8 +92,19 @@ impl Fs {
         let stream = handle.is_streaming(&range).then_some(ino);
         let (space, len) = (&self.store.space, bytes.len() as u64);
         let reserved = self.reservations.within(ino, &range)?;
+        if reserved > 0 {
+            // A write that is refused must not cost the room.
+            self.txs.step(|tx| require_writable(&tx.file(node)?, true))?;
+        }
         let placed = loop {
-            self.await_room(len, || space.fits(*space.backlog_bytes.lock(), len, reserved))?;
+            let fits = || space.fits(*space.backlog_bytes.lock(), len, reserved);
+            match self.await_room(len, fits) {
+                Err(Error::NoSpace) if reserved > 0 => {
+                    self.syncer.shorten_journal()?;
+                    self.await_room(len, fits)?;
+                }
+                outcome => outcome?,
+            }
             match self.store.appender.append(bytes, stream, reserved).map_err(Error::from) {
                 // Another writer took the room.
                 Err(Error::NoSpace) if self.store.spans.failure().is_ok() => {}

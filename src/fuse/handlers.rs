@@ -14,6 +14,7 @@ use super::caller::is_in_group;
 use super::chattr::{Ioctl, require_right};
 use super::reply::{answer, entry_in, reply_absent, reply_attr, reply_done, xattr_in};
 use super::threads::Call::{Brief, Quick, Slow};
+use super::write_reply::WriteReply;
 use super::{Frontend, errno};
 use crate::fs::{
     self, Allocate, Fs, Listed, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
@@ -94,14 +95,14 @@ impl Frontend {
         let present_end =
             || if node.is_live() { self.fs.end_of_listing(node) } else { Ok(u64::MAX) };
         let (end, mut is_empty, mut is_cut) =
-            (listings.end_of_pass(handle, offset, present_end)?, true, false);
+            (listings.end_of_pass((node, handle), offset, present_end)?, true, false);
         self.fs.list(node, offset, attrs, |entry| {
             is_cut = entry.next > end;
             is_empty &= is_cut;
             !is_cut && take(entry)
         })?;
         if is_empty {
-            listings.end_pass(handle);
+            listings.end_passes(node);
         }
         if is_empty && is_cut {
             // Another reader's cached listing must not be taken for complete here.
@@ -308,8 +309,13 @@ impl Filesystem for Frontend {
         let call = if bytes.len() > QUICK_WRITE_BYTES { Slow } else { Quick };
         let (_call, waiting) = (self.link.threads.begin(call), &self.link.interrupts.writes);
         let drop_set_id = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let is_direct = flags.0 & libc::O_DIRECT != 0;
+        let notifier = self.link.notifier.get().filter(|_| !is_mapped && !is_direct).cloned();
+        let cached = notifier.map(|it| (it, ino, offset..offset + bytes.len() as u64));
+        let reply = WriteReply { reply, cached };
         // The pages of a mapping have no caller who could be told that they were not written.
-        let (ticket, mut reply) = match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+        let (ticket, mut reply) = match is_mapped {
             true => (None, Some(reply)),
             false => (Some(waiting.hold(request, reply)), None),
         };
@@ -319,8 +325,7 @@ impl Filesystem for Frontend {
         };
         let outcome = self.call(|fs| {
             // Before any other write, the kernel asks for this itself.
-            let is_outsider =
-                drop_set_id && flags.0 & libc::O_DIRECT != 0 && self.is_outsider(request, node(ino))?;
+            let is_outsider = drop_set_id && is_direct && self.is_outsider(request, node(ino))?;
             if is_outsider {
                 fs.set_attr(node(ino), &SetAttr { drop_set_id, is_outsider, ..SetAttr::default() })?;
             }
@@ -329,7 +334,7 @@ impl Filesystem for Frontend {
         });
         claim();
         let Some(reply) = reply else { return };
-        answer(reply, outcome, |reply, has_dropped| {
+        answer(reply, outcome, |WriteReply { reply, .. }, has_dropped| {
             if has_dropped {
                 self.link.outdate(node(ino));
             }
@@ -370,7 +375,7 @@ impl Filesystem for Frontend {
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags,
                   reply: ReplyEmpty) {
         let _call = self.link.threads.begin(Quick);
-        self.link.listings.end_pass(handle);
+        self.link.listings.close(handle);
         reply.ok();
     }
 

@@ -6,11 +6,12 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use fuser::{Errno, ReplyData, ReplyEmpty, ReplyWrite, Request};
+use fuser::{Errno, ReplyData, ReplyEmpty, Request};
 use parking_lot::Mutex;
 
 use super::caller::is_being_ended;
 use super::reply::Refuse;
+use super::write_reply::WriteReply;
 
 /// A call that takes less than this is seen through.
 const GRACE: Duration = Duration::from_secs(1);
@@ -18,7 +19,7 @@ const GRACE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Interrupts {
     pub reads: Waiting<ReplyData>,
-    pub writes: Waiting<ReplyWrite>,
+    pub writes: Waiting<WriteReply>,
     pub syncs: Waiting<ReplyEmpty>,
 }
 

@@ -12,6 +12,7 @@ mod open;
 mod options;
 mod reply;
 mod threads;
+mod write_reply;
 
 use std::ffi::OsStr;
 use std::io;

@@ -8,7 +8,7 @@ use super::defragment::Defragment;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
 use crate::format::JobRow;
-use crate::fs::{Census, Maintenance, SpanUsage};
+use crate::fs::{Census, EventKind, Maintenance, SpanUsage};
 use crate::meta::CheckpointKind;
 use crate::store::Store;
 
@@ -58,7 +58,9 @@ impl Job for Compact {
         let finish = Task::new(JobName::Compact, "finish compact", 0, move |_| {
             // It replaces the journal, and so gives back that space too.
             self.fs.syncer.checkpoint(CheckpointKind::Cheapest)?;
-            self.fs.cursors.finish(JobRow::COMPACT)
+            self.fs.cursors.finish(JobRow::COMPACT)?;
+            self.fs.events.announce(EventKind::JobEnded, "the compact has ended".into());
+            Ok(())
         });
         tasks.push(finish.routine());
         Ok(tasks)

@@ -3,16 +3,17 @@
 use std::io;
 use std::sync::Arc;
 
-use super::JobName;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
-use crate::format::JobRow;
+use super::{JobControl, JobName};
+use crate::format::{JobRow, Role};
 use crate::fs::{Census, Maintenance, SpanUsage};
 use crate::store::{Purpose, Store};
 
 pub struct Convert {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
+    pub control: Arc<JobControl>,
     pub rewriter: Arc<Rewriter>,
 }
 
@@ -24,6 +25,16 @@ impl Job for Convert {
         let best = census.spec.narrowed(census.candidates.len());
         // With a disk out or late, the result would be too narrow and have to be rewritten again.
         if !census.has_all_disks() || roomy.count() < best.nodes() {
+            return Ok(Vec::new());
+        }
+        // A rewrite would empty those disks behind the back of whoever has paused that.
+        let is_held_back = |(job, role)| {
+            self.control.is_paused(job) && !census.segments_on(|it| it == Some(role)).is_empty()
+        };
+        if [(JobName::Drain, Role::Draining), (JobName::Repair, Role::Away)]
+            .into_iter()
+            .any(is_held_back)
+        {
             return Ok(Vec::new());
         }
         let segments = census.unconverted(&best);

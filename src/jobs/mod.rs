@@ -94,7 +94,12 @@ pub fn start(
         purge.clone(),
         compact.clone(),
         Arc::new(Drain { restorer, dismiss }),
-        Arc::new(Convert { store: store(), fs: fs(), rewriter: rewriter.clone() }),
+        Arc::new(Convert {
+            store: store(),
+            fs: fs(),
+            control: control.clone(),
+            rewriter: rewriter.clone(),
+        }),
         Arc::new(Rebalance { fs: fs(), rebuilder }),
         Arc::new(Scrub { pool, control: control.clone(), fs: fs(), verifier: verifier.clone() }),
         defragment,

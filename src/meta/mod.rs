@@ -55,6 +55,15 @@ impl Meta {
         self.is_writer() && self.log.durable.features().has(Features::ADMIN_ROWS)
     }
 
+    /// Whether a commit would spend none of the reserves that deletes need on full disks. What is
+    /// only for the record waits until then.
+    pub fn has_room_to_spare(&self) -> bool {
+        const AMPLE_BYTES: u64 = 1 << 20;
+        let disks = self.store.disks.writable();
+        let roomy = disks.iter().filter(|(_, disk)| disk.fs_info().free_bytes >= AMPLE_BYTES);
+        roomy.count() >= self.store.disks.quorum().copies().min(disks.len())
+    }
+
     /// The roster as of the last commit.
     pub fn roster(&self) -> Roster {
         self.log.durable.roster()
@@ -113,6 +122,8 @@ impl Meta {
         let (_saving, mut writer) = (self.log.saving.lock(), self.log.writer.lock());
         let marked =
             if writer.roots.is_behind(writer.head) { writer.spread_root(None) } else { Ok(()) };
+        // No timer will, and other programs may fill the disks before the next mount.
+        self.log.reserve().replenish();
         self.copy.close(self.pool, writer.unwritten.is_none().then_some(writer.head))?;
         marked
     }

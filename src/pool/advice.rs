@@ -4,10 +4,11 @@ use std::io;
 use std::path::Path;
 
 use super::failover::Replacement;
+use super::report::BLANK;
 use super::{DiskState, Pool, PoolState, Status};
 use crate::format::{Member, Role};
 use crate::fs::{Fs, SNAPSHOTS_NAME};
-use crate::jobs::JobName;
+use crate::jobs::{JobName, JobStatus};
 use crate::text::{Bytes, quoted};
 
 /// `out` are the voters that are missing or fail, and `point` is the mount point, quoted.
@@ -55,11 +56,21 @@ pub fn advice(
         );
         return Ok(advice);
     }
+    let is_blank = |member: &Member| {
+        let mut disks = status.disks.iter().filter(|disk| member.path() == &disk.path);
+        disks.any(|disk| disk.note.as_deref() == Some(BLANK))
+    };
+    let rebuild_on_it = |path: &str| {
+        format!(
+            "If the drive at {path} is its successor: flexfs disk replace {point} {path} {path}"
+        )
+    };
     for member in out.iter().filter(|member| !pool.roster.records.is_offline(member.id)) {
         let path = quoted(member.path());
         let disk = pool.roster.records.get(member.id).identity.describe(&path);
         let replace = format!("{disk} is out. Reconnect it, or {}", replace_it(point, &path));
         advice.push(match pool.monitor.failover.replacement(member)? {
+            _ if is_blank(member) => rebuild_on_it(&path),
             Some(Replacement::Narrower) => format!(
                 "{replace}\n\
                  To restore full protection on the other disks instead: flexfs repair {point}"
@@ -74,20 +85,28 @@ pub fn advice(
     let roster = meta.roster();
     for member in roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path) {
         let path = quoted(member.path());
+        if is_blank(member) {
+            advice.push(rebuild_on_it(&path));
+            continue;
+        }
         advice.push(format!(
             "The pool goes on without {path}, and takes it back if it returns. \
                  If it is dead, {}",
             replace_it(point, &path)
         ));
     }
-    let mut working = status.jobs.iter().filter(|job| job.error.is_none() && !job.paused);
-    let is_working = working.any(|job| matches!(job.kind, JobName::Repair | JobName::Convert));
+    let restores = |job: &&JobStatus| matches!(job.kind, JobName::Repair | JobName::Convert);
+    let restoring = || status.jobs.iter().filter(restores);
     if status.state == PoolState::Degraded && out.is_empty() {
-        advice.push(match is_working {
-            true => "Full protection is being restored.".into(),
-            false => format!(
+        let is_working = restoring().any(|job| job.error.is_none() && !job.paused);
+        advice.push(match restoring().find(|job| job.paused && job.total_bytes > 0) {
+            _ if is_working => "Full protection is being restored.".into(),
+            Some(JobStatus { kind, .. }) => format!(
+                "Some data is not fully protected until the {kind} goes on: flexfs job resume {point} {kind}"
+            ),
+            None => format!(
                 "Some data is not fully protected. If `flexfs repair {point}` finds no room \
-                     for it, mount a further drive at some DIR, and run: flexfs disk add {point} DIR"
+                 for it, mount a further drive at some DIR, and run: flexfs disk add {point} DIR"
             ),
         });
     }

@@ -33,27 +33,34 @@ impl DriveMap {
         shared.chain(std::iter::repeat(1)).take_while(is_borne).count()
     }
 
+    /// For disks that are no pool yet.
     pub fn warnings(&self, can_lose: usize) -> Vec<String> {
+        let odd = self.on_the_system_disk().map(is_it_mounted);
+        self.of_shared_drives(can_lose).into_iter().chain(odd).collect()
+    }
+
+    /// None of a pool that is all there, which is a trial, and is warned of for its one drive.
+    pub fn on_the_system_disk(&self) -> impl Iterator<Item = &Path> {
+        let is_trial = self.0.iter().all(|(_, backing)| backing.is_system);
+        self.0.iter().filter(move |(_, it)| it.is_system && !is_trial).map(|(path, _)| &**path)
+    }
+
+    /// A warning for each.
+    pub fn of_shared_drives(&self, can_lose: usize) -> Vec<String> {
         let cost = match self.can_lose_drives(can_lose) {
             0 => "the loss of one drive can lose data".into(),
             drives => format!("the pool can lose only {}", counted(drives, "drive")),
         };
         let shared = self.by_drive().into_iter().filter(|(_, disks)| disks.len() > 1);
         let shared = shared.unique_by(|(_, disks)| disks.clone());
-        let mut warnings = shared
+        shared
             .map(|(drive, disks)| match disks.len() {
                 all if all == self.0.len() => {
                     format!("all {all} disks are folders on one drive, {drive}, so {cost}")
                 }
                 _ => format!("{} are on one drive, {drive}, so {cost}", named(&disks)),
             })
-            .collect_vec();
-        // A pool that is all there is a trial, and the line above has said enough.
-        if !self.0.iter().all(|(_, backing)| backing.is_system) {
-            let on_system = self.0.iter().filter(|(_, backing)| backing.is_system);
-            warnings.extend(on_system.map(|(path, _)| on_the_system_disk(path)));
-        }
-        warnings
+            .collect()
     }
 
     /// For a further disk: a spare, or one that is about to be added.
@@ -64,11 +71,11 @@ impl DriveMap {
             format!("{} is on the same drive, {drive}, as {}", quoted(path), named(disks))
         });
         let is_odd = backing.is_system && !self.0.iter().all(|(_, other)| other.is_system);
-        shared.into_iter().chain(is_odd.then(|| on_the_system_disk(path))).collect()
+        shared.into_iter().chain(is_odd.then(|| is_it_mounted(path))).collect()
     }
 }
 
-fn on_the_system_disk(path: &Path) -> String {
+fn is_it_mounted(path: &Path) -> String {
     format!("{} is on the system disk: is its own drive mounted there?", quoted(path))
 }
 

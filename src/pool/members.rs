@@ -27,6 +27,14 @@ impl Members {
         let roster = self.fs.meta.roster();
         let is_in_the_way =
             |it: &&Member| it.is_at_path && Some(it.id) != instead_of && it.path() == path;
+        let lies_in = |inner: &Path, outer: &Path| inner.starts_with(outer.join("flexfs"));
+        let mut paths = roster.members.iter().map(Member::path);
+        if let Some(other) = paths.find(|other| lies_in(path, other) || lies_in(other, path)) {
+            return refusal(format!(
+                "one of {path:?} and {other:?} lies among the other's files\n  \
+                 Give each disk a folder of its own."
+            ));
+        }
         let disk = self.fs.store.disks.at(path);
         if disk.id().is_some() {
             return refusal(format!("{path:?} is a disk of this pool already"));

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::roster::{RosterEditor, refusal};
-use crate::disk::{Disk, Io, Lane, Replies};
+use crate::disk::{Disk, Lane, Replies};
 use crate::format::{DiskId, Role};
 use crate::fs::{EventKind, Fs};
 use crate::meta::{PathState, path_probe};
@@ -95,7 +95,7 @@ impl Offliner {
         }
     }
 
-    /// A mount attaches every disk that it finds. One that it cannot do without is online again.
+    /// A mount may have needed an offline disk to start. One that it still needs is online again.
     pub(super) fn restore(&self) {
         for member in self.fs.meta.roster().members {
             let (id, path) = (member.id, member.path());
@@ -121,15 +121,6 @@ impl Offliner {
     }
 
     fn let_go(&self, id: DiskId) {
-        let Some(disk) = self.fs.store.disks.get(id) else { return };
-        disk.detach();
-        let release = |io: &Io| {
-            io.release();
-            Ok(())
-        };
-        // One that hangs is released when it answers.
-        if Replies::call(&disk, Lane::Admin, release).is_err() {
-            disk.submit(Lane::Admin, |io| io.release());
-        }
+        self.fs.store.disks.get(id).inspect(|disk| disk.let_go());
     }
 }

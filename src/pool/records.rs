@@ -62,7 +62,7 @@ impl DiskRecords {
         if alarm_level(record.errors) > alarm_level(before) {
             let ErrorCounts { io, checksum } = record.errors;
             let message = format!(
-                "the errors of {} keep rising: {io} failed calls and {checksum} wrong sectors so far",
+                "the errors of {} have risen to {io} failed calls and {checksum} wrong sectors",
                 record.identity.describe(path.as_deref().unwrap_or("a disk"))
             );
             log::warn!("{}", printable(&message));
@@ -81,6 +81,7 @@ impl DiskRecords {
         if !self.entries.lock().iter().any(|(id, entry)| is_due(id, entry))
             || !self.fs.syncer.is_writable()
             || !self.fs.meta.takes_admin_rows()
+            || !self.fs.meta.has_room_to_spare()
         {
             return Ok(());
         }

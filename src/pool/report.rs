@@ -17,6 +17,8 @@ use crate::meta::PathState;
 use crate::store::Segment;
 use crate::text::{natural_order, quoted};
 
+pub const BLANK: &str = "another file system is there, with nothing of the pool on it";
+
 pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let Fs { meta, store, .. } = &*pool.fs;
     let census = pool.fs.maintenance.usage.census()?;
@@ -76,7 +78,14 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     };
     let drives = status.drive_map(None);
     status.can_lose_drives = drives.can_lose_drives(can_lose);
-    status.warnings = drives.warnings(can_lose);
+    status.warnings = drives.of_shared_drives(can_lose);
+    status.warnings.extend(drives.on_the_system_disk().map(quoted).map(|path| {
+        format!(
+            "{path} is on the system disk; to move it, mount a drive at another DIR, and run: \
+             flexfs disk replace {} {path} DIR",
+            quoted(point)
+        )
+    }));
     for spare in status.disks.iter().filter(|disk| disk.state == DiskState::Spare) {
         status.warnings.extend(drives.warnings_beside(Path::new(&spare.path), &spare.backing()));
     }
@@ -151,7 +160,7 @@ fn why_missing(found: &PathState, there: FsInfo, member: &Member, record: &DiskR
         _ if there.is_system || there.mount_depth < record.mount_depth => {
             "its file system is not mounted"
         }
-        _ => "another file system is there, with nothing of the pool on it",
+        _ => BLANK,
     }
     .into()
 }

@@ -41,8 +41,15 @@ impl RosterEditor {
     /// Makes the disks' records and the events durable, unless the pool takes no writes.
     pub fn save_records(&self) -> io::Result<()> {
         self.records.save(&self.fs.meta.roster())?;
+        if self.fs.syncer.is_writable() { self.commit() } else { Ok(()) }
+    }
+
+    /// Makes what a command has changed durable, with the events.
+    pub fn commit(&self) -> io::Result<()> {
         self.fs.maintenance.events.save()?;
-        if self.fs.syncer.is_writable() { Ok(self.fs.syncer.commit()?) } else { Ok(()) }
+        self.fs.syncer.commit()?;
+        self.fs.meta.log.replenish_reserve();
+        Ok(())
     }
 
     /// The caller holds the lock.

@@ -141,7 +141,6 @@ impl Steering {
     }
 
     fn commit(&self) -> io::Result<()> {
-        self.fs.events.save()?;
-        Ok(self.fs.syncer.commit()?)
+        self.members.roster.commit()
     }
 }

@@ -86,7 +86,7 @@ impl Process {
     }
 
     pub fn destroy(&self) -> io::Result<()> {
-        meta::destroy(&self.discover().map_err(io::Error::other)?).map(drop)
+        meta::destroy(&self.discover().map_err(io::Error::other)?)
     }
 
     fn discover(&self) -> Result<Discovery, Refusal> {

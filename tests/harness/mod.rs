@@ -231,8 +231,38 @@ impl Pool {
         self.daemon.load(SeqCst)
     }
 
+    /// What a command reports with `--json`, without its warnings.
+    pub fn json(&self, words: &str) -> Value {
+        let output = self.command(words).arg("--json").output().unwrap();
+        assert!(output.status.success(), "{words}: {}", String::from_utf8_lossy(&output.stderr));
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+
     pub fn status(&self) -> Value {
-        serde_json::from_str(&self.run("status mnt --json")).unwrap()
+        self.json("status mnt")
+    }
+
+    /// The messages of the history's events of a kind.
+    pub fn history(&self, kind: &str) -> Vec<String> {
+        let history = self.json("history mnt");
+        let events = history["events"].as_array().unwrap().iter().filter(|it| it["kind"] == kind);
+        events.map(|event| event["message"].as_str().unwrap().into()).collect()
+    }
+
+    /// Null unless it is listed.
+    pub fn job(&self, kind: &str) -> Value {
+        let status = self.status();
+        status["jobs"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|it| it["kind"] == kind)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.status()["log"].as_str().unwrap()).unwrap()
     }
 
     pub fn disk_status(&self, number: usize) -> Value {
@@ -432,6 +462,10 @@ impl Drop for Pool {
             }
         }
     }
+}
+
+pub fn assert_says(said: &str, words: &[&str]) {
+    assert!(words.iter().all(|word| said.contains(word)), "it should say {words:?}: {said}");
 }
 
 pub fn errno<T>(result: std::io::Result<T>) -> Option<i32> {

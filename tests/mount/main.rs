@@ -9,13 +9,18 @@ mod everyday;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod healing;
+mod history;
+mod lifecycle;
 mod monitor;
 mod posix;
 mod reads;
 mod refusals;
 mod reshaping;
+mod settings;
+mod slips;
 mod snapshots;
 mod status;
+mod steering;
 mod stored;
 mod tidiness;
 mod working_copy;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs::{self, File, FileTimes};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, symlink};
+use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::fs::{AtFlags, CWD, FallocateFlags, Mode, RenameFlags, SeekFrom, XattrFlags};
@@ -157,4 +158,42 @@ fn a_huge_folder_lists_each_entry_once_while_others_come_and_go() {
         }
     }
     assert!((0..count).all(|index| seen.contains(&name(index))));
+}
+
+#[test]
+fn a_listing_ends_and_shows_each_file_once_while_they_get_new_names() {
+    let pool = Pool::new(2);
+    let rename = |from: &Path, to: &Path| fs::rename(from, to).unwrap();
+    let relink = |from: &Path, to: &Path| {
+        fs::hard_link(from, to).and_then(|()| fs::remove_file(from)).unwrap();
+    };
+    (0..1000).for_each(|number| fs::write(pool.path(&number.to_string()), "").unwrap());
+    for (round, change) in [rename, relink].into_iter().enumerate() {
+        let entries = fs::read_dir(pool.path("")).unwrap().take(3000).enumerate();
+        let listed = entries
+            .map(|(at, it)| change(&it.unwrap().path(), &pool.path(&format!("{round}.{at}"))));
+        assert_eq!(listed.fold(0, |count, ()| count + 1), 1000);
+        assert_eq!(fs::read_dir(pool.path("")).unwrap().count(), 1000);
+    }
+}
+
+#[test]
+fn a_listing_that_starts_over_in_the_kernels_cache_misses_no_name() {
+    let pool = Pool::new(2);
+    let make = |numbers: std::ops::Range<u32>| {
+        numbers.for_each(|it| fs::write(pool.path(&it.to_string()), "").unwrap())
+    };
+    let list = |most| fs::read_dir(pool.path("")).unwrap().take(most).count();
+    make(0..3000);
+    let mut reader = rustix::fs::Dir::new(fs::File::open(pool.path("")).unwrap()).unwrap();
+    assert_eq!(reader.by_ref().take(10).count(), 10);
+    make(3000..3005);
+    assert_eq!([list(9999), list(9999)], [3005; 2]);
+    reader.rewind();
+    assert_eq!(reader.by_ref().take(500).count(), 500);
+    fs::write(pool.path("0"), "")
+        .and_then(|()| fs::rename(pool.path("0"), pool.path("zero")))
+        .unwrap();
+    list(1);
+    assert_eq!(500 + reader.count(), 3005 + 2);
 }

@@ -17,7 +17,9 @@ use crate::harness::*;
 
 const INCREMENTS: &str = "1-incremental-checkpoints";
 const SPLIT: &str = "1-split-shards";
-const POOLS: [(&str, usize, &str); 8] = [
+const ADMIN: &str = "1-admin-rows";
+const POOLS: [(&str, usize, &str); 9] = [
+    (ADMIN, 4, "mds:k=2"),
     (SPLIT, 5, "mds:k=4/3/2"),
     (INCREMENTS, 4, "mds"),
     ("1-mds", 4, "mds"),
@@ -59,6 +61,10 @@ fn store(file: &Path, disks: usize, code: &str) {
     pool.run("compact mnt");
     fs::copy(pool.path("folder/coded"), pool.path("clone")).unwrap();
     fs::write(pool.path("folder/coded"), "journalled").unwrap();
+    if file.ends_with(ADMIN) {
+        pool.shell("fallocate -l 5000 mnt/reserved && chattr +i mnt/clone");
+        pool.run("job pause mnt scrub");
+    }
     pool.run("sync mnt");
     pool.end_daemon(Signal::KILL);
     let files = (1..=disks)
@@ -101,6 +107,7 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         let root = fs::read(pool.disk(1).join("flexfs/root.0")).unwrap();
         assert_eq!(String::from_utf8_lossy(&root).contains(&INCREMENTS[2..]), name == INCREMENTS);
         assert_eq!(String::from_utf8_lossy(&root).contains(&SPLIT[2..]), name == SPLIT);
+        assert_eq!(String::from_utf8_lossy(&root).contains(&ADMIN[2..]), name == ADMIN);
         // This encodes the data again, and compares every byte of parity.
         pool.run(&format!("check --disks {}", pool.disks));
         pool.destroy(&[1]);
@@ -112,6 +119,11 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         }
         assert_eq!(fs::read_to_string(pool.path("link")).unwrap(), "journalled");
         assert_eq!(rustix::fs::getxattr(pool.path("folder"), "user.note", &mut [0; 9]), Ok(4));
+        if name == ADMIN {
+            assert_eq!(pool.status()["space"]["reserved_bytes"], 5000);
+            assert_eq!(errno(fs::remove_file(pool.path("clone"))), Some(libc::EPERM));
+            assert!(pool.job("scrub")["paused"] == true && pool.history("job-paused").len() == 1);
+        }
         pool.assert_intact();
     }
 }

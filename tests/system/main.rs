@@ -1,10 +1,13 @@
 //! End-to-end tests that need root or outside programs. `docs/testing.md` lists what to install.
 
+mod calls;
 mod disks;
+mod drives;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod mixed_sizes;
 mod monitor;
+mod mounting;
 mod outages;
 mod readme;
 mod space;

@@ -17,6 +17,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
+use itertools::Itertools;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -24,6 +25,7 @@ pub use endpoint::Endpoint;
 pub use hook::Hook;
 
 use super::{Daemon, Report};
+use crate::fs::EventKind;
 use events::Lookout;
 
 /// Short enough to catch a wiped disk before it is rebuilt in its place.
@@ -100,10 +102,13 @@ impl Monitor {
         let report = daemon.report().map(Arc::new).map_err(|it| it.to_string());
         let (now, cost, hook) = (Instant::now(), began.elapsed(), self.hook.lock());
         if let Ok(report) = &report {
-            // What the pool has done about a failure must not be told before the failure.
-            let deeds = events.take_alerts();
             lookout.notice(&report.status, now).into_iter().for_each(|event| events.record(event));
-            for event in events.take_alerts().into_iter().chain(deeds) {
+            // A failure is noticed here later than the pool acts on it, and must be told first.
+            for event in events
+                .take_alerts()
+                .into_iter()
+                .sorted_by_key(|it| it.kind != EventKind::DiskFailed)
+            {
                 hook.as_ref().inspect(|hook| hook.tell(event, report));
             }
         }

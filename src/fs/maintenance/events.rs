@@ -111,12 +111,13 @@ impl EventLog {
         std::mem::take(&mut self.untold.lock())
     }
 
-    /// Puts what has been recorded in the rows, for the next commit. While there can be none it
-    /// waits in memory, so that it does not keep the pool from being unmounted.
+    /// Puts what has been recorded in the rows, for the next commit. While the disks are out or
+    /// full it waits in memory, so that it does not keep the pool from being unmounted.
     pub fn save(&self) -> io::Result<()> {
         if self.unsaved.lock().is_empty()
             || !self.syncer.is_writable()
             || !self.meta.takes_admin_rows()
+            || !self.meta.has_room_to_spare()
         {
             return Ok(());
         }

@@ -178,7 +178,7 @@ impl Scheduler {
             };
             let bytes = Bytes(bytes);
             if is_complete {
-                let news = format!("the {name} has ended, after {bytes}");
+                let news = format!("the {name} has ended, after {bytes} in this mount");
                 self.fs.events.announce(EventKind::JobEnded, news);
             } else {
                 log::info!("the {name} has got as far as it can for now, after {bytes}");

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags};
 use rustix::fs::FlockOperation;
+use uuid::Uuid;
 
 use super::Tables;
 use super::pages::{PAGE_BYTES, PageFile, Pages, SideFiles};
@@ -77,14 +78,22 @@ impl DbFile {
         Ok(held.insert(lock.into()).clone())
     }
 
-    /// Deletes a copy, with its side files, unless a mount uses it.
-    pub fn remove(path: &Path, host: Arc<dyn Host>) -> io::Result<()> {
+    /// Deletes a pool's copy, with its side files, unless a mount uses it. Returns false if what is
+    /// at the path, if anything, does not say that it is that pool's.
+    pub fn remove(path: &Path, pool: Uuid, host: Arc<dyn Host>) -> io::Result<bool> {
         let copy = Self { path: path.into(), host, lock: Mutex::new(None) };
+        if !path.exists() || !copy.beside(LOCK_SUFFIX).exists() {
+            return Ok(false);
+        }
         copy.held_lock()?;
+        if copy.inspect(false, 0).is_none_or(|found| found.stamp.pool != pool) {
+            return Ok(false);
+        }
         let suffixes = ["", DRAFT_SUFFIX].into_iter().chain(SIDE_SUFFIXES).chain([LOCK_SUFFIX]);
         suffixes.map(|suffix| fs::remove_file(copy.beside(suffix))).try_for_each(|removed| {
             removed.or_else(|it| if it.kind() == ErrorKind::NotFound { Ok(()) } else { Err(it) })
-        })
+        })?;
+        Ok(true)
     }
 
     pub fn unlock(&self) {

@@ -149,6 +149,14 @@ impl Log {
         }
     }
 
+    /// Makes again what the last commit has spent on full disks, before other programs take its room.
+    pub fn replenish_reserve(&self) {
+        if self.reserve().is_short_of_room() && self.mark().is_ok() {
+            let _writer = self.writer.lock();
+            self.reserve().replenish();
+        }
+    }
+
     pub(in crate::meta) fn reserve(&self) -> CommitReserve<'_> {
         let bytes = self.copy.tables.lock().checkpoint_bytes();
         CommitReserve::new(&self.store, bytes, &self.durable.checkpoints())

@@ -14,6 +14,8 @@ use crate::disk::{Disk, Disks, Io, Lane, Replies};
 use crate::format::{Checkpoint, DiskId, Fragment, Head, Position, Record, SECTOR_BYTES};
 
 const CHUNK_BYTES: usize = 1 << 20;
+/// Each short mount leaves a file that is no longer than this.
+const FIRST_CHUNK_BYTES: usize = 64 << 10;
 
 /// Where one disk keeps a record.
 #[derive(Clone)]
@@ -170,8 +172,9 @@ fn scan(io: &Io, seed: u64, from: u64) -> io::Result<Scan> {
         let mut open: Option<(Head, u64)> = None;
         let mut offset = 0;
         loop {
-            let len = io.read(&name, offset, &mut chunk).unwrap_or_else(|_| {
-                let (len, had_errors) = read_one_by_one(io, &name, offset, &mut chunk);
+            let chunk = &mut chunk[..if offset == 0 { FIRST_CHUNK_BYTES } else { CHUNK_BYTES }];
+            let len = io.read(&name, offset, chunk).unwrap_or_else(|_| {
+                let (len, had_errors) = read_one_by_one(io, &name, offset, chunk);
                 scan.had_errors |= had_errors;
                 len
             });
@@ -191,7 +194,7 @@ fn scan(io: &Io, seed: u64, from: u64) -> io::Result<Scan> {
                     scan.records.push((head, file, start..offset));
                 }
             }
-            if len < CHUNK_BYTES {
+            if len < chunk.len() {
                 break;
             }
         }
@@ -214,7 +217,7 @@ fn read_one_by_one(io: &Io, name: &str, offset: u64, chunk: &mut [u8]) -> (usize
             _ => return (at, errors > 0),
         }
     }
-    (CHUNK_BYTES, errors > 0)
+    (chunk.len(), errors > 0)
 }
 
 /// Reads records, a chunk of their file at a time.

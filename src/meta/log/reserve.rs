@@ -47,6 +47,15 @@ impl<'a> CommitReserve<'a> {
         drop(if is_urgent { replies.wait_for_all() } else { replies.wait_for_most() });
     }
 
+    /// Like [`Self::top_up`], but waits, and for full disks only.
+    pub fn replenish(self) {
+        let disks = self.store.disks.writable().into_iter().map(|(_, disk)| disk);
+        let disks: Vec<_> =
+            disks.filter(|it| it.is_nearly_full(self.bytes) && !it.is_late()).collect();
+        Replies::from_all(&disks, Lane::Admin, move |io| io.keep_reserves(self.bytes))
+            .wait_for_all();
+    }
+
     /// Whether a record would have to go to a disk that is nearly full.
     pub fn is_short_of_room(&self) -> bool {
         let disks = self.store.disks.writable();

@@ -7,8 +7,8 @@ use itertools::Itertools;
 
 use super::load::{Loaded, State};
 use super::{Discovery, OpenOptions, Refusal};
-use crate::disk::{Answer, Quorum};
-use crate::format::{Roster, Tail, pool_seed};
+use crate::disk::{Answer, Disk, Lane, Quorum, Replies, label};
+use crate::format::{DiskId, DiskRow, LabelState, Roster, Tail, pool_seed};
 use crate::lock::{Rank, Ranked};
 use crate::meta::db::WorkingCopy;
 use crate::meta::log::roots::Spread;
@@ -66,8 +66,18 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
     };
     let meta = Arc::new(Meta { pool, store, copy, log, mended, rebuilt_because, newest_epoch });
     if may_write {
+        let left = leave_offline_disks(&meta, &history).map_err(Refusal::MetadataLost)?;
         let first_commit = || first_commit(&meta.log, &history, &relocated);
-        let begun = claim_epoch(&meta.log).and_then(|()| meta.retry_after_rebuild(first_commit));
+        let with_them = |error| {
+            if left.is_empty() {
+                Err(error)
+            } else {
+                take_back(&left).and_then(|()| claim_epoch(&meta.log))
+            }
+        };
+        let begun = claim_epoch(&meta.log)
+            .or_else(with_them)
+            .and_then(|()| meta.retry_after_rebuild(first_commit));
         begun.map_err(Refusal::Unwritable)?;
     }
     for (_, tails) in &tails.into_iter().chunk_by(|tail| tail.span) {
@@ -75,6 +85,38 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
         meta.store.appender.adopt(&pieces, may_write).map_err(Refusal::Unwritable)?;
     }
     Ok(meta)
+}
+
+/// Lets go of them before anything is written, as far as the mount can do without them.
+fn leave_offline_disks(meta: &Meta, history: &History) -> io::Result<Vec<(DiskId, Arc<Disk>)>> {
+    let mut left = Vec::new();
+    let (disks, root) = (&meta.store.disks, meta.log.writer.lock().roots.root.clone());
+    let quorums = [Quorum::of(&root.roster), Quorum::of(&meta.roster())];
+    let rows = meta.with(|rows| rows.all::<DiskRow>())?;
+    for id in rows.iter().filter(|row| row.record.0.is_offline).map(|row| DiskId(row.id)) {
+        let others = Vec::from_iter(disks.attached_ids().into_iter().filter(|other| *other != id));
+        let is_held = |link: &Link| link.holders().iter().any(|disk| others.contains(disk));
+        if let Some(disk) = disks.get(id)
+            && meta.log.durable.can_lose() > 0
+            && quorums.iter().all(|it| it.count(others.iter().copied()) >= it.to_start_writing())
+            && history.chain.iter().all(is_held)
+        {
+            disk.let_go();
+            left.push((id, disk));
+        }
+    }
+    Ok(left)
+}
+
+/// For when others turn out to take no writes.
+fn take_back(disks: &[(DiskId, Arc<Disk>)]) -> io::Result<()> {
+    for (id, disk) in disks {
+        if matches!(Replies::call(disk, Lane::Admin, label::claim)?, LabelState::Labelled(it) if it.disk == *id)
+        {
+            disk.attach(*id);
+        }
+    }
+    Ok(())
 }
 
 /// Nothing else may be written until no other mount can choose this epoch.

@@ -2,6 +2,7 @@
 
 use super::pool::{Pool, count_many, is_intact, long_name, make_many, store, write};
 use crate::fs::{Handle, Node, XattrMode};
+use crate::jobs::JobName;
 use crate::meta::Access;
 use crate::meta::CheckpointKind::Full;
 use crate::sim::daemon::{Daemon, Process};
@@ -139,4 +140,28 @@ fn cut_off(original: &Pool, kept: &Handle, fuse: Option<usize>) -> (usize, usize
     assert_eq!(files_left(&daemon), left);
     assert!(is_intact(&daemon, kept, 100_000) && is_intact(&daemon, &later, 10));
     (calls, left)
+}
+
+#[test]
+fn mounts_and_pauses_on_disks_that_others_keep_filling_leave_room_for_a_delete() {
+    let pool = Pool::new(6, "mds");
+    let (process, daemon) = pool.mount();
+    store(&daemon, "file", 100_000);
+    daemon.run_timers(5);
+    drop((daemon, process));
+    for _ in 0..6 {
+        pool.fill_disks();
+        let (_process, daemon) = pool.mount();
+        pool.fill_disks();
+        daemon.pool.monitor.poll();
+        daemon.pool.steering.pause(JobName::Scrub).unwrap();
+        pool.fill_disks();
+        daemon.pool.steering.resume(JobName::Scrub).unwrap();
+        pool.fill_disks();
+        daemon.fs.maintenance.cursors.set(b"last change", 1).unwrap();
+        daemon.fs.close().unwrap();
+    }
+    pool.fill_disks();
+    let (_process, daemon) = pool.mount();
+    daemon.fs.remove(Node::ROOT, b"file", false).and_then(|()| daemon.fs.syncer.sync()).unwrap();
 }

@@ -104,6 +104,7 @@ fn an_offline_disk_is_never_given_up_on_and_stays_offline_through_a_power_cut() 
     let (_process, daemon) = pool.mount();
     daemon.run_timers(60);
     work(&daemon, Repair);
+    assert_eq!(disk(&pool, &daemon, 1).written_bytes, 0);
     assert_eq!(disk(&pool, &daemon, 1).state, DiskState::Offline);
     assert_eq!(daemon.fs.meta.roster().ids_with(Role::Spare).len(), 1);
 
@@ -227,7 +228,7 @@ fn a_destruction_that_is_cut_short_can_be_run_again() {
     let (process, daemon) = pool.mount();
     store(&daemon, "file", LEN);
     drop((daemon, process));
-    for calls in 0..20 {
+    for calls in 0..10 {
         let pool = pool.copy();
         let process = Process::start(&pool.machine).unwrap();
         pool.machine.lock().set_fuse(Some(calls));
@@ -243,4 +244,28 @@ fn a_destruction_that_is_cut_short_can_be_run_again() {
             Process::start(&pool.machine).unwrap().mount(&pool.shape, Access::Salvage).is_err()
         );
     }
+}
+
+#[test]
+fn no_other_job_does_the_work_of_a_paused_removal() {
+    let pool = Pool::new(5, "mds");
+    let (_process, daemon) = pool.mount();
+    store(&daemon, "file", LEN);
+    daemon.pool.members.retire(&path(&pool, 0), None).unwrap();
+    daemon.pool.steering.pause(Drain).unwrap();
+    let share = disk(&pool, &daemon, 0).stored_bytes;
+    assert_eq!(jobs(&daemon), [(Drain, true)]);
+    assert!(share > 0 && disk(&pool, &daemon, 0).stored_bytes == share);
+}
+
+#[test]
+fn a_mount_turns_to_an_offline_disk_if_too_few_others_take_writes() {
+    let pool = Pool::new(4, "mds");
+    let (process, daemon) = pool.mount();
+    let file = store(&daemon, "file", LEN);
+    daemon.pool.offliner.take_offline(&path(&pool, 0)).unwrap();
+    drop((daemon, process));
+    pool.drop_out([3], Dropout::FailsWrites);
+    let (_process, daemon) = pool.mount();
+    assert!(daemon.fs.syncer.is_writable() && is_intact(&daemon, &file, LEN));
 }

@@ -12,6 +12,8 @@ use crate::format::DiskId;
 
 /// A shard is at most this part of its disk, so that reclaiming one segment needs little room.
 const SHARDS_PER_DISK: u64 = 128;
+/// Other writers leave this part more than is reserved, for what the disks' file systems add to it.
+const HEADROOM_SHARE: u64 = 32;
 const MIN_RESERVE_BYTES: u64 = 3 << 20;
 const MAX_RESERVE_BYTES: u64 = 2 << 30;
 
@@ -167,16 +169,18 @@ impl FreeSpace {
 
     /// The room that reservations and the rewrites under way leave to the backlog.
     fn unclaimed_bytes(&self) -> u64 {
+        let reserved = self.reserved_bytes.load(Relaxed);
         let taken =
-            self.claimed_bytes.load(Relaxed).saturating_add(self.reserved_bytes.load(Relaxed));
+            (self.claimed_bytes.load(Relaxed) + reserved / HEADROOM_SHARE).saturating_add(reserved);
         self.capacity_bytes.load(Relaxed).saturating_sub(taken)
     }
 
     /// Whether a write fits behind a backlog, if room has been set aside for `reserved` of its bytes.
+    /// If that is most of them, the rest may take of the headroom: the kernel writes whole pages.
     pub fn fits(&self, backlog_bytes: u64, bytes: u64, reserved: u64) -> bool {
         let deep = self.deep_capacity_bytes.load(Relaxed);
         backlog_bytes + bytes <= deep.saturating_sub(self.claimed_bytes.load(Relaxed))
-            && (reserved == bytes || backlog_bytes + bytes - reserved <= self.unclaimed_bytes())
+            && (2 * reserved >= bytes || backlog_bytes + bytes - reserved <= self.unclaimed_bytes())
     }
 
     /// Sets room aside. Returns whether there was enough.
