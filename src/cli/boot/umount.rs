@@ -1,7 +1,9 @@
 //! `umount.fuse.flexfs`, which `umount` calls. The kernel tells a FUSE daemon nothing before it
 //! takes the mount away, so this has it make everything durable first.
 
-use std::path::PathBuf;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -28,6 +30,9 @@ pub struct UnmountHelper {
     /// Fail the calls that wait for the daemon
     #[arg(short)]
     force: bool,
+    /// The mount namespace that it is in
+    #[arg(short = 'N', value_name = "FILE")]
+    namespace: Option<PathBuf>,
     #[arg(short = 'n', short_aliases = ['r', 'v'], action = clap::ArgAction::Count, hide = true)]
     _ignored: u8,
     #[arg(short = 't', hide = true)]
@@ -35,10 +40,19 @@ pub struct UnmountHelper {
 }
 
 impl UnmountHelper {
+    /// For a mount that is not in our table. The daemon still commits when it is gone.
+    fn leave_it_to_umount(self) -> Result<()> {
+        let mut umount = Command::new("umount");
+        umount.arg("-i").args(self.lazy.then_some("-l")).args(self.force.then_some("-f"));
+        umount.args(self.namespace.iter().flat_map(|file| [Path::new("-N"), file]));
+        Err(umount.arg("--").arg(self.point).exec()).context("cannot run umount")
+    }
+
     pub fn run(self) -> Result<()> {
         let point = std::path::absolute(&self.point)?;
-        let mounted =
-            Mounted::at(&point)?.with_context(|| format!("no pool is mounted at {point:?}"))?;
+        let Some(mounted) = Mounted::at(&point)?.filter(|_| self.namespace.is_none()) else {
+            return self.leave_it_to_umount();
+        };
         let patience = PATIENCE[if self.force { 2 } else { usize::from(self.lazy) }];
         let client = Client { mounted, patience: Some(patience) };
         let process = client.process();
