@@ -55,12 +55,12 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         }
         Request::ClearErrors(path) => to_value(pool.members.clear_errors(path.as_ref())?)?,
         Request::Convert(code) => {
-            pool.members.convert(&code)?;
+            pool.converter.convert(&code)?;
             to_value(pool.steering.resume(JobName::Convert)?)?
         }
-        Request::EstimateConversion(code) => to_value(pool.members.estimate_conversion(&code)?)?,
+        Request::EstimateConversion(code) => to_value(pool.converter.estimate_conversion(&code)?)?,
         Request::EstimateRebalance => to_value(pool.estimate_rebalance()?)?,
-        Request::UnconvertedBytes => pool.members.unconverted_bytes()?.into(),
+        Request::UnconvertedBytes => pool.converter.unconverted_bytes()?.into(),
         Request::Configure(wanted) => settings::apply(daemon, wanted)?.into(),
         Request::Origin => to_value(&daemon.origin)?,
         Request::History => {

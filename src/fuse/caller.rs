@@ -2,6 +2,8 @@
 
 use fuser::Request;
 
+use crate::fs::{self, Attr, Fs, Node};
+
 fn status_of(thread: u32) -> String {
     std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default()
 }
@@ -11,13 +13,17 @@ fn field<'a>(status: &'a str, name: &str) -> &'a str {
     value.unwrap_or_default().trim()
 }
 
-/// Whether the caller is root, or has this group among its own.
-pub fn is_in_group(request: &Request, group: u32) -> bool {
+/// Whether a file has a set-group-id bit, and the caller is neither root nor in that group.
+pub fn is_outsider(request: &Request, fs: &Fs, node: Node) -> fs::Result<bool> {
+    if request.uid() == Some(0) {
+        return Ok(false);
+    }
+    let Attr { mode, gid, .. } = fs.attr(node)?;
     let is_supplementary = || {
         let status = status_of(request.pid());
-        field(&status, "Groups").split_whitespace().any(|it| it.parse() == Ok(group))
+        field(&status, "Groups").split_whitespace().any(|it| it.parse() == Ok(gid))
     };
-    request.uid() == Some(0) || request.gid() == Some(group) || is_supplementary()
+    Ok(mode & libc::S_ISGID != 0 && request.gid() != Some(gid) && !is_supplementary())
 }
 
 /// Whether Ctrl-C waits for a thread, or a signal that ends it, which the kernel notes as SIGKILL.

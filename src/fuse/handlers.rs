@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::attr::{self, file_attr, ttl};
-use super::caller::is_in_group;
+use super::caller::is_outsider;
 use super::chattr::{Ioctl, require_right};
 use super::reply::{answer, entry_in, reply_absent, reply_attr, reply_done, xattr_in};
 use super::threads::Call::{Brief, Quick, Slow};
@@ -74,39 +74,15 @@ impl Frontend {
         changed
     }
 
-    /// Whether a file has a set-group-id bit, and the caller is not in that group.
-    fn is_outsider(&self, request: &Request, node: Node) -> fs::Result<bool> {
-        if request.uid() == Some(0) {
-            return Ok(false);
-        }
-        let attr = self.fs.attr(node)?;
-        Ok(attr.mode & libc::S_ISGID != 0 && !is_in_group(request, attr.gid))
-    }
-
-    /// Offers a folder's entries, up to the end of the handle's pass.
     fn list(
         &self,
-        (node, handle): (Node, FileHandle),
-        offset: u64,
+        at: (Node, FileHandle, u64),
         attrs: bool,
-        mut take: impl FnMut(Listed) -> bool,
+        take: impl FnMut(Listed) -> bool,
     ) -> fs::Result<()> {
-        let listings = &self.link.listings;
-        let present_end =
-            || if node.is_live() { self.fs.end_of_listing(node) } else { Ok(u64::MAX) };
-        let (end, mut is_empty, mut is_cut) =
-            (listings.end_of_pass((node, handle), offset, present_end)?, true, false);
-        self.fs.list(node, offset, attrs, |entry| {
-            is_cut = entry.next > end;
-            is_empty &= is_cut;
-            !is_cut && take(entry)
-        })?;
-        if is_empty {
-            listings.end_passes(node);
-        }
-        if is_empty && is_cut {
-            // Another reader's cached listing must not be taken for complete here.
-            self.link.drop_pages(node);
+        if self.link.listings.list(&self.fs, at, attrs, take)? {
+            // Another reader's cached listing must not be taken for complete there.
+            self.link.drop_pages(at.0);
         }
         Ok(())
     }
@@ -125,11 +101,9 @@ impl Frontend {
     fn sync_file(&self, request: &Request, node: Node, reply: ReplyEmpty) {
         let (ticket, link) = (self.link.interrupts.syncs.hold(request, reply), self.link.clone());
         let finish = move |outcome| {
-            link.interrupts
-                .syncs
-                .take(ticket)
-                .into_iter()
-                .for_each(|it| answer(it, outcome, reply_done));
+            if let Some(reply) = link.interrupts.syncs.take(ticket) {
+                answer(reply, outcome, reply_done);
+            }
         };
         let (mut finish, mut guard) = (Some(finish), None);
         // All in one call: a leader that had to begin another would wait for an unmount, which
@@ -206,7 +180,7 @@ impl Filesystem for Frontend {
         let drop_set_id = kill_set_id || is_empty;
         self.serve(Quick, reply, |fs| {
             let is_outsider =
-                (drop_set_id || uid.or(gid).is_some()) && self.is_outsider(request, node(ino))?;
+                (drop_set_id || uid.or(gid).is_some()) && is_outsider(request, fs, node(ino))?;
             let set =
                 SetAttr { mode, uid, gid, size, atime, mtime, is_touch, drop_set_id, is_outsider };
             self.changed_node(node(ino), size.is_some(), fs.set_attr(node(ino), &set))
@@ -325,7 +299,7 @@ impl Filesystem for Frontend {
         };
         let outcome = self.call(|fs| {
             // Before any other write, the kernel asks for this itself.
-            let is_outsider = drop_set_id && is_direct && self.is_outsider(request, node(ino))?;
+            let is_outsider = drop_set_id && is_direct && is_outsider(request, fs, node(ino))?;
             if is_outsider {
                 fs.set_attr(node(ino), &SetAttr { drop_set_id, is_outsider, ..SetAttr::default() })?;
             }
@@ -382,7 +356,7 @@ impl Filesystem for Frontend {
     fn readdir(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64,
                mut reply: ReplyDirectory) {
         let _call = self.link.threads.begin(Quick);
-        let listed = self.call(|_| self.list((node(ino), handle), offset, false, |entry| {
+        let listed = self.call(|_| self.list((node(ino), handle, offset), false, |entry| {
             let name = OsStr::from_bytes(entry.name);
             !reply.add(INodeNo(entry.node.0), entry.next, attr::kind(entry.kind), name)
         }));
@@ -392,7 +366,7 @@ impl Filesystem for Frontend {
     fn readdirplus(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64,
                    mut reply: ReplyDirectoryPlus) {
         let _call = self.link.threads.begin(Quick);
-        let listed = self.call(|_| self.list((node(ino), handle), offset, true, |entry| {
+        let listed = self.call(|_| self.list((node(ino), handle, offset), true, |entry| {
             let name = OsStr::from_bytes(entry.name);
             let attr = entry.attr.expect("it was asked for");
             let (ttl, generation) = (ttl(node(ino)), attr::generation(&attr));
@@ -420,7 +394,7 @@ impl Filesystem for Frontend {
             _ => XattrMode::Any,
         };
         self.serve(Quick, reply, |fs| {
-            let drop_set_gid = self.is_outsider(request, node(ino))?;
+            let drop_set_gid = is_outsider(request, fs, node(ino))?;
             let set = fs.set_xattr(node(ino), name.as_bytes(), value, how, drop_set_gid);
             self.changed_node(node(ino), false, set)
         }, reply_done);

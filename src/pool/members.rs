@@ -1,20 +1,17 @@
-//! The changes of the pool's disks and code that users order: checks each, and edits the roster.
+//! The changes of the pool's disks that users order: checks each, and edits the roster.
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use flexfs::code::Spec;
-
 use super::drives::named;
+use super::fit::{estimate, require_fit};
 use super::roster::{RosterEditor, refusal};
 use crate::disk::{DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label};
-use crate::format::{DiskId, ErrorCounts, JobRow, Member, Role};
+use crate::format::{DiskId, ErrorCounts, Member, Role};
 use crate::fs::{EventKind, Fs};
 use crate::jobs::{Estimate, JobName};
 use crate::meta::{PathState, add_member, path_probe};
-use crate::store::check_code;
-use crate::text::Bytes;
 
 pub struct Members {
     pub(super) fs: Arc<Fs>,
@@ -76,52 +73,6 @@ impl Members {
         })
     }
 
-    /// Fails, with the figures, unless everything fits under a code on the disks that take new
-    /// shards now, less one and with one more.
-    fn require_fit(
-        &self,
-        spec: &Spec,
-        less: Option<DiskId>,
-        more: Option<&Arc<Disk>>,
-    ) -> io::Result<()> {
-        self.fs.syncer.sync()?;
-        self.fs.store.probe(self.fs.meta.is_writer());
-        let census = self.fs.maintenance.usage.census()?;
-        let staying = census
-            .candidates
-            .iter()
-            .filter(|it| Some(it.id) != less)
-            .map(|it| (it.id, it.disk.clone()));
-        let disks = self
-            .fs
-            .store
-            .space
-            .shares(staying.chain(more.map(|disk| (DiskId(0), disk.clone()))).collect());
-        if disks.len() <= spec.tolerance() {
-            return refusal(format!(
-                "{} disks would be left at hand, and the code {spec} needs {} to survive the \
-                 loss of {}\n  \
-                 Add a disk first, or choose another code with `flexfs convert`.",
-                disks.len(),
-                spec.tolerance() + 1,
-                spec.tolerance()
-            ));
-        }
-        let used = census.used + self.fs.maintenance.usage.totals().reserved_bytes;
-        let capacity = census.capacity(spec, &disks);
-        if used > capacity {
-            return refusal(format!(
-                "the pool holds {}, and {} disks under {} would have room for {}\n  \
-                 Add a disk, or delete files or snapshots.",
-                Bytes(used),
-                disks.len(),
-                spec.narrowed(disks.len()),
-                Bytes(capacity)
-            ));
-        }
-        Ok(())
-    }
-
     pub fn add(&self, path: &Path, as_spare: bool) -> io::Result<()> {
         let _roster = self.roster.lock.lock();
         self.roster.control.require_writable()?;
@@ -173,7 +124,7 @@ impl Members {
             ));
         }
         if old.role != Role::Spare {
-            self.require_fit(&self.fs.store.spec(), Some(old.id), new.as_ref())?;
+            require_fit(&self.fs, &self.fs.store.spec(), Some(old.id), new.as_ref())?;
         }
         Ok((old, new))
     }
@@ -186,16 +137,12 @@ impl Members {
     ) -> io::Result<Estimate> {
         let _roster = self.roster.lock.lock();
         let (old, new) = self.check_retirement(path, successor)?;
-        self.estimate(&self.fs.store.spec(), Some(old.id), new.is_some() && old.role != Role::Spare)
-    }
-
-    fn estimate(&self, spec: &Spec, less: Option<DiskId>, more: bool) -> io::Result<Estimate> {
-        let (store, census) = (&self.fs.store, self.fs.maintenance.usage.census()?);
-        let mut staying = census.roster.ids_with(Role::Active);
-        staying.retain(|id| Some(*id) != less);
-        let estimate = Estimate::of_reshaping(store, &census, spec, &staying, more);
-        let out = staying.iter().filter(|id| !store.disks.is_present(**id)).count();
-        Ok(Estimate { can_lose: estimate.can_lose.saturating_sub(out), ..estimate })
+        estimate(
+            &self.fs,
+            &self.fs.store.spec(),
+            Some(old.id),
+            new.is_some() && old.role != Role::Spare,
+        )
     }
 
     /// Has a disk leave the pool, for a new one at `successor` if that is given. Returns the job
@@ -279,63 +226,5 @@ impl Members {
         let disk = if is_succeeded { "the old disk at " } else { "" };
         self.announce(EventKind::DiskLeft, format!("{disk}{:?} has left the pool", member.path()));
         Ok(())
-    }
-
-    fn check_conversion(&self, code: &str) -> io::Result<Spec> {
-        self.roster.control.require_writable()?;
-        let disks = self.fs.meta.roster().ids_with(Role::Active).len();
-        let spec = Spec::parse(code, disks).map_err(io::Error::other)?;
-        check_code(&spec)?;
-        if self.fs.store.space.candidates().len() < disks {
-            return refusal(
-                "some disks are out\n  Reconnect them or run `flexfs repair`, and then convert."
-                    .into(),
-            );
-        }
-        self.require_fit(&spec, None, None).map(|()| spec)
-    }
-
-    /// What [`Self::convert`] would come to. It refuses the same.
-    pub fn estimate_conversion(&self, code: &str) -> io::Result<Estimate> {
-        let _roster = self.roster.lock.lock();
-        self.estimate(&self.check_conversion(code)?, None, false)
-    }
-
-    /// Makes a code the pool's.
-    pub fn convert(&self, code: &str) -> io::Result<()> {
-        let _roster = self.roster.lock.lock();
-        let (old, spec) = (self.fs.store.spec(), self.check_conversion(code)?);
-        self.set_code(&spec)?;
-        if spec != old {
-            self.fs.maintenance.cursors.keep_only(JobRow::CONVERT_FROM, Some(&old.to_string()))?;
-            self.announce(EventKind::JobOrdered, format!("converting from {old} to {spec}"));
-        }
-        Ok(self.fs.syncer.commit()?)
-    }
-
-    /// Goes back to the code from before a conversion that is under way, and returns it.
-    pub fn revert_code(&self) -> io::Result<Option<String>> {
-        let (_roster, cursors) = (self.roster.lock.lock(), &self.fs.maintenance.cursors);
-        let Some(code) = cursors.names_after(JobRow::CONVERT_FROM)?.pop() else { return Ok(None) };
-        // It may be wider than the disks are many, as it was before.
-        let spec: Spec = code.parse().map_err(io::Error::other)?;
-        self.require_fit(&spec, None, None)?;
-        self.set_code(&spec)?;
-        cursors.keep_only(JobRow::CONVERT_FROM, None).map(|()| Some(code))
-    }
-
-    fn set_code(&self, spec: &Spec) -> io::Result<()> {
-        self.roster.edit(|roster| roster.code = spec.to_string())?;
-        // The commit timer tries again.
-        let _ = crate::meta::adopt_features(&self.fs.meta.log);
-        // Segments that are being written have the old code.
-        self.fs.store.appender.close_spans()?;
-        Ok(self.fs.syncer.sync()?)
-    }
-
-    /// How much is stored under another code than the best that the disks allow.
-    pub fn unconverted_bytes(&self) -> io::Result<u64> {
-        let census = self.fs.maintenance.usage.census()?;
-        Ok(census.unconverted(&census.best_spec()).iter().map(|it| it.length).sum())
     }
 }

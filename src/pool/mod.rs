@@ -2,9 +2,11 @@
 
 mod advice;
 mod check;
+mod conversion;
 mod disk_monitor;
 mod drives;
 mod failover;
+mod fit;
 mod members;
 mod offline;
 mod path_probes;
@@ -30,6 +32,7 @@ use crate::fs::{Backpressure, Fs};
 use crate::jobs::{self, Estimate, JobControl, Scheduler, Settings};
 use crate::lock::{Rank, Ranked};
 use crate::meta::Meta;
+use conversion::Converter;
 use disk_monitor::DiskMonitor;
 use failover::Failover;
 use members::Members;
@@ -42,6 +45,7 @@ pub struct Pool {
     pub fs: Arc<Fs>,
     pub jobs: Arc<Scheduler>,
     pub members: Arc<Members>,
+    pub converter: Arc<Converter>,
     pub monitor: Arc<DiskMonitor>,
     pub control: Arc<JobControl>,
     pub steering: Steering,
@@ -69,6 +73,7 @@ impl Pool {
             records,
         });
         let members = Arc::new(Members { fs: fs.clone(), roster: roster.clone() });
+        let converter = Arc::new(Converter { fs: fs.clone(), roster: roster.clone() });
         let monitor = Arc::new(DiskMonitor {
             fs: fs.clone(),
             roster: roster.clone(),
@@ -84,13 +89,24 @@ impl Pool {
             jobs: jobs.clone(),
             control: control.clone(),
             members: members.clone(),
+            converter: converter.clone(),
             monitor: monitor.clone(),
             cancellations: Mutex::default(),
         };
         steering.load()?;
         let offliner = Offliner { fs: fs.clone(), roster: roster.clone() };
         offliner.restore();
-        Ok(Arc::new(Self { fs, jobs, members, monitor, control, steering, offliner, roster }))
+        Ok(Arc::new(Self {
+            fs,
+            jobs,
+            members,
+            converter,
+            monitor,
+            control,
+            steering,
+            offliner,
+            roster,
+        }))
     }
 
     pub fn estimate_rebalance(&self) -> io::Result<Estimate> {

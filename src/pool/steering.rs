@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::conversion::Converter;
 use super::disk_monitor::DiskMonitor;
 use super::members::Members;
 use crate::format::JobRow;
@@ -17,6 +18,7 @@ pub struct Steering {
     pub(super) jobs: Arc<Scheduler>,
     pub(super) control: Arc<JobControl>,
     pub(super) members: Arc<Members>,
+    pub(super) converter: Arc<Converter>,
     pub(super) monitor: Arc<DiskMonitor>,
     /// How often each job has been cancelled, which tells those who wait for it.
     pub(super) cancellations: Mutex<HashMap<JobName, u64>>,
@@ -121,7 +123,7 @@ impl Steering {
             None if job == JobName::Drain => {
                 self.members.keep_draining()?.map(|disks| format!(", and the pool keeps {disks}"))
             }
-            None => self.members.revert_code()?.map(|code| {
+            None => self.converter.revert_code()?.map(|code| {
                 format!("; the code is {code} again, and what has been converted is converted back")
             }),
         })

@@ -73,7 +73,7 @@ impl Life<'_, '_> {
                 };
                 run.faults.tolerance = faults.tolerance.min(spec.tolerance());
                 run.faults.spare_cells = 0;
-                (format!("convert to {spec}"), pool.members.convert(&spec.to_string()))
+                (format!("convert to {spec}"), pool.converter.convert(&spec.to_string()))
             }
         };
         run.note(format!("{deed}: {outcome:?}"));

@@ -40,7 +40,8 @@ fn a_browser_shows_the_disks_and_takes_their_names_for_text() {
     let document = succeed(browser.arg(format!("http://{}/", pool.address())));
     assert!(document.contains("<h1>failed: some data cannot be read</h1>"), "{document}");
     assert_eq!(document.matches("<tr>").count(), 5, "{document}");
-    assert_eq!(document.matches("&lt;img src=x&gt;").count(), 2, "{document}");
+    // The file, the spare, and the warning that the spare shares a drive.
+    assert_eq!(document.matches("&lt;img src=x&gt;").count(), 3, "{document}");
     assert!(!document.contains("<img"), "{document}");
 }
 

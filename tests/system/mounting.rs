@@ -61,7 +61,7 @@ fn a_remount_changes_options_and_settings_and_keeps_the_rest() {
 fn umount_makes_everything_durable_and_leaves_other_mounts_of_the_pool_alone() {
     with_helpers(
         r#"up defaults; daemon=$(pid); mkdir other; mount --bind mnt other
-           echo one >other/one; umount -N $$ other; mount --bind mnt other; umount other; cat mnt/one
+           echo one >other/one; umount -N $$ "$PWD/other"; mount --bind mnt other; umount other; cat mnt/one
            exec 7>mnt/two; echo two >&7; fails umount mnt
            umount -l mnt; kill -9 $daemon; exec 7>&-
            up defaults; [ "$(cat mnt/one mnt/two | xargs)" = "one two" ]

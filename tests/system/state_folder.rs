@@ -35,7 +35,7 @@ fn a_pool_goes_on_when_its_state_folder_fills() {
     let mut pool = Pool::unmounted(4);
     pool.keep(Tmpfs::at(&pool.home.join("state"), 32));
     assert_goes_on_after(&mut pool, |pool| drop(pool.shell("cat /dev/zero >state/theirs || true")));
-    assert!(pool.status()["meta_error"].is_string());
+    wait_until("the status says why", || pool.status()["meta_error"].is_string());
     pool.unmount();
     fs::remove_file(pool.home.join("state/theirs")).unwrap();
     assert_is_whole_at_the_next_mount(&pool);
@@ -46,7 +46,7 @@ fn a_pool_goes_on_when_the_disk_of_its_state_folder_fails() {
     let mut pool = Pool::unmounted(4);
     let mut drive = Loop::ext4(&pool.home.join("state"), 128);
     assert_goes_on_after(&mut pool, |_| drive.shut_down());
-    assert!(pool.status()["meta_error"].is_string());
+    wait_until("the status says why", || pool.status()["meta_error"].is_string());
     pool.unmount();
     drive.detach();
     drive.mount();

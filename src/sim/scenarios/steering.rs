@@ -76,7 +76,7 @@ fn a_removal_or_a_conversion_that_is_cancelled_at_any_task_leaves_the_pool_as_it
         let before = daemon.fs.meta.roster();
         match job {
             Drain => drop(daemon.pool.members.retire(&path(&pool, 0), None).unwrap()),
-            _ => daemon.pool.members.convert("mds:n=5,k=3").unwrap(),
+            _ => daemon.pool.converter.convert("mds:n=5,k=3").unwrap(),
         }
         (0..tasks).for_each(|_| _ = daemon.pool.jobs.step());
         if daemon.pool.steering.cancel(job).is_err() {
@@ -84,7 +84,7 @@ fn a_removal_or_a_conversion_that_is_cancelled_at_any_task_leaves_the_pool_as_it
             continue;
         }
         assert_eq!((jobs(&daemon), daemon.fs.meta.roster()), (vec![], before));
-        assert_eq!(daemon.pool.members.unconverted_bytes().unwrap(), 0);
+        assert_eq!(daemon.pool.converter.unconverted_bytes().unwrap(), 0);
         assert_eq!(status(&daemon).can_lose, 2);
         assert!(files.iter().all(|file| is_intact(&daemon, file, LEN)));
     }

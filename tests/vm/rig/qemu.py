@@ -105,4 +105,5 @@ def _medium(file: Path) -> dict[str, object]:
 
 
 def _drive(file: Path) -> dict[str, object]:
-    return {"driver": "scsi-hd", "id": f"drive-{file.name}", "drive": file.name}
+    name = file.name
+    return {"driver": "scsi-hd", "id": f"drive-{name}", "drive": name, "serial": name}

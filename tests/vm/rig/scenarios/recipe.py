@@ -1,7 +1,7 @@
 """The manual's recipe for a dead disk."""
 
 from .. import manual
-from ..host import note, wait_until
+from ..host import expect, note, wait_until
 from ..ledger import Ledger
 from ..load import Load
 from ..machine import Machine
@@ -27,6 +27,9 @@ def a_disk_has_died(machine: Machine) -> None:
         pool.await_release(disk)
 
     lose(3)
+    gone = machine.shell("flexfs disk list /srv/pool | grep 'disk3 '")
+    is_named = all(word in gone for word in ("/dev/sd", "QEMU HARDDISK  disk3"))
+    expect(is_named, f"the drive to pull is not named: {gone}")
     pool.reconnect(3)
     pool.await_health()
     note("a cable: the disk is back")

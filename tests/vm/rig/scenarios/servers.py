@@ -31,6 +31,8 @@ def nfs_and_samba(machine: Machine) -> None:
         machine.shell(f"mkdir -m 777 {ledger.folder}")
     machine.shell("systemctl enable --now nfs-server smbd; sync")
     _mount_clients(machine)
+    machine.shell("flexfs set /srv/pool options=nodirsync; flexfs status | grep 'add dirsync'")
+    machine.shell("systemctl reload flexfs@pool; ! flexfs status | grep warning")
 
     for client, ledger in ledgers.items():
         load = Load(machine.link, ledger, f"/mnt/{client}/{client}")
@@ -47,6 +49,7 @@ def nfs_and_samba(machine: Machine) -> None:
         load.finish()
     # NFS promises a name as soon as it has answered, and nothing else syncs the pool meanwhile.
     machine.shell(f"flexfs sync {pool.point}; mkdir /mnt/nfs4/nfs4/last")
+    machine.shell("chmod 705 /mnt/nfs4/nfs4/last")
     machine.kill()
     machine.boot()
     _mount_clients(machine)
@@ -55,6 +58,8 @@ def nfs_and_samba(machine: Machine) -> None:
         note(f"{client}: {ledger} are intact")
     names = machine.shell("ls /mnt/nfs4/nfs4").split()
     expect("last" in names, "a folder that NFS has acknowledged is lost")
+    mode = machine.shell("stat -c %a /mnt/nfs4/nfs4/last").strip()
+    expect(mode == "705", "a mode that NFS has acknowledged is lost")
 
 
 def _mount_clients(machine: Machine) -> None:

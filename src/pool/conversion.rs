@@ -1,0 +1,81 @@
+//! Changes the pool's code, and changes it back. The rewriting is the job's.
+
+use std::io;
+use std::sync::Arc;
+
+use flexfs::code::Spec;
+
+use super::fit::{estimate, require_fit};
+use super::roster::{RosterEditor, refusal};
+use crate::format::{JobRow, Role};
+use crate::fs::{EventKind, Fs};
+use crate::jobs::Estimate;
+use crate::store::check_code;
+
+pub struct Converter {
+    pub(super) fs: Arc<Fs>,
+    pub(super) roster: Arc<RosterEditor>,
+}
+
+impl Converter {
+    fn check_conversion(&self, code: &str) -> io::Result<Spec> {
+        self.roster.control.require_writable()?;
+        let disks = self.fs.meta.roster().ids_with(Role::Active).len();
+        let spec = Spec::parse(code, disks).map_err(io::Error::other)?;
+        check_code(&spec)?;
+        if self.fs.store.space.candidates().len() < disks {
+            return refusal(
+                "some disks are out\n  Reconnect them or run `flexfs repair`, and then convert."
+                    .into(),
+            );
+        }
+        require_fit(&self.fs, &spec, None, None).map(|()| spec)
+    }
+
+    /// What [`Self::convert`] would come to. It refuses the same.
+    pub fn estimate_conversion(&self, code: &str) -> io::Result<Estimate> {
+        let _roster = self.roster.lock.lock();
+        estimate(&self.fs, &self.check_conversion(code)?, None, false)
+    }
+
+    /// Makes a code the pool's.
+    pub fn convert(&self, code: &str) -> io::Result<()> {
+        let _roster = self.roster.lock.lock();
+        let (old, spec) = (self.fs.store.spec(), self.check_conversion(code)?);
+        self.set_code(&spec)?;
+        if spec != old {
+            self.fs.maintenance.cursors.keep_only(JobRow::CONVERT_FROM, Some(&old.to_string()))?;
+            self.fs
+                .maintenance
+                .events
+                .announce(EventKind::JobOrdered, format!("converting from {old} to {spec}"));
+        }
+        Ok(self.fs.syncer.commit()?)
+    }
+
+    /// Goes back to the code from before a conversion that is under way, and returns it.
+    pub fn revert_code(&self) -> io::Result<Option<String>> {
+        let (_roster, cursors) = (self.roster.lock.lock(), &self.fs.maintenance.cursors);
+        let Some(code) = cursors.names_after(JobRow::CONVERT_FROM)?.pop() else { return Ok(None) };
+        // It may be wider than the disks are many, as it was before.
+        let spec: Spec = code.parse().map_err(io::Error::other)?;
+        require_fit(&self.fs, &spec, None, None)?;
+        self.set_code(&spec)?;
+        cursors.keep_only(JobRow::CONVERT_FROM, None).map(|()| Some(code))
+    }
+
+    fn set_code(&self, spec: &Spec) -> io::Result<()> {
+        self.roster.edit(|roster| roster.code = spec.to_string())?;
+        // The commit timer tries again.
+        let _ = crate::meta::adopt_features(&self.fs.meta.log);
+        // Segments that are being written have the old code.
+        self.fs.store.appender.close_spans()?;
+        Ok(self.fs.syncer.sync()?)
+    }
+
+    /// How much is stored under another code than the best that the disks allow.
+    pub fn unconverted_bytes(&self) -> io::Result<u64> {
+        let census = self.fs.maintenance.usage.census()?;
+        Ok(census.unconverted(&census.best_spec()).iter().map(|it| it.length).sum())
+    }
+}
