@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use flexfs::code::Spec;
+use itertools::Itertools;
 use uuid::Uuid;
 
 use super::{discover, scan, state};
 use crate::disk::{Disks, RealHost};
-use crate::format::{DiskId, Member};
+use crate::format::DiskId;
 use crate::meta::{self, DbFile, Discovery};
 use crate::store::{Store, Tuning, capacity_of, check_code};
 use crate::text::quoted;
@@ -88,10 +89,12 @@ impl Blueprint {
 
 /// One disk that is named must not cost the whole pool.
 pub fn require_all_named(pool: &Discovery) -> Result<()> {
-    let is_seen = |member: &&Member| pool.seen.iter().any(|seen| seen.label.disk == member.id);
-    // A mount of the pool may hold these, or some of its disks may have moved.
-    let others = pool.roster().members.iter().filter(|it| !is_seen(it)).map(|it| it.path().into());
-    let others = scan::labelled(pool.pool(), &others.collect::<Vec<_>>())?;
+    let is_seen = |disk| pool.seen.iter().any(|seen| seen.label.disk == disk);
+    // A mount of the pool may hold the others. A disk that has been out knows only their old paths.
+    let known =
+        pool.roster().members.iter().filter(|it| !is_seen(it.id)).map(|it| it.path().into());
+    let known: Vec<_> = known.chain(state::last_paths(pool.pool())).unique().collect();
+    let others = scan::labelled(&known, |label| label.pool == pool.pool() && !is_seen(label.disk))?;
     let paths = pool.seen.iter().map(|seen| seen.disk.path()).chain(others.iter().map(|it| &**it));
     let unnamed: Vec<_> = paths.filter(|path| !pool.is_named(path)).map(quoted).collect();
     ensure!(

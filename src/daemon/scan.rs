@@ -81,11 +81,14 @@ pub fn scan(folders: &[PathBuf]) -> io::Result<Scan> {
     Ok(scan)
 }
 
-/// Those of these paths that bear a pool's label, or may, since they do not answer.
-pub(super) fn labelled(pool: Uuid, paths: &[PathBuf]) -> io::Result<Vec<PathBuf>> {
+/// Those of these paths that bear such a label, or may, since they do not answer.
+pub(super) fn labelled(
+    paths: &[PathBuf],
+    is_sought: impl Fn(&Label) -> bool,
+) -> io::Result<Vec<PathBuf>> {
     let answers = paths::ask_each(paths, ANSWER_WITHIN, read)?.into_iter().zip(paths);
     let is_its =
-        |seen: &io::Result<Option<Seen>>| matches!(seen, Ok(Some(it)) if it.label.pool == pool);
+        |seen: &io::Result<Option<Seen>>| matches!(seen, Ok(Some(it)) if is_sought(&it.label));
     Ok(answers
         .filter(|(seen, _)| seen.as_ref().is_none_or(is_its))
         .map(|(_, it)| it.clone())

@@ -66,10 +66,16 @@ pub fn forget(pool: Uuid, working_copy: Option<&PathBuf>) -> io::Result<()> {
     files.filter(|file| file.exists()).try_for_each(fs::remove_file)
 }
 
+/// Where a pool's disks were when it was last mounted here.
+pub fn last_paths(pool: Uuid) -> Vec<PathBuf> {
+    let files = known_paths().filter(|(file, _)| paths_file(pool).is_ok_and(|it| it == *file));
+    files.flat_map(|(_, known)| known).map(|(path, _)| path.into()).collect()
+}
+
 /// Whether a pool was last mounted from none of these paths, as when they hold a copy of it.
 pub fn is_of_other_disks(pool: Uuid, paths: &[&Path]) -> bool {
-    let mut files = known_paths().filter(|(file, _)| paths_file(pool).is_ok_and(|it| it == *file));
-    files.any(|(_, known)| known.iter().all(|(path, _)| !paths.contains(&Path::new(path))))
+    let known = last_paths(pool);
+    !known.is_empty() && known.iter().all(|path| !paths.contains(&&**path))
 }
 
 fn paths_file(pool: Uuid) -> io::Result<PathBuf> {

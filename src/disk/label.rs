@@ -23,9 +23,15 @@ pub fn wipe(io: &Io) -> io::Result<()> {
     empty(io, "", &[])
 }
 
-/// Deletes all that is in a folder, but for some names. It stops at a mount point.
+/// Deletes all that is in a folder, but for some names. It stops at a mount point, and at the
+/// disk of another pool.
 pub fn empty(io: &Io, folder: &str, kept: &[&str]) -> io::Result<()> {
-    for name in io.list(folder)?.into_iter().filter(|name| !kept.contains(&&**name)) {
+    let names = io.list(folder)?;
+    if names.iter().any(|name| name == "flexfs") {
+        let path = io.disk().path().join("flexfs").join(folder).join("flexfs");
+        return Err(io::Error::other(format!("{path:?} may be another pool's; move it away")));
+    }
+    for name in names.into_iter().filter(|name| !kept.contains(&&**name)) {
         let name = if folder.is_empty() { name } else { format!("{folder}/{name}") };
         match io.remove(&name) {
             Err(error) if error.kind() != ErrorKind::ResourceBusy => {

@@ -93,8 +93,11 @@ impl Frontend {
 
     fn forget_all(&self, counts: impl IntoIterator<Item = (INodeNo, u64)>) {
         let _call = self.link.threads.begin(Quick);
-        // An orphan that stays behind goes at the next mount.
-        counts.into_iter().for_each(|(ino, count)| _ = self.call(|fs| fs.forget(node(ino), count)));
+        for (ino, count) in counts {
+            self.link.files.forget(node(ino));
+            // An orphan that stays behind goes at the next mount.
+            let _ = self.call(|fs| fs.forget(node(ino), count));
+        }
     }
 
     /// Of concurrent calls, only the one that leads their commit keeps its thread.
@@ -285,8 +288,8 @@ impl Filesystem for Frontend {
         let drop_set_id = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let is_direct = flags.0 & libc::O_DIRECT != 0;
-        let notifier = self.link.notifier.get().filter(|_| !is_mapped && !is_direct).cloned();
-        let cached = notifier.map(|it| (it, ino, offset..offset + bytes.len() as u64));
+        let range = offset..offset + bytes.len() as u64;
+        let cached = (!is_mapped && !is_direct).then(|| (self.link.clone(), node(ino), range));
         let reply = WriteReply { reply, cached };
         // The pages of a mapping have no caller who could be told that they were not written.
         let (ticket, mut reply) = match is_mapped {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::{FileHandle, FopenFlags, ReplyCreate};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::attr::{file_attr, generation, ttl};
 use crate::fs::{self, Attr, Handle, Node};
@@ -15,6 +15,7 @@ pub struct OpenFiles {
     /// Each with whether it can be mapped for writing.
     handles: RwLock<HashMap<u64, (Arc<Handle>, bool)>>,
     last: AtomicU64,
+    distrusted: Mutex<HashSet<Node>>,
 }
 
 impl OpenFiles {
@@ -22,7 +23,8 @@ impl OpenFiles {
         let number = self.last.fetch_add(1, Relaxed) + 1;
         let is_mappable = flags & libc::O_ACCMODE == libc::O_RDWR;
         self.handles.write().insert(number, (Arc::new(Handle::new(node)), is_mappable));
-        let mut how = FopenFlags::FOPEN_KEEP_CACHE;
+        let mut how = FopenFlags::empty();
+        how.set(FopenFlags::FOPEN_KEEP_CACHE, !self.distrusted.lock().remove(&node));
         how.set(FopenFlags::FOPEN_NOFLUSH, flags & libc::O_ACCMODE == libc::O_RDONLY);
         (FileHandle(number), how)
     }
@@ -41,6 +43,16 @@ impl OpenFiles {
 
     pub fn close(&self, number: FileHandle) -> Option<Arc<Handle>> {
         self.handles.write().remove(&number.0).map(|(handle, _)| handle)
+    }
+
+    /// Has the kernel drop what it has cached of a file when that is next opened.
+    pub fn distrust_cache(&self, node: Node) {
+        self.distrusted.lock().insert(node);
+    }
+
+    /// The kernel has let go of the file, and of its cache.
+    pub fn forget(&self, node: Node) {
+        self.distrusted.lock().remove(&node);
     }
 
     /// The files that programs may have changed through `mmap`.

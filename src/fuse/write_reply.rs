@@ -1,32 +1,53 @@
-//! The answer to a write. The kernel copies the bytes into its cache before it asks, and keeps them
-//! there if the write fails, so reads would show what was never written.
+//! The answer to a write. The kernel copies the bytes into its cache before it asks, and newer ones
+//! keep them there if the write fails, so reads would show what was never written.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{Errno, INodeNo, Notifier, ReplyWrite};
+use fuser::{Errno, INodeNo, ReplyWrite};
 
+use super::Link;
 use super::reply::Refuse;
+use crate::fs::Node;
 
-/// The kernel may hold the last page until it has the answer.
+/// A page that was changed through `mmap` is written first, which may wait for the disks.
 const DROPPED_WITHIN: Duration = Duration::from_millis(20);
 
 pub struct WriteReply {
     pub reply: ReplyWrite,
     /// None for a write that goes past the cache, or comes out of it.
-    pub cached: Option<(Notifier, INodeNo, Range<u64>)>,
+    pub cached: Option<(Arc<Link>, Node, Range<u64>)>,
 }
 
 impl Refuse for WriteReply {
     fn refuse(self, errno: Errno) {
-        if let Some((notifier, ino, Range { start, end })) = self.cached {
-            let (sender, dropped) = crossbeam::channel::bounded::<()>(0);
-            let _ = std::thread::Builder::new().spawn(move || {
-                let _ = notifier.inval_inode(ino, start as i64, (end - start) as i64);
-                drop(sender);
-            });
-            let _ = dropped.recv_timeout(DROPPED_WITHIN);
+        if let Some((link, node, range)) = self.cached {
+            link.files.distrust_cache(node);
+            let (range, is_ending) = (unlocked(range), errno.code() == libc::ENOTCONN);
+            if !range.is_empty() && !is_ending {
+                drop_pages(link, node, range);
+            }
         }
         self.reply.error(errno);
     }
+}
+
+/// Leaves out a last page that the write does not fill: the kernel may keep that locked until it has
+/// the answer. A thread that waits for the lock cannot be killed, and would keep the write waiting.
+fn unlocked(Range { start, end }: Range<u64>) -> Range<u64> {
+    let page = rustix::param::page_size() as u64;
+    let last_page = end.saturating_sub(1) / page * page;
+    if start <= last_page && end == last_page + page { start..end } else { start..last_page }
+}
+
+fn drop_pages(link: Arc<Link>, node: Node, Range { start, end }: Range<u64>) {
+    let (sender, dropped) = crossbeam::channel::bounded::<()>(0);
+    let _ = std::thread::Builder::new().spawn(move || {
+        if let Some(notifier) = link.notifier.get() {
+            let _ = notifier.inval_inode(INodeNo(node.0), start as i64, (end - start) as i64);
+        }
+        drop(sender);
+    });
+    let _ = dropped.recv_timeout(DROPPED_WITHIN);
 }

@@ -86,3 +86,29 @@ fn destroy_takes_no_part_of_a_pool_and_nothing_that_is_not_its_own() {
     pool.run("destroy --disks d1..6 --yes --meta notes");
     assert!(pool.disk(6).join("flexfs/main.rs").exists() && pool.home.join("notes.log").exists());
 }
+
+#[test]
+fn destroy_spares_an_offline_disk_of_a_pool_that_has_moved_on() {
+    let pool = Pool::new(4);
+    pool.run("disk offline mnt d4");
+    pool.unmount();
+    pool.unplug(&[1, 2, 3]);
+    pool.mount_by(&mut pool.command("mount mnt --disks d1.away..d3.away"));
+    pool.refuses("destroy --disks d4 --yes", 1, &["also on", "d1.away"]);
+    assert!(pool.disk(4).join("flexfs/label").exists());
+}
+
+#[test]
+fn destroy_spares_another_pool_in_its_folders() {
+    let mut pool = Pool::new(2);
+    pool.unmount();
+    let mount_inner = |pool: &Pool| {
+        pool.mount_by(&mut pool.command("mount mnt --disks d1/flexfs,d2/flexfs"));
+    };
+    mount_inner(&pool);
+    pool.write("file", MIB);
+    pool.unmount();
+    pool.refuses("destroy --disks d1..2 --yes", 1, &["another pool"]);
+    mount_inner(&pool);
+    pool.assert_intact();
+}

@@ -73,13 +73,43 @@ fn flags_outlast_a_crash_and_a_chmod_and_stop_a_file_that_is_open() {
     let open = File::options().write(true).open(pool.path("file")).unwrap();
     pool.shell("chattr +i mnt/file; sync mnt");
     fs::read(pool.path("file")).unwrap();
+    let (reader, mut seen) = (File::open(pool.path("file")).unwrap(), vec![0; MIB]);
     assert_eq!(errno(open.write_at(&[7; 64 * KIB], 0)), Some(libc::EPERM));
-    wait_until("the kernel's cache has let go of the refused bytes", || {
-        fs::read(pool.path("file")).unwrap() == pool.expected("file")
+    wait_until("the kernel's cache has let go of the refused pages", || {
+        reader.read_exact_at(&mut seen, 0).unwrap();
+        seen == pool.expected("file")
     });
-    drop(open);
+    assert_eq!(errno(open.write_at(&[7; 10_000], 100)), Some(libc::EPERM));
+    pool.assert_intact();
+    drop((open, reader));
     pool.assert_survives_a_crash();
     assert_eq!(pool.shell("lsattr mnt/file | tr -d -; stat -c %a mnt/file"), "id mnt/file\n600\n");
+}
+
+#[test]
+fn a_daemon_that_is_ended_while_it_refuses_writes_lets_go_of_the_writer() {
+    let mut pool = Pool::new(3);
+    pool.write("file", MIB);
+    pool.run("sync mnt");
+    // Each leaves a page incomplete, which the kernel keeps locked until it has the answer.
+    for (at, len) in [(0, 4000), (96, 4000), (4096, 10_000)] {
+        for with in [Signal::KILL, Signal::TERM] {
+            let log = File::create(pool.path("log")).unwrap();
+            pool.shell("chattr +i mnt/log");
+            let (sender, refusals) = std::sync::mpsc::channel();
+            let writer = std::thread::spawn(move || {
+                while errno(log.write_at(&vec![7; len], at)) == Some(libc::EPERM) {
+                    sender.send(()).unwrap();
+                }
+            });
+            assert_eq!(refusals.iter().take(20).count(), 20);
+            pool.end_daemon(with);
+            writer.join().unwrap();
+            pool.mount();
+            pool.shell("test ! -e mnt/log || chattr -i mnt/log");
+        }
+    }
+    pool.assert_intact();
 }
 
 #[test]
