@@ -74,13 +74,15 @@ fn flags_outlast_a_crash_and_a_chmod_and_stop_a_file_that_is_open() {
     pool.shell("chattr +i mnt/file; sync mnt");
     fs::read(pool.path("file")).unwrap();
     let (reader, mut seen) = (File::open(pool.path("file")).unwrap(), vec![0; MIB]);
-    assert_eq!(errno(open.write_at(&[7; 64 * KIB], 0)), Some(libc::EPERM));
+    // The kernel would end its request in mid-page at memory that it has to page in.
+    let resident = noise(7, 64 * KIB);
+    assert_eq!(errno(open.write_at(&resident, 0)), Some(libc::EPERM));
     wait_until("the kernel's cache has let go of the refused pages", || {
         reader.read_exact_at(&mut seen, 0).unwrap();
         seen == pool.expected("file")
     });
-    assert_eq!(errno(open.write_at(&[7; 10_000], 100)), Some(libc::EPERM));
-    pool.assert_intact();
+    assert_eq!(errno(open.write_at(&resident[..10_000], 100)), Some(libc::EPERM));
+    assert!(fs::read(pool.path("file")).unwrap() == pool.expected("file"));
     drop((open, reader));
     pool.assert_survives_a_crash();
     assert_eq!(pool.shell("lsattr mnt/file | tr -d -; stat -c %a mnt/file"), "id mnt/file\n600\n");
