@@ -16,6 +16,7 @@ mod write_reply;
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -66,8 +67,13 @@ impl Link {
 
     /// Has the kernel forget what it has cached of a file or a folder, once it has written it.
     fn drop_pages(&self, node: Node) {
+        self.drop_range(node, 0..0);
+    }
+
+    /// The kernel takes an empty range to reach to the end.
+    fn drop_range(&self, node: Node, Range { start, end }: Range<u64>) {
         if let Some(notifier) = self.notifier.get() {
-            let _ = notifier.inval_inode(INodeNo(node.0), 0, 0);
+            let _ = notifier.inval_inode(INodeNo(node.0), start as i64, (end - start) as i64);
         }
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{Errno, INodeNo, ReplyWrite};
+use fuser::{Errno, ReplyWrite};
 
 use super::Link;
 use super::reply::Refuse;
@@ -26,7 +26,7 @@ impl Refuse for WriteReply {
             link.files.distrust_cache(node);
             let (range, is_ending) = (unlocked(range), errno.code() == libc::ENOTCONN);
             if !range.is_empty() && !is_ending {
-                drop_pages(link, node, range);
+                drop_in_background(link, node, range);
             }
         }
         self.reply.error(errno);
@@ -41,12 +41,10 @@ fn unlocked(Range { start, end }: Range<u64>) -> Range<u64> {
     if start <= last_page && end == last_page + page { start..end } else { start..last_page }
 }
 
-fn drop_pages(link: Arc<Link>, node: Node, Range { start, end }: Range<u64>) {
+fn drop_in_background(link: Arc<Link>, node: Node, range: Range<u64>) {
     let (sender, dropped) = crossbeam::channel::bounded::<()>(0);
     let _ = std::thread::Builder::new().spawn(move || {
-        if let Some(notifier) = link.notifier.get() {
-            let _ = notifier.inval_inode(INodeNo(node.0), start as i64, (end - start) as i64);
-        }
+        link.drop_range(node, range);
         drop(sender);
     });
     let _ = dropped.recv_timeout(DROPPED_WITHIN);
