@@ -5,6 +5,7 @@ mod defragmenting;
 mod full_disks;
 mod growth;
 mod hard_disks;
+mod moved_disks;
 mod outages;
 mod poison;
 mod pool;
