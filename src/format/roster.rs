@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use flexfs::code::Spec;
 use serde::{Deserialize, Serialize};
@@ -54,8 +54,17 @@ impl Member {
     }
 
     pub fn expect_at(&mut self, path: &Path) {
-        self.path = ByteBuf::from(path.as_os_str().as_bytes());
+        self.rename(path);
         self.is_at_path = true;
+    }
+
+    fn rename(&mut self, path: &Path) {
+        self.path = ByteBuf::from(path.as_os_str().as_bytes());
+    }
+
+    /// Whether it is not expected back, and leaves the pool once it holds nothing.
+    pub fn is_retired(&self) -> bool {
+        self.role == Role::Away && !self.is_at_path
     }
 }
 
@@ -83,6 +92,41 @@ impl Roster {
 
     pub fn has_path(&self, path: &Path) -> bool {
         self.members.iter().any(|member| member.path() == path)
+    }
+
+    /// Commands name a disk by its path, so an absent one whose path another has taken gets one
+    /// that was vacated since `before`, or else a name that leads nowhere.
+    pub fn rename_displaced(&mut self, before: &Roster, is_absent: impl Fn(DiskId) -> bool) {
+        for at in 0..self.members.len() {
+            let member = &self.members[at];
+            let has_taken_it = |it: &&Member| {
+                it.id != member.id
+                    && it.path() == member.path()
+                    && !it.is_retired()
+                    && (it.is_at_path || !member.is_at_path)
+            };
+            let Some(taker) = self.members.iter().find(has_taken_it) else { continue };
+            if member.is_retired() || !is_absent(member.id) {
+                continue;
+            }
+            let mut former = before.member(taker.id).into_iter().chain(&before.members);
+            match former.find(|it| it.is_at_path && !self.has_path(it.path())) {
+                Some(moved) => self.members[at].rename(moved.path()),
+                None => {
+                    let name = self.unused_name(member.path());
+                    self.members[at].rename(&name);
+                    self.members[at].is_at_path = false;
+                }
+            }
+        }
+    }
+
+    fn unused_name(&self, path: &Path) -> PathBuf {
+        let mut name = path.to_owned();
+        while self.has_path(&name) {
+            name.as_mut_os_string().push(".absent");
+        }
+        name
     }
 
     /// A disk's path, quoted, for the log.

@@ -68,7 +68,6 @@ impl DiskMonitor {
         let roster = self.fs.meta.roster();
         // An edit whose commit has failed stays in the rows, and the next commit makes it count.
         let edited = self.fs.meta.with(|rows| rows.roster()).ok().filter(|it| *it != roster);
-        self.end_pathless_maintenance(&roster);
         self.attach_returned(&mut seen, &roster, edited.as_ref());
         self.note_presence(&mut seen, &roster);
         if !self.fs.syncer.is_writable() {
@@ -147,6 +146,8 @@ impl DiskMonitor {
             stranger.detach();
             stranger.submit(Lane::Admin, |io| io.release());
         }
+        // The mount need not have been told of every path at which one is expected.
+        roster.members.iter().filter(|it| it.is_at_path).for_each(|it| drop(disks.at(it.path())));
         let mut vacant = disks.all();
         let is_complete = roster.members.iter().all(|member| disks.get(member.id).is_some());
         // A look would keep the file system of an offline disk busy for a moment.
@@ -180,38 +181,11 @@ impl DiskMonitor {
         self.roster.probed.lock().paths = paths;
     }
 
-    /// Whether the member is absent, and another is at its path.
-    fn is_displaced(&self, member: &Member) -> bool {
-        let disks = &self.fs.store.disks;
-        disks.get(member.id).is_none()
-            && disks.attached().iter().any(|disk| disk.path() == member.path())
-    }
-
-    /// No command could take back an offline disk that has no path, and no repair would replace it.
-    fn end_pathless_maintenance(&self, roster: &Roster) {
-        let records = &self.roster.records;
-        for member in roster.members.iter().filter(|it| records.is_offline(it.id)) {
-            let is_shared = |other: &Member| {
-                other.id != member.id && other.is_at_path && other.path() == member.path()
-            };
-            let is_pathless = !member.is_at_path
-                || (self.is_displaced(member) && roster.members.iter().any(is_shared));
-            if is_pathless && member.role != Role::Away {
-                records.edit(member.id, |record| record.is_offline = false);
-                let news = format!(
-                    "the offline disk of {:?} has lost its path, and counts as missing",
-                    member.path()
-                );
-                self.fs.maintenance.events.announce(EventKind::DiskOnline, news);
-            }
-        }
-    }
-
     /// Gives disks that are back their vote again, and records where each disk is.
     fn note_returns(&self, roster: &Roster) -> io::Result<()> {
         let disks = &self.fs.store.disks;
         let update = |roster: &mut Roster| {
-            let mut vacated = Vec::new();
+            let before = roster.clone();
             for member in &mut roster.members {
                 let Some(disk) = disks.get(member.id) else { continue };
                 if member.role == Role::Away && !disk.takes_writes() {
@@ -220,16 +194,9 @@ impl DiskMonitor {
                     // One that was replaced or removed meanwhile only hands over what it holds.
                     member.role = if member.is_at_path { Role::Active } else { Role::Draining };
                 }
-                if member.is_at_path && member.path() != disk.path() {
-                    vacated.push(member.path().to_owned());
-                }
                 *member = disk.member(member.id, member.role);
             }
-            // Commands name a disk by its path, so one whose path was taken needs another.
-            vacated.retain(|path| !roster.has_path(path));
-            let displaced =
-                roster.members.iter_mut().filter(|it| it.is_at_path && self.is_displaced(it));
-            vacated.iter().zip(displaced).for_each(|(path, member)| member.expect_at(path));
+            roster.rename_displaced(&before, |id| disks.get(id).is_none());
         };
         let mut updated = roster.clone();
         update(&mut updated);

@@ -185,8 +185,7 @@ impl Members {
 
     /// Whether the disk at a path is still on its way out.
     pub fn is_retiring(&self, path: &Path) -> bool {
-        let is_leaving =
-            |it: &Member| it.role == Role::Draining || (it.role == Role::Away && !it.is_at_path);
+        let is_leaving = |it: &Member| it.role == Role::Draining || it.is_retired();
         self.fs.meta.roster().members.iter().any(|it| it.path() == path && is_leaving(it))
     }
 

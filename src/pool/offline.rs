@@ -46,44 +46,58 @@ impl Offliner {
         self.roster.save_records()
     }
 
-    /// It stays offline unless it is found, at its path or at another that the pool watches.
+    /// Takes back the disk that is at the path. Unless that was offline, the one that is known by
+    /// the path is also looked for, at the others that the pool watches.
     pub fn bring_online(&self, path: &Path) -> io::Result<()> {
         let (_roster, disks) = (self.roster.lock.lock(), &self.fs.store.disks);
-        let id = self.roster.member_at(path)?.id;
-        let is_elsewhere = || {
-            let mut vacant =
-                disks.all().into_iter().filter(|it| it.id().is_none() && it.path() != path);
-            vacant.any(|disk| self.attach_if_there(id, &disk).is_ok())
+        let there = self.attach_if(|id| disks.get(id).is_none(), &disks.at(path));
+        if there.as_ref().is_ok_and(|id| self.end_maintenance(*id)) {
+            return Ok(());
+        }
+        let named = match self.roster.member_at(path) {
+            Ok(member) => member.id,
+            Err(unknown) => return there.map(drop).map_err(|_| unknown),
         };
-        if disks.get(id).is_none()
-            && let Err(why) = self.attach_if_there(id, &disks.at(path))
-            && !is_elsewhere()
+        let mut vacant =
+            disks.all().into_iter().filter(|it| it.id().is_none() && it.path() != path);
+        if disks.get(named).is_some()
+            || vacant.any(|disk| self.attach_if(|id| id == named, &disk).is_ok())
         {
+            self.end_maintenance(named);
+        } else if let Err(why) = there {
             return refusal(format!(
                 "cannot take {path:?} back: {why}\n  \
                  Mount its file system there. For a new drive: flexfs disk replace MNT {0} {0}",
                 quoted(path)
             ));
         }
-        if self.roster.records.edit(id, |record| std::mem::take(&mut record.is_offline)) {
-            self.fs
-                .maintenance
-                .events
-                .announce(EventKind::DiskOnline, format!("{path:?} is online"));
-        }
         Ok(())
     }
 
-    /// Else says why not.
-    fn attach_if_there(&self, id: DiskId, disk: &Arc<Disk>) -> Result<(), String> {
+    /// Returns whether the disk, which is attached, was offline.
+    fn end_maintenance(&self, id: DiskId) -> bool {
+        let was_offline = self.roster.records.edit(id, |it| std::mem::take(&mut it.is_offline));
+        if let Some(disk) = self.fs.store.disks.get(id).filter(|_| was_offline) {
+            let news = format!("{:?} is online", disk.path());
+            self.fs.maintenance.events.announce(EventKind::DiskOnline, news);
+        }
+        was_offline
+    }
+
+    /// Returns the member that it found and attached, or says why there is none.
+    fn attach_if(
+        &self,
+        is_wanted: impl Fn(DiskId) -> bool,
+        disk: &Arc<Disk>,
+    ) -> Result<DiskId, String> {
         const ANOTHER: &str = "another of the pool's disks is there";
         if disk.id().is_some() {
             return Err(ANOTHER.into());
         }
         match Replies::call(disk, Lane::Admin, path_probe(&self.fs.meta)) {
-            Ok(PathState::Member(found)) if found == id => {
-                disk.attach(id);
-                Ok(())
+            Ok(PathState::Member(found)) if is_wanted(found) => {
+                disk.attach(found);
+                Ok(found)
             }
             Ok(PathState::Member(_)) => {
                 disk.submit(Lane::Admin, |io| io.release());

@@ -27,7 +27,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let members = &census.roster.members;
     // One that has a successor in its place is no longer of interest.
     let is_listed = |member: &&Member| {
-        member.is_at_path
+        !member.is_retired()
             || members.iter().all(|it| it.id == member.id || it.path() != member.path())
     };
     let listed = members.iter().filter(is_listed).sorted_by_key(|it| natural_order(it.path()));

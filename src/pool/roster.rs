@@ -30,7 +30,7 @@ impl RosterEditor {
     pub fn member_at(&self, path: &Path) -> io::Result<Member> {
         let roster = self.fs.meta.roster();
         let here = roster.members.iter().filter(|member| member.path() == path);
-        match here.max_by_key(|member| member.is_at_path) {
+        match here.max_by_key(|member| (member.is_at_path, !member.is_retired())) {
             Some(member) => Ok(member.clone()),
             None => refusal(format!(
                 "{path:?} is not a disk of this pool\n  `flexfs status` lists them."

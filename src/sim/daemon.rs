@@ -40,12 +40,16 @@ pub struct Daemon {
 }
 
 impl Process {
-    /// It is told of the disks in any order.
     pub fn start(machine: &Arc<Mutex<Machine>>) -> io::Result<Self> {
+        let paths = machine.lock().bays.iter().map(|bay| bay.path.clone()).collect();
+        Self::start_with(machine, paths)
+    }
+
+    /// It is told of the paths in any order.
+    pub fn start_with(machine: &Arc<Mutex<Machine>>, mut paths: Vec<PathBuf>) -> io::Result<Self> {
         let state_folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())?;
         let mut locked = machine.lock();
         let number = locked.start_daemon(state_folder.path())?;
-        let mut paths: Vec<PathBuf> = locked.bays.iter().map(|bay| bay.path.clone()).collect();
         locked.rng.shuffle(&mut paths);
         let (machine, time, limits) = (machine.clone(), Time::new(), locked.limits);
         let host =
@@ -148,7 +152,12 @@ impl Daemon {
         let roster = self.fs.meta.roster();
         let offline = roster.members.iter().filter(|it| self.pool.offliner.is_offline(it.id));
         let offline: Vec<_> = offline.collect();
-        offline.iter().for_each(|member| drop(self.pool.offliner.bring_online(member.path())));
+        // The first order may take back another that is at its path.
+        for member in offline.iter().flat_map(|member| [member, member]) {
+            if self.pool.offliner.is_offline(member.id) {
+                let _ = self.pool.offliner.bring_online(member.path());
+            }
+        }
         !offline.is_empty()
     }
 

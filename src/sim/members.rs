@@ -26,7 +26,7 @@ pub const MAX_TASKS: usize = 5000;
 impl Run<'_> {
     pub fn replace_missing_disks(&self, Daemon { fs, pool, .. }: &Daemon) -> io::Result<()> {
         for member in fs.meta.roster().members {
-            if member.is_at_path && fs.store.disks.get(member.id).is_none() {
+            if !member.is_retired() && fs.store.disks.get(member.id).is_none() {
                 let new = self.machine.lock().add_bay();
                 pool.members.retire(member.path(), Some(&new))?;
             }

@@ -198,7 +198,9 @@ impl Discovery {
 
     /// A roster with the paths that its disks have now.
     pub fn relocated(&self, mut roster: Roster) -> Roster {
-        let has_moved = !has_not_moved(&roster, &self.seen);
+        let (before, has_moved) = (roster.clone(), !has_not_moved(&roster, &self.seen));
+        // Otherwise these disks may be copies, and the remembered paths the original's.
+        let is_in_place = is_mostly_in_place(&roster, &self.seen);
         let disk_of =
             |id: DiskId| self.seen.iter().find(|it| it.label.disk == id).map(|it| &it.disk);
         let is_taken = |path: &Path| self.seen.iter().any(|it| it.disk.path() == path);
@@ -212,15 +214,23 @@ impl Discovery {
             let is_named = self.is_named(member.path());
             match disk_of(member.id) {
                 Some(disk) => *member = disk.member(member.id, member.role),
+                None if member.is_retired() => {}
                 None if !has_moved || (is_named && !is_taken(member.path())) => {}
                 None => match unclaimed.next().filter(|_| member.role != Role::Spare) {
                     Some(path) => member.expect_at(path),
-                    None => member.is_at_path = false,
+                    None => member.is_at_path &= is_in_place,
                 },
             }
         }
+        roster.rename_displaced(&before, |id| disk_of(id).is_none());
         roster
     }
+}
+
+/// Whether most disks are at paths of the pool, in whatever order.
+fn is_mostly_in_place(roster: &Roster, seen: &[Seen]) -> bool {
+    let is_known = |path| roster.members.iter().any(|it| it.is_at_path && it.path() == path);
+    2 * seen.iter().filter(|it| is_known(it.disk.path())).count() > seen.len()
 }
 
 fn has_not_moved(roster: &Roster, seen: &[Seen]) -> bool {
