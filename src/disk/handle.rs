@@ -43,6 +43,8 @@ pub struct Disk {
     /// The identity of the disk that is attached here, or zero.
     id: AtomicU64,
     attachments: AtomicU64,
+    /// Whether a member that turns up here is attached unasked.
+    pub(super) is_watched: AtomicBool,
     /// The disk that was attached here had its label deleted.
     pub(super) was_wiped: AtomicBool,
     /// The member that was last seen here, if the mount did not wait for it, and since when.
@@ -74,6 +76,7 @@ impl Disk {
             clock: host.clock(),
             id: AtomicU64::new(0),
             attachments: AtomicU64::new(0),
+            is_watched: AtomicBool::new(false),
             was_wiped: AtomicBool::new(false),
             awaited: Mutex::default(),
             reserves: Mutex::default(),
@@ -105,6 +108,7 @@ impl Disk {
         self.was_wiped.store(false, Relaxed);
         *self.reserves.lock() = Reserves::default();
         self.attachments.fetch_add(1, Relaxed);
+        self.is_watched.store(true, Relaxed);
         self.id.store(id.0, Relaxed);
         self.await_member(None);
     }

@@ -50,6 +50,14 @@ impl Disks {
 
     /// The disk at a path, which is watched from now on.
     pub fn at(&self, path: &Path) -> Arc<Disk> {
+        let disk = self.candidate(path);
+        disk.is_watched.store(true, Relaxed);
+        disk
+    }
+
+    /// The disk at a path that a command names. It is watched only once it has been attached, since
+    /// the command may be refused, and the path be that of another copy of the pool.
+    pub fn candidate(&self, path: &Path) -> Arc<Disk> {
         let mut all = self.all.write();
         all.iter().find(|disk| disk.path() == path).cloned().unwrap_or_else(|| {
             let disk = Disk::new(path, &*self.host);
@@ -69,6 +77,12 @@ impl Disks {
 
     pub fn all(&self) -> Vec<Arc<Disk>> {
         self.all.read().clone()
+    }
+
+    /// The watched paths at which no disk is attached.
+    pub fn vacant(&self) -> Vec<Arc<Disk>> {
+        let is_vacant = |disk: &&Arc<Disk>| disk.is_watched.load(Relaxed) && disk.id().is_none();
+        self.all.read().iter().filter(is_vacant).cloned().collect()
     }
 
     pub fn attached(&self) -> Vec<Arc<Disk>> {

@@ -28,11 +28,15 @@ pub fn advice(
                  No data is at risk. It moves back once that folder works and has room."
         ));
     }
-    for disk in status.disks.iter().filter(|disk| disk.state == DiskState::Offline) {
-        let path = quoted(Path::new(&disk.path));
-        advice.push(format!(
-            "{path} is offline, and is not repaired. Take it back with: flexfs disk online {point} {path}"
-        ));
+    let roster = meta.roster();
+    let is_offline = |member: &&Member| pool.roster.records.is_offline(member.id);
+    for member in roster.members.iter().filter(|it| is_offline(it) && !it.is_retired()) {
+        let path = quoted(member.path());
+        let how = match member.is_at_path {
+            true => format!("Take it back with: flexfs disk online {point} {path}"),
+            false => take_it_back(point),
+        };
+        advice.push(format!("{path} is offline, and is not repaired. {how}"));
     }
     if pool.control.is_paused(JobName::Repair) {
         advice.push(format!(
@@ -65,11 +69,23 @@ pub fn advice(
             "If the drive at {path} is its successor: flexfs disk replace {point} {path} {path}"
         )
     };
-    for member in out.iter().filter(|member| !pool.roster.records.is_offline(member.id)) {
+    for member in out.iter().filter(|member| !is_offline(member)) {
         let path = quoted(member.path());
         let disk = pool.roster.records.get(member.id).identity.describe(&path);
+        let replacement = pool.monitor.failover.replacement(member)?;
+        if !member.is_at_path {
+            let rebuild = replacement.map_or(String::new(), |it| {
+                format!("\nTo rebuild it {} instead: flexfs repair {point}", it.place())
+            });
+            advice.push(format!(
+                "{disk} is out, and is not looked for at that path. {}\n\
+                 For a new drive at some DIR: flexfs disk replace {point} {path} DIR{rebuild}",
+                take_it_back(point)
+            ));
+            continue;
+        }
         let replace = format!("{disk} is out. Reconnect it, or {}", replace_it(point, &path));
-        advice.push(match pool.monitor.failover.replacement(member)? {
+        advice.push(match replacement {
             _ if is_blank(member) => rebuild_on_it(&path),
             Some(Replacement::Narrower) => format!(
                 "{replace}\n\
@@ -82,7 +98,6 @@ pub fn advice(
             None => replace,
         });
     }
-    let roster = meta.roster();
     for member in roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path) {
         let path = quoted(member.path());
         if is_blank(member) {
@@ -124,6 +139,11 @@ pub fn advice(
         ));
     }
     Ok(advice)
+}
+
+/// For a disk whose old path may be that of another copy of the pool.
+fn take_it_back(point: &str) -> String {
+    format!("To take it back, mount it at some DIR, and run: flexfs disk online {point} DIR")
 }
 
 /// Typed as it stands, it is refused until a new file system is there.

@@ -148,13 +148,13 @@ impl DiskMonitor {
         }
         // The mount need not have been told of every path at which one is expected.
         roster.members.iter().filter(|it| it.is_at_path).for_each(|it| drop(disks.at(it.path())));
-        let mut vacant = disks.all();
+        let mut vacant = disks.vacant();
         let is_complete = roster.members.iter().all(|member| disks.get(member.id).is_some());
         // A look would keep the file system of an offline disk busy for a moment.
         let is_offline = |id: DiskId| self.roster.records.is_offline(id);
         let offline = roster.members.iter().filter(|it| it.is_at_path && is_offline(it.id));
         let is_let_be = |disk: &Disk| offline.clone().any(|member| member.path() == disk.path());
-        vacant.retain(|disk| !is_complete && disk.id().is_none() && !is_let_be(disk));
+        vacant.retain(|disk| !is_complete && !is_let_be(disk));
         let (before, mut paths) = (self.roster.probed.lock().paths.clone(), HashMap::new());
         for reply in seen.path_probes.run(vacant, &self.fs.meta) {
             let state = match reply.result {

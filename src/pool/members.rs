@@ -32,7 +32,7 @@ impl Members {
                  Give each disk a folder of its own."
             ));
         }
-        let disk = self.fs.store.disks.at(path);
+        let disk = self.fs.store.disks.candidate(path);
         if disk.id().is_some() {
             return refusal(format!("{path:?} is a disk of this pool already"));
         } else if roster.members.iter().any(|it| is_in_the_way(&it)) {
@@ -48,7 +48,11 @@ impl Members {
         let why = match Replies::call(&disk, Lane::Admin, path_probe(&self.fs.meta)) {
             Ok(PathState::Vacant) => return Ok(disk),
             Ok(PathState::Member(_)) => {
-                return refusal(format!("{path:?} is a disk of this pool already"));
+                disk.submit(Lane::Admin, |io| io.release());
+                return refusal(format!(
+                    "{path:?} is a disk of this pool already, or of a copy of it\n  \
+                     If it is one that this mount lacks: flexfs disk online MNT {path:?}"
+                ));
             }
             Ok(PathState::Remains) => "it holds files of flexfs".into(),
             Ok(PathState::Foreign(why)) => why,

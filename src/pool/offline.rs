@@ -50,7 +50,7 @@ impl Offliner {
     /// the path is also looked for, at the others that the pool watches.
     pub fn bring_online(&self, path: &Path) -> io::Result<()> {
         let (_roster, disks) = (self.roster.lock.lock(), &self.fs.store.disks);
-        let there = self.attach_if(|id| disks.get(id).is_none(), &disks.at(path));
+        let there = self.attach_if(|id| disks.get(id).is_none(), &disks.candidate(path));
         if there.as_ref().is_ok_and(|id| self.end_maintenance(*id)) {
             return Ok(());
         }
@@ -58,8 +58,7 @@ impl Offliner {
             Ok(member) => member.id,
             Err(unknown) => return there.map(drop).map_err(|_| unknown),
         };
-        let mut vacant =
-            disks.all().into_iter().filter(|it| it.id().is_none() && it.path() != path);
+        let mut vacant = disks.vacant().into_iter().filter(|it| it.path() != path);
         if disks.get(named).is_some()
             || vacant.any(|disk| self.attach_if(|id| id == named, &disk).is_ok())
         {
@@ -67,7 +66,8 @@ impl Offliner {
         } else if let Err(why) = there {
             return refusal(format!(
                 "cannot take {path:?} back: {why}\n  \
-                 Mount its file system there. For a new drive: flexfs disk replace MNT {0} {0}",
+                 Mount its file system, and name that path. For a new drive at some DIR: \
+                 flexfs disk replace MNT {} DIR",
                 quoted(path)
             ));
         }
@@ -105,6 +105,9 @@ impl Offliner {
             }
             Ok(PathState::Vacant | PathState::Remains) => Err("its label is not there".into()),
             Ok(PathState::Foreign(why)) => Err(why),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                Err("it is in use by another mount".into())
+            }
             Err(error) => Err(error.to_string()),
         }
     }

@@ -24,7 +24,8 @@ pub enum Refusal {
 
     #[error(
         "{0:?} and {1:?} were written to separately, and hold different histories of this pool\n  \
-         Name only the disks of the history that you want to keep."
+         Name only the disks of the history that you want to keep, and unmount or move the \
+         others: a mount also looks at the paths that the pool remembers."
     )]
     TwoHistories(PathBuf, PathBuf),
 

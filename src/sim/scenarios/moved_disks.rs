@@ -88,6 +88,12 @@ fn mount_bays(pool: &Pool, bays: &[usize]) -> (Process, Daemon) {
 
 const ALL_BUT_BAY_1: [usize; 5] = [0, 2, 3, 4, 5];
 
+fn move_all_but_bay_1(pool: &Pool) {
+    for bay in ALL_BUT_BAY_1 {
+        pool.machine.lock().bays[bay].path = format!("new{bay}").into();
+    }
+}
+
 #[test]
 fn a_mount_expects_a_displaced_disk_at_the_vacated_path_though_it_is_not_named() {
     for state in [DiskState::Missing, DiskState::Offline] {
@@ -129,14 +135,15 @@ fn a_pool_that_has_moved_takes_a_disk_back_only_from_the_path_that_a_command_nam
     for state in [DiskState::Missing, DiskState::Offline] {
         let (pool, _) = unmounted_without_a_disk(state);
         let (old, new) = (path_of(&pool, 1), Path::new("new1"));
-        for bay in ALL_BUT_BAY_1 {
-            pool.machine.lock().bays[bay].path = format!("new{bay}").into();
-        }
+        move_all_but_bay_1(&pool);
         // It may be the original's, of which the others are copies.
         pool.restore();
         drop(mount_bays(&pool, &ALL_BUT_BAY_1));
         let (_process, daemon) = mount_bays(&pool, &ALL_BUT_BAY_1);
         assert_eq!(states_at(&daemon, &old), [state]);
+        let advice = status(&daemon).advice.join("\n");
+        assert!(advice.contains("DIR, and run: flexfs disk online mnt DIR"), "{advice}");
+        assert!(!advice.contains(&format!("{0} {0}", quoted(&old))), "{advice}");
 
         assert!(daemon.pool.offliner.bring_online(new).is_err());
         pool.machine.lock().bays[1].path = new.into();
@@ -171,9 +178,7 @@ fn the_disk_that_is_at_the_named_path_comes_online() {
 #[test]
 fn a_displaced_disk_gets_a_name_of_its_own_if_no_path_is_free() {
     let (pool, file) = unmounted_without_a_disk(DiskState::Offline);
-    for bay in ALL_BUT_BAY_1 {
-        pool.machine.lock().bays[bay].path = format!("new{bay}").into();
-    }
+    move_all_but_bay_1(&pool);
     let (_process, daemon) = mount_bays(&pool, &ALL_BUT_BAY_1);
     let taken = path_of(&pool, 1);
     pool.machine.lock().bays[1].path = "shelf".into();
@@ -189,4 +194,26 @@ fn a_displaced_disk_gets_a_name_of_its_own_if_no_path_is_free() {
     work(&daemon, Repair);
     assert_eq!(status(&daemon).state, PoolState::Healthy);
     assert!(is_intact(&daemon, &file, LEN));
+}
+
+/// It may be the original's, of which the pool's other disks are copies.
+#[test]
+fn a_refused_command_does_not_make_the_pool_take_a_disk_from_the_path_later() {
+    let commands: [fn(&Daemon, &Path) -> bool; 3] = [
+        |daemon, path| daemon.pool.offliner.bring_online(path).is_ok(),
+        |daemon, path| daemon.pool.members.add(path, false).is_ok(),
+        |daemon, path| daemon.pool.members.estimate_retirement(path, Some(path)).is_ok(),
+    ];
+    for (number, command) in commands.into_iter().enumerate() {
+        let (pool, _) = unmounted_without_a_disk(DiskState::Missing);
+        move_all_but_bay_1(&pool);
+        let ((_process, daemon), path) = (mount_bays(&pool, &ALL_BUT_BAY_1), path_of(&pool, 1));
+        if number > 0 {
+            pool.restore();
+        }
+        assert!(!command(&daemon, &path));
+        pool.restore();
+        daemon.run_timers(2);
+        assert_eq!(states_at(&daemon, &path), [DiskState::Missing], "command {number}");
+    }
 }
