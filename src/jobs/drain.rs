@@ -23,10 +23,10 @@ impl Job for Drain {
         if !census.roster.ids_with(Role::Draining).is_empty() {
             tasks = self.restorer.plan(census, JobName::Drain)?;
         }
-        for &Member { id, role, is_at_path, .. } in &census.roster.members {
+        for member @ &Member { id, role, .. } in &census.roster.members {
             let job = match role {
                 Role::Draining => JobName::Drain,
-                Role::Away if !is_at_path => JobName::Repair,
+                _ if member.is_retired() => JobName::Repair,
                 _ => continue,
             };
             let this = self.clone();

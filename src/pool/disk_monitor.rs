@@ -146,15 +146,15 @@ impl DiskMonitor {
             stranger.detach();
             stranger.submit(Lane::Admin, |io| io.release());
         }
+        let absent = Vec::from_iter(roster.members.iter().filter(|it| disks.get(it.id).is_none()));
         // The mount need not have been told of every path at which one is expected.
-        roster.members.iter().filter(|it| it.is_at_path).for_each(|it| drop(disks.at(it.path())));
+        absent.iter().filter(|it| it.is_at_path).for_each(|it| drop(disks.at(it.path())));
         let mut vacant = disks.vacant();
-        let is_complete = roster.members.iter().all(|member| disks.get(member.id).is_some());
         // A look would keep the file system of an offline disk busy for a moment.
         let is_offline = |id: DiskId| self.roster.records.is_offline(id);
         let offline = roster.members.iter().filter(|it| it.is_at_path && is_offline(it.id));
         let is_let_be = |disk: &Disk| offline.clone().any(|member| member.path() == disk.path());
-        vacant.retain(|disk| !is_complete && !is_let_be(disk));
+        vacant.retain(|disk| !absent.is_empty() && !is_let_be(disk));
         let (before, mut paths) = (self.roster.probed.lock().paths.clone(), HashMap::new());
         for reply in seen.path_probes.run(vacant, &self.fs.meta) {
             let state = match reply.result {
