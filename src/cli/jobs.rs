@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use crossbeam::channel::RecvTimeoutError;
+use flexfs::code::Spec;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
@@ -123,7 +124,13 @@ impl fmt::Display for Estimate {
             (0, added) => write!(out, ", and take {} more of the disks", Bytes(added))?,
             (freed, _) => write!(out, ", and free {} on the disks", Bytes(freed))?,
         }
-        write!(out, "; the pool could then lose any {}", counted(self.can_lose, "disk"))
+        write!(out, "; the pool could then lose any {}", counted(self.can_lose, "disk"))?;
+        let segments = counted(self.segments as usize, "segment");
+        match self.rewritten_segments {
+            _ if self.segments == 0 => Ok(()),
+            0 => write!(out, "\nit changes {segments}, and rewrites none"),
+            count => write!(out, "\nit changes {segments}, and rewrites {count} of them whole"),
+        }
     }
 }
 
@@ -227,10 +234,12 @@ impl ConvertArgs {
     pub fn run(self) -> Result<()> {
         let ReshapingArgs { job, dry_run } = self.reshaping;
         let client = job.pool.client()?;
-        let disks = client.status()?.status.disks;
+        let Status { disks, code, .. } = client.status()?.status;
         let disks = disks.iter().filter(|disk| disk.state != DiskState::Spare).count();
         // Here a wrong spec is wrong usage; the daemon has the last word on one that may be right.
-        flexfs::code::Spec::parse(&self.code, disks.max(2))?;
+        let width = code.parse().map_or(0, |it: Spec| it.nodes());
+        Spec::parse(&self.code, disks.max(2))
+            .or_else(|error| Spec::parse(&self.code, width).map_err(|_| error))?;
         if dry_run {
             return job.pool.estimate(&Request::EstimateConversion(self.code));
         }

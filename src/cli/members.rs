@@ -48,6 +48,9 @@ pub enum DiskCommand {
         job: ReshapingArgs,
         /// The disk's folder
         dir: PathBuf,
+        /// If too few disks are left for the code, park its columns on them and rewrite nothing
+        #[arg(long)]
+        park: bool,
     },
     /// Let go of a disk for maintenance; the pool does not repair it
     Offline(NamedDisk),
@@ -108,8 +111,8 @@ impl DiskCommand {
                 client.ask::<()>(&Request::AddDisk { path: path.into(), spare })?;
                 pool.conclude(&client, format!("added {dir:?}"))
             }
-            Self::Replace { job, old, new, yes } => retire(&job, &old, Some(&new), yes),
-            Self::Remove { job, dir } => retire(&job, &dir, None, true),
+            Self::Replace { job, old, new, yes } => retire(&job, &old, Some(&new), yes, false),
+            Self::Remove { job, dir, park } => retire(&job, &dir, None, true, park),
             Self::Offline(disk) => {
                 disk.ask(Request::TakeOffline, "is offline, and can be unmounted")
             }
@@ -151,7 +154,13 @@ pub fn confirm_joining(
     slips::confirm(&slips::of_joining(&Folder::look_at(&[new.into()])?, &others), yes)
 }
 
-fn retire(args: &ReshapingArgs, old: &Path, new: Option<&Path>, yes: bool) -> Result<()> {
+fn retire(
+    args: &ReshapingArgs,
+    old: &Path,
+    new: Option<&Path>,
+    yes: bool,
+    park: bool,
+) -> Result<()> {
     let ReshapingArgs { job, dry_run } = args;
     let (client, path) = (job.pool.client()?, paths::resolve(old)?);
     let successor = new.map(one_disk).transpose()?;
@@ -160,9 +169,9 @@ fn retire(args: &ReshapingArgs, old: &Path, new: Option<&Path>, yes: bool) -> Re
         .try_for_each(|new| confirm_joining(&client, new, Some(&path), yes || *dry_run))?;
     let (path, successor) = (path.into_os_string(), successor.map(PathBuf::into_os_string));
     if *dry_run {
-        return job.pool.estimate(&Request::EstimateRetirement { path, successor });
+        return job.pool.estimate(&Request::EstimateRetirement { path, successor, park });
     }
-    let name = client.ask(&Request::RetireDisk { path: path.clone(), successor })?;
+    let name = client.ask(&Request::RetireDisk { path: path.clone(), successor, park })?;
     let Some(report) = job.wait(&client, name)? else { return Ok(()) };
     ensure!(
         !client.ask::<bool>(&Request::IsRetiring(path))?,

@@ -178,9 +178,13 @@ impl fmt::Display for Page<'_> {
             0 => String::new(),
             bytes => format!(" {} reserved,", Bytes(bytes)),
         };
+        let parked = match space.parked_bytes {
+            0 => String::new(),
+            bytes => format!(" ({} of it parked)", Bytes(bytes)),
+        };
         writeln!(
             out,
-            "space  {} live{shared}, {} held by snapshots,{reserved} {} reclaimable, {} parity; {} free",
+            "space  {} live{shared}, {} held by snapshots,{reserved} {} reclaimable, {} parity{parked}; {} free",
             Bytes(space.live_bytes),
             Bytes(space.snapshot_bytes),
             Bytes(space.reclaimable_bytes),

@@ -32,6 +32,8 @@ pub enum Request {
     RetireDisk {
         path: OsString,
         successor: Option<OsString>,
+        #[serde(default)]
+        park: bool,
     },
     IsRetiring(OsString),
     Convert(String),
@@ -49,6 +51,8 @@ pub enum Request {
     EstimateRetirement {
         path: OsString,
         successor: Option<OsString>,
+        #[serde(default)]
+        park: bool,
     },
     TakeOffline(OsString),
     BringOnline(OsString),

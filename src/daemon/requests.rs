@@ -12,6 +12,7 @@ use super::{Daemon, paths, settings};
 use crate::format::{EventRow, Snapshot};
 use crate::fs;
 use crate::jobs::JobName;
+use crate::pool::Departure;
 use crate::text::timestamp;
 
 pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
@@ -36,15 +37,16 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
             require_apart(Some(&path))?;
             to_value(pool.members.add(path.as_ref(), spare)?)?
         }
-        Request::RetireDisk { path, successor } => {
+        Request::RetireDisk { path, successor, park } => {
             require_apart(successor.as_ref())?;
-            let job = pool.members.retire(path.as_ref(), successor.as_deref().map(Path::new))?;
+            let how = Departure::new(successor.as_deref().map(Path::new), park);
+            let job = pool.members.retire(path.as_ref(), how)?;
             to_value(pool.steering.resume(job).map(|()| job)?)?
         }
-        Request::EstimateRetirement { path, successor } => {
+        Request::EstimateRetirement { path, successor, park } => {
             require_apart(successor.as_ref())?;
-            let successor = successor.as_deref().map(Path::new);
-            to_value(pool.members.estimate_retirement(path.as_ref(), successor)?)?
+            let how = Departure::new(successor.as_deref().map(Path::new), park);
+            to_value(pool.members.estimate_retirement(path.as_ref(), how)?)?
         }
         Request::IsRetiring(path) => pool.members.is_retiring(path.as_ref()).into(),
         Request::TakeOffline(path) => to_value(pool.offliner.take_offline(path.as_ref())?)?,

@@ -27,7 +27,17 @@ impl Features {
     pub const SPLIT_SHARDS: &str = "split-shards";
     /// There may be rows of events, disks and reservations, and flags in inodes' modes.
     pub const ADMIN_ROWS: &str = "admin-rows";
-    const KNOWN: [&str; 3] = [Self::INCREMENTS, Self::SPLIT_SHARDS, Self::ADMIN_ROWS];
+    /// A segment's columns may lie in other segments.
+    pub const PARKED_COLUMNS: &str = "parked-columns";
+    /// A segment may have other lower layers than it was written with.
+    pub const CHANGED_LAYERS: &str = "changed-layers";
+    const KNOWN: [&str; 5] = [
+        Self::INCREMENTS,
+        Self::SPLIT_SHARDS,
+        Self::ADMIN_ROWS,
+        Self::PARKED_COLUMNS,
+        Self::CHANGED_LAYERS,
+    ];
 
     pub fn has(&self, name: &str) -> bool {
         self.0.contains(name)

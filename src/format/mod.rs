@@ -20,11 +20,11 @@ pub use root::{Checkpoint, Checkpoints, Lineage, ROOT_MAGIC, Root};
 pub use roster::{Member, Role, Roster};
 pub use rows::{
     Apply, Change, Column, Counters, DiskRow, Entry, EventRow, Extent, INO_BITS, Inode, Invariants,
-    JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ROOT_INO, Reservation,
-    RosterRow, SegmentRow, Snapshot, Sql, Table, Tail, Time, View, Visitor, Xattr, encode,
-    for_each_table, weight,
+    JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ParkedRow, ROOT_INO,
+    Reservation, RosterRow, SegmentRow, Snapshot, Sql, Table, Tail, Time, View, Visitor, Xattr,
+    encode, for_each_table, weight,
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
-pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, SegmentInfo};
+pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, ParkedInfo, SegmentInfo};
 pub use shard::{SHARD_FOLDER, ShardPart, UNFINISHED};
 pub use stripe::{Layout, PAYLOAD_BYTES, encode_stripe};

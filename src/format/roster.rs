@@ -66,6 +66,11 @@ impl Member {
     pub fn is_retired(&self) -> bool {
         self.role == Role::Away && !self.is_at_path
     }
+
+    /// Whether it is on its way out of the pool, be it there or not.
+    pub fn is_leaving(&self) -> bool {
+        self.role == Role::Draining || self.is_retired()
+    }
 }
 
 impl Roster {

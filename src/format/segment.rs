@@ -47,6 +47,15 @@ pub struct SegmentInfo {
     pub disks: Vec<DiskId>,
 }
 
+/// A column that is kept as the payload of another segment, its carrier, for lack of a disk.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ParkedInfo {
+    pub column: u32,
+    /// How many the carrier holds of each stripe. Those of a layer that was shed since count too.
+    pub sectors: u32,
+    pub carrier: SegmentInfo,
+}
+
 impl SegmentInfo {
     pub fn offsets(&self) -> Range<u64> {
         self.start.offset..self.start.offset + self.length
@@ -56,10 +65,20 @@ impl SegmentInfo {
         self.id & CHECKPOINT_ID_BIT != 0
     }
 
-    /// The sector with which a shard begins: all of the description that never changes.
+    /// The sector with which each of a shard's files begins.
     pub fn shard_head(&self, column: usize) -> Buffer {
         let head = (self.id, self.salt, self.start, &self.code, self.slices, column as u32);
         sector::frame(SHARD_MAGIC, &postcard::to_stdvec(&head).expect("heads serialise"))
+    }
+
+    /// Whether a sector is a head of this column. A file outlasts a change of the lower layers, so
+    /// its head may have another code and other slices.
+    pub fn is_shard_head(&self, column: usize, sector: &[u8]) -> bool {
+        let parse = |body| postcard::from_bytes::<(u64, u64, Address, &str, u32, u32)>(body).ok();
+        sector::unframe(SHARD_MAGIC, sector).and_then(parse).is_some_and(|head| {
+            let (id, salt, start, _code, _slices, its_column) = head;
+            (id, salt, start, its_column) == (self.id, self.salt, self.start, column as u32)
+        })
     }
 
     /// The seed of a payload hash is this plus the number of the data sector in the segment.

@@ -26,7 +26,7 @@ impl ShardPart {
     /// The files of a column, the top layer's first.
     pub fn all(segment: &SegmentInfo, layout: &Layout, column: usize) -> Vec<Self> {
         let Range { start, end } = layout.sectors_of_column(column);
-        let firsts = [start, start + layout.first_file_sectors()];
+        let firsts = [start, start + layout.second_file_start()];
         firsts.into_iter().filter(|&it| it < end).map(|it| Self::of(segment, layout, it)).collect()
     }
 
@@ -34,14 +34,14 @@ impl ShardPart {
     pub fn of(segment: &SegmentInfo, layout: &Layout, sector: usize) -> Self {
         let (id, salt, column) = (segment.id, segment.salt, layout.column_of(sector));
         let Range { start, end } = layout.sectors_of_column(column);
-        let split = start + layout.first_file_sectors();
+        let split = start + layout.second_file_start();
         // Neighbours share a folder, which keeps a small pool's folders few.
         let folder = ((id >> 32) + (id >> 8)) & 0xFF;
         let name = format!("{SHARD_FOLDER}/{folder:02x}/{id:016x}.{column}");
         if sector < split {
             return Self {
                 name,
-                sectors: start..split,
+                sectors: start..start + layout.first_file_sectors(),
                 seed: sector::seed(&[id, salt, column as u64]),
             };
         }

@@ -3,12 +3,15 @@
 //! A stripe's sectors are numbered column by column, in the order that they have in the shards.
 //! Each symbol of the code is `slices` sectors long; the i-th sectors of all symbols form a slice,
 //! which can be decoded on its own.
+//!
+//! Layers that are added later group the top layer's sectors into rows. Where those do not come out
+//! even, the code is shortened: each column's top layer ends in zeros that are not stored.
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use flexfs::code::Code;
+use flexfs::code::{Code, Spec};
 
 use super::sector::{self, HASH_BYTES};
 use super::{BODY_BYTES, SECTOR_BYTES, SegmentInfo, ShardPart};
@@ -21,6 +24,8 @@ const MAX_STRIPE_BYTES: usize = 64 << 20;
 const USUAL_MAX_COLUMN_SECTORS: usize = 128;
 /// Follows the spec in the description of a segment whose shards are split.
 const SPLIT: &str = " split";
+/// Follows that, before the number of sectors by which the top layer is shortened.
+const SHORTENED: &str = " shortened ";
 
 #[derive(Clone)]
 pub struct Layout {
@@ -28,6 +33,8 @@ pub struct Layout {
     pub slices: usize,
     /// Whether each shard keeps the lower layers in a file of their own.
     is_split: bool,
+    /// How many sectors at the end of each column's top layer are not stored.
+    shortened_by: usize,
 }
 
 impl Layout {
@@ -39,7 +46,7 @@ impl Layout {
         } else if bytes > MAX_STRIPE_BYTES {
             format!("a stripe would take {} MiB, and the limit is 64 MiB", bytes.div_ceil(1 << 20))
         } else {
-            return Ok(Self { code, slices, is_split: false });
+            return Ok(Self { code, slices, is_split: false, shortened_by: 0 });
         };
         Err(io::Error::other(format!("a pool cannot use the code {}: {problem}", code.spec())))
     }
@@ -65,14 +72,41 @@ impl Layout {
         Self { is_split: is_wanted && self.code.layers().len() > 1, ..self }
     }
 
-    /// What a segment's description says of its code.
-    pub fn code_field(&self) -> String {
-        format!("{}{}", self.code.spec(), if self.is_split { SPLIT } else { "" })
+    /// The layout under another code that has the same first files, if there is one.
+    pub fn with_layers_of(&self, code: Arc<Code>) -> Option<Self> {
+        let is_top_apart = self.is_split || self.code.layers().len() == 1;
+        if !is_top_apart || self.code.spec().top_layer()? != code.spec().top_layer()? {
+            return None;
+        }
+        let (sectors, rows) = (self.first_file_sectors(), code.layers()[0].rows);
+        let layout = Self::new(code, sectors.div_ceil(rows)).ok()?.split_if(true);
+        Some(Self { shortened_by: sectors.next_multiple_of(rows) - sectors, ..layout })
     }
 
-    /// The spec in such a field, and whether the shards are split.
-    pub fn parse_code_field(field: &str) -> (&str, bool) {
-        field.strip_suffix(SPLIT).map_or((field, false), |spec| (spec, true))
+    /// What a segment's description says of its code.
+    pub fn code_field(&self) -> String {
+        let field = format!("{}{}", self.code.spec(), if self.is_split { SPLIT } else { "" });
+        match self.shortened_by {
+            0 => field,
+            sectors => format!("{field}{SHORTENED}{sectors}"),
+        }
+    }
+
+    /// The layout that a description stands for.
+    pub fn of(
+        segment: &SegmentInfo,
+        code_of: impl FnOnce(&Spec) -> io::Result<Arc<Code>>,
+    ) -> io::Result<Self> {
+        let (field, sectors) = segment.code.split_once(SHORTENED).unwrap_or((&segment.code, "0"));
+        let (spec, is_split) = field.strip_suffix(SPLIT).map_or((field, false), |it| (it, true));
+        let code = code_of(&spec.parse().map_err(io::Error::other)?)?;
+        let layout = Self::new(code, segment.slices as usize)?.split_if(is_split);
+        let can_be_shortened = layout.is_split && layout.code.spec().top_layer().is_some();
+        let limit = if can_be_shortened { layout.code.layers()[0].rows } else { 1 };
+        match sectors.parse() {
+            Ok(shortened_by) if shortened_by < limit => Ok(Self { shortened_by, ..layout }),
+            _ => Err(io::Error::other(format!("{:?} is no segment's code", segment.code))),
+        }
     }
 
     pub fn columns(&self) -> usize {
@@ -87,14 +121,48 @@ impl Layout {
         self.code.rows() * self.cell_sectors()
     }
 
-    /// How many of a column's sectors lie in its shard's first file.
-    pub fn first_file_sectors(&self) -> usize {
+    /// Where in a column the sectors of its shard's second file begin.
+    pub fn second_file_start(&self) -> usize {
         let rows = if self.is_split { self.code.layers()[0].rows } else { self.code.rows() };
         rows * self.cell_sectors()
     }
 
+    /// How many of a column's sectors lie in its shard's first file.
+    pub fn first_file_sectors(&self) -> usize {
+        self.second_file_start() - self.shortened_by
+    }
+
+    pub fn second_file_sectors(&self) -> usize {
+        self.column_sectors() - self.second_file_start()
+    }
+
+    /// How many of a column's sectors lie in either.
+    pub fn stored_sectors(&self) -> usize {
+        self.column_sectors() - self.shortened_by
+    }
+
+    /// How many of its column's stored sectors come before one.
+    pub fn stored_index(&self, sector: usize) -> usize {
+        let at = sector % self.column_sectors();
+        if at < self.second_file_start() { at } else { at - self.shortened_by }
+    }
+
+    /// The sectors that are zeros, and are not stored.
+    pub fn unstored(&self) -> impl Iterator<Item = Range<usize>> {
+        let columns = if self.shortened_by > 0 { self.columns() } else { 0 };
+        let end = |column| self.sectors_of_column(column).start + self.second_file_start();
+        (0..columns).map(end).map(|end| end - self.shortened_by..end)
+    }
+
+    fn is_stored(&self, sector: usize) -> bool {
+        self.shortened_by == 0
+            || !(self.first_file_sectors()..self.second_file_start())
+                .contains(&(sector % self.column_sectors()))
+    }
+
+    /// What a stripe adds to a shard.
     pub fn column_bytes(&self) -> usize {
-        self.column_sectors() * SECTOR_BYTES
+        self.stored_sectors() * SECTOR_BYTES
     }
 
     pub fn sectors(&self) -> usize {
@@ -103,6 +171,7 @@ impl Layout {
 
     pub fn data_sectors(&self) -> usize {
         self.code.data_cells().len() * self.cell_sectors()
+            - self.code.layers()[0].dimension * self.shortened_by
     }
 
     pub fn payload_bytes(&self) -> u64 {
@@ -122,16 +191,20 @@ impl Layout {
     }
 
     /// Where the stripe's `index`-th data sector lies.
-    pub fn data_sector(&self, index: usize) -> usize {
+    pub fn data_sector(&self, mut index: usize) -> usize {
+        if self.shortened_by > 0 {
+            index += index / self.first_file_sectors() * self.shortened_by;
+        }
         let cell_sectors = self.cell_sectors();
         self.code.data_cells()[index / cell_sectors] * cell_sectors + index % cell_sectors
     }
 
-    /// The inverse of [`Self::data_sector`]; none for parity.
+    /// The inverse of [`Self::data_sector`]; none for parity, and for what is not stored.
     pub fn data_index(&self, sector: usize) -> Option<usize> {
         let cell_sectors = self.cell_sectors();
         let cell = self.code.data_cells().binary_search(&(sector / cell_sectors)).ok()?;
-        Some(cell * cell_sectors + sector % cell_sectors)
+        let index = cell * cell_sectors + sector % cell_sectors;
+        self.is_stored(sector).then(|| index - index / self.second_file_start() * self.shortened_by)
     }
 
     /// What a shard of so many stripes takes, with the head of each of its files.
@@ -139,12 +212,18 @@ impl Layout {
         (1 + u64::from(self.is_split)) * SECTOR_BYTES as u64 + stripes * self.column_bytes() as u64
     }
 
-    /// Joins ascending sectors into runs that one call to one disk can read.
+    /// What all shards take together.
+    pub fn stored_bytes(&self, payload_bytes: u64) -> u64 {
+        self.shard_bytes(self.stripes(payload_bytes)) * self.columns() as u64
+    }
+
+    /// Joins those of some ascending sectors that are stored into runs that one call to one disk
+    /// can read.
     pub fn runs(&self, sectors: impl IntoIterator<Item = usize>) -> Vec<Range<usize>> {
-        let (column, first_file) = (self.column_sectors(), self.first_file_sectors());
-        let begins_a_file = |sector: usize| [0, first_file].contains(&(sector % column));
+        let (column, second_file) = (self.column_sectors(), self.second_file_start());
+        let begins_a_file = |sector: usize| [0, second_file].contains(&(sector % column));
         let mut runs: Vec<Range<usize>> = Vec::new();
-        for sector in sectors {
+        for sector in sectors.into_iter().filter(|&sector| self.is_stored(sector)) {
             match runs.last_mut() {
                 Some(run) if run.end == sector && !begins_a_file(sector) => {
                     run.end += 1;
@@ -182,6 +261,7 @@ pub fn encode_stripe(
         coded[used..].fill(0);
         sector::set_checksum(coded, first_seed.wrapping_add(data as u64));
     }
+    layout.unstored().for_each(|it| stripe[it.start * SECTOR_BYTES..it.end * SECTOR_BYTES].fill(0));
     // The code runs over whole sectors. It works byte by byte, so what it makes of the place of
     // the final hashes touches nothing else.
     layout.code.encoder().run(&mut stripe, layout.slices * SECTOR_BYTES);

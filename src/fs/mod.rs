@@ -42,7 +42,7 @@ pub use folders::Listed;
 pub use handle::Handle;
 pub use maintenance::{
     Census, Event, EventKind, Maintenance, Move, Moves, SHORT_PIECE_BYTES, Space, SpanUsage,
-    Survey, damaged_files,
+    Survey, damaged_files, target_of,
 };
 pub use names::{MAX_NAME_BYTES, NewNode};
 pub use node::Node;

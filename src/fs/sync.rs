@@ -68,6 +68,11 @@ impl Syncer {
         self.join_and_wait(None)
     }
 
+    /// Returns once features of the format may be used.
+    pub fn record_features(&self, names: &[&str]) -> io::Result<()> {
+        meta::record_features(&self.meta.log, names)
+    }
+
     /// Ends a span, and waits until the rows know all that is in it.
     pub fn close_span(&self, span: u64) -> io::Result<()> {
         self.meta.store.appender.close_span(span)?;

@@ -1,30 +1,34 @@
-//! Rewrites the spans that are under another code than the pool's, or narrower than need be.
+//! Brings the segments to the pool's code that are under another, or narrower than need be: by a
+//! change of their lower layers where that is all they lack, and else by rewriting their spans.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use super::ops::Rewriter;
-use super::scheduler::{Job, Task};
+use itertools::Itertools;
+
+use super::ops::{LayerChanger, Rewriter};
+use super::scheduler::{Job, Task, Throttle};
 use super::{JobControl, JobName};
-use crate::format::{JobRow, Role};
-use crate::fs::{Census, Maintenance, SpanUsage};
-use crate::store::{Purpose, Store};
+use crate::format::{JobRow, Layout, Role, SECTOR_BYTES};
+use crate::fs::{Census, Maintenance, target_of};
+use crate::store::{Purpose, Segment, Store, changed_layout};
+
+/// So many segments share a commit when they shed their layers.
+const SHED_PER_TASK: usize = 64;
 
 pub struct Convert {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
     pub control: Arc<JobControl>,
+    pub layers: Arc<LayerChanger>,
     pub rewriter: Arc<Rewriter>,
 }
 
 impl Job for Convert {
     fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
-        let Store { space, catalog, damage, .. } = &*self.store;
-        let needed_room = 2 * space.max_shard_bytes();
-        let roomy = census.candidates.iter().filter(|it| it.room_bytes(Purpose::Job) > needed_room);
-        let best = census.spec.narrowed(census.candidates.len());
         // With a disk out or late, the result would be too narrow and have to be rewritten again.
-        if !census.has_all_disks() || roomy.count() < best.nodes() {
+        if !census.has_all_disks() {
             return Ok(Vec::new());
         }
         // A rewrite would empty those disks behind the back of whoever has paused that.
@@ -37,7 +41,7 @@ impl Job for Convert {
         {
             return Ok(Vec::new());
         }
-        let segments = census.unconverted(&best);
+        let segments = census.unconverted();
         if segments.is_empty() && !self.fs.cursors.names_after(JobRow::CONVERT_FROM)?.is_empty() {
             // From here on there is nothing to cancel.
             let finish = Task::new(JobName::Convert, "finish convert", 0, move |_| {
@@ -46,17 +50,67 @@ impl Job for Convert {
             });
             return Ok(vec![finish.routine().essential()]);
         }
-        let mut spans = census.needed_spans(segments.iter().map(|segment| segment.start.span));
-        spans
-            .retain(|it| !census.has_losses(it.id) && !self.rewriter.fresh.lock().contains(&it.id));
-        let task = |span: SpanUsage| {
-            let margin = catalog.of_span(span.id).iter().map(|it| damage.margin(it)).min();
-            Task { margin: margin.unwrap_or(0), ..self.rewriter.task(JobName::Convert, &[span]) }
-        };
-        Ok(spans.into_iter().map(task).collect())
+        Ok(self.tasks(census, segments))
     }
 
     fn reset(&self) {
         self.rewriter.fresh.lock().clear();
+    }
+}
+
+impl Convert {
+    /// Shedding comes first, since it needs no room and makes some.
+    fn tasks(&self, census: &Census, segments: Vec<Arc<Segment>>) -> Vec<Task> {
+        let Store { catalog, damage, .. } = &*self.store;
+        let by_span: HashMap<_, _> = segments.into_iter().into_group_map_by(|it| it.start.span);
+        let (mut shed, mut tasks, has_room) =
+            (Vec::new(), Vec::new(), census.has_room_to_rewrite());
+        for span in census.needed_spans(by_span.keys().copied()) {
+            if census.has_losses(span.id) {
+                continue;
+            }
+            let (mut added, mut needs_a_rewrite) = (Vec::new(), false);
+            for segment in &by_span[&span.id] {
+                match self.layout_in_place(census, segment) {
+                    None => needs_a_rewrite = true,
+                    Some(_) if !damage.has_all_columns(segment) => {}
+                    Some(layout) if layout.second_file_sectors() == 0 => shed.push(segment),
+                    Some(_) => added.push(segment),
+                }
+            }
+            if !needs_a_rewrite {
+                tasks.extend(added.into_iter().map(|segment| self.adding(segment)));
+            } else if has_room && !self.rewriter.fresh.lock().contains(&span.id) {
+                let margin = catalog.of_span(span.id).iter().map(|it| damage.margin(it)).min();
+                let rewrite = self.rewriter.task(JobName::Convert, &[span]);
+                tasks.push(Task { margin: margin.unwrap_or(0), ..rewrite });
+            }
+        }
+        shed.chunks(SHED_PER_TASK).map(|some| self.shedding(some)).chain(tasks).collect()
+    }
+
+    /// None if the segment's data has to move, as it also does when its own disks are full.
+    fn layout_in_place(&self, census: &Census, segment: &Segment) -> Option<Layout> {
+        let target = target_of(segment.spec(), &census.spec, census.active_disks());
+        let layout = changed_layout(&self.store.allocator, segment, &target)?;
+        let bytes = segment.stripes() * (layout.second_file_sectors() * SECTOR_BYTES) as u64;
+        let is_full = |id| {
+            census.candidates.iter().any(|it| it.id == id && it.room_bytes(Purpose::Job) < bytes)
+        };
+        (!segment.shards().any(|(_, disk)| is_full(disk))).then_some(layout)
+    }
+
+    fn shedding(&self, segments: &[&Arc<Segment>]) -> Task {
+        let (starts, layers) =
+            (segments.iter().map(|it| it.start).collect_vec(), self.layers.clone());
+        let (key, bytes) = (("shed", starts.clone()), segments.iter().map(|it| it.length).sum());
+        Task::new(JobName::Convert, key, bytes, move |throttle| layers.shed(&starts, throttle))
+    }
+
+    fn adding(&self, segment: &Segment) -> Task {
+        let (start, layers) = (segment.start, self.layers.clone());
+        let add = move |throttle: &Throttle| layers.add(start, throttle);
+        let task = Task::new(JobName::Convert, ("add layers", start), segment.length, add);
+        Task { margin: self.store.damage.margin(segment), parallel_on: Some(start), ..task }
     }
 }

@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 use crossbeam::channel::Receiver;
 
-pub use estimate::Estimate;
+pub use estimate::{Estimate, Reshaping};
 pub use scheduler::{JobControl, JobName, JobStatus, Scheduler, Settings};
 pub use scrub::next_scrub;
 
@@ -34,7 +34,7 @@ use convert::Convert;
 use defragment::Defragment;
 use drain::{Dismiss, Drain};
 use drop_spans::DropSpans;
-use ops::{Rebuilder, Restorer, Rewriter, Verifier};
+use ops::{LayerChanger, Parker, Rebuilder, Restorer, Rewriter, SegmentEditor, Verifier};
 use purge::Purge;
 use rebalance::Rebalance;
 use reclaimer::Reclaimer;
@@ -55,10 +55,18 @@ pub fn start(
 
     let drops = Arc::new(DropSpans { store: store(), fs: fs(), uncommitted });
     let rewriter = Arc::new(Rewriter { store: store(), fs: fs(), drops: drops.clone(), fresh });
-    let rebuilder = Arc::new(Rebuilder { store: store(), fs: fs(), control: control.clone() });
-    let verifier = Arc::new(Verifier { store: store(), fs: fs(), verified, known_damaged });
+    let editor = Arc::new(SegmentEditor { store: store(), fs: fs(), control: control.clone() });
+    let rebuilder = Arc::new(Rebuilder { store: store(), fs: fs(), editor: editor.clone() });
+    let verifier = Arc::new(Verifier {
+        store: store(),
+        fs: fs(),
+        editor: editor.clone(),
+        verified,
+        known_damaged,
+    });
     let restorer = Arc::new(Restorer {
         rebuilder: rebuilder.clone(),
+        parker: Arc::new(Parker { editor: editor.clone() }),
         rewriter: rewriter.clone(),
         verifier: verifier.clone(),
         rescued,
@@ -98,6 +106,7 @@ pub fn start(
             store: store(),
             fs: fs(),
             control: control.clone(),
+            layers: Arc::new(LayerChanger { editor }),
             rewriter: rewriter.clone(),
         }),
         Arc::new(Rebalance { fs: fs(), rebuilder }),

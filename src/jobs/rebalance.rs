@@ -58,7 +58,9 @@ pub fn moves<'a>(
             .insert(disk.id, Load { bytes, capacity: bytes + disk.room_bytes(Purpose::UserWrite) });
     }
     let mut moves = Vec::new();
-    for segment in segments.iter().filter(|it| !census.has_losses(it.start.span)) {
+    // A repair brings parked columns to any disk that is free for them.
+    let can_move = |it: &&Arc<Segment>| !census.has_losses(it.start.span) && it.parked.is_empty();
+    for segment in segments.iter().filter(can_move) {
         let (mut disks, bytes) = (segment.disks.clone(), segment.shard_bytes());
         loop {
             let ranked = |is_used: bool, disks: &[DiskId]| {

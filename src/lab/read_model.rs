@@ -71,7 +71,7 @@ impl ReadModel {
         Ok(Self {
             coded: encode_stripe(&segment, &layout, 0, payload.len(), fill),
             known: vec![Default::default(); layout.columns()],
-            segment: Arc::new(Segment { info: segment, layout, lease: Arc::default() }),
+            segment: Arc::new(Segment::new(segment, layout, Arc::default())),
             waits_for_a_layer: false,
             payload,
             policy,

@@ -5,16 +5,21 @@ use std::path::Path;
 
 use super::failover::Replacement;
 use super::report::BLANK;
+use super::status::Shedding;
 use super::{DiskState, Pool, PoolState, Status};
 use crate::format::{Member, Role};
-use crate::fs::{Fs, SNAPSHOTS_NAME};
+use crate::fs::{Census, Fs, SNAPSHOTS_NAME};
 use crate::jobs::{JobName, JobStatus};
-use crate::text::{Bytes, quoted};
+use crate::text::{Bytes, counted, quoted};
+
+/// Space is low once less than this part of the pool is free.
+const LOW_SPACE_SHARE: u64 = 10;
 
 /// `out` are the voters that are missing or fail, and `point` is the mount point, quoted.
 pub fn advice(
     pool: &Pool,
     status: &Status,
+    census: &Census,
     out: &[&Member],
     point: &str,
 ) -> io::Result<Vec<String>> {
@@ -87,13 +92,17 @@ pub fn advice(
         let replace = format!("{disk} is out. Reconnect it, or {}", replace_it(point, &path));
         advice.push(match replacement {
             _ if is_blank(member) => rebuild_on_it(&path),
-            Some(Replacement::Narrower) => format!(
+            Some(Replacement::Parking) => format!(
                 "{replace}\n\
                  To restore full protection on the other disks instead: flexfs repair {point}"
             ),
             Some(replacement) => format!(
                 "{disk} is out. Reconnect it, or rebuild it {} now: flexfs repair {point}",
                 replacement.place()
+            ),
+            None if census.candidates.len() > census.spec.tolerance() => format!(
+                "{replace}\n\
+                 The other disks would be over 85% full with its share, so it is not parked on them."
             ),
             None => replace,
         });
@@ -108,6 +117,14 @@ pub fn advice(
             "The pool goes on without {path}, and takes it back if it returns. \
                  If it is dead, {}",
             replace_it(point, &path)
+        ));
+    }
+    if status.space.parked_bytes > 0 && census.active_disks() < census.spec.nodes() {
+        advice.push(format!(
+            "{} on the disks hold parked columns, and come back once the pool has {} disks again: \
+             flexfs disk add {point} DIR",
+            Bytes(status.space.parked_bytes),
+            census.spec.nodes()
         ));
     }
     let restores = |job: &&JobStatus| matches!(job.kind, JobName::Repair | JobName::Convert);
@@ -138,7 +155,30 @@ pub fn advice(
                  mount a further drive at some DIR, and run: flexfs disk add {point} DIR"
         ));
     }
+    if status.space.free_bytes < status.space.total_bytes() / LOW_SPACE_SHARE && out.is_empty() {
+        advice.extend(
+            status
+                .shedding
+                .iter()
+                .filter(|it| it.freed_bytes > 0)
+                .map(|it| shed_it(status, it, point)),
+        );
+    }
     Ok(advice)
+}
+
+fn shed_it(
+    status: &Status,
+    Shedding { code, freed_bytes, can_lose }: &Shedding,
+    point: &str,
+) -> String {
+    format!(
+        "Space is low. Shedding a layer would free {} on the disks at once, and the pool could then \
+         lose any {} instead of {}: flexfs convert {point} --code {code}",
+        Bytes(*freed_bytes),
+        counted(*can_lose, "disk"),
+        status.full_can_lose
+    )
 }
 
 /// For a disk whose old path may be that of another copy of the pool.

@@ -18,10 +18,22 @@ pub struct Converter {
 }
 
 impl Converter {
+    /// A pool with parked columns is wider than its disks are many, and may change its layers so.
+    fn parse(&self, code: &str, disks: usize) -> io::Result<Spec> {
+        let (old, is_wide) = (self.fs.store.spec(), self.fs.store.catalog.parked_bytes() > 0);
+        let has_its_top = |new: &Spec| {
+            *new == old || new.top_layer().is_some_and(|top| Some(top) == old.top_layer())
+        };
+        match Spec::parse(code, old.nodes()) {
+            Ok(spec) if is_wide && disks < old.nodes() && has_its_top(&spec) => Ok(spec),
+            _ => Spec::parse(code, disks).map_err(io::Error::other),
+        }
+    }
+
     fn check_conversion(&self, code: &str) -> io::Result<Spec> {
         self.roster.control.require_writable()?;
         let disks = self.fs.meta.roster().ids_with(Role::Active).len();
-        let spec = Spec::parse(code, disks).map_err(io::Error::other)?;
+        let spec = self.parse(code, disks)?;
         check_code(&spec)?;
         if self.fs.store.space.candidates().len() < disks {
             return refusal(
@@ -35,7 +47,7 @@ impl Converter {
     /// What [`Self::convert`] would come to. It refuses the same.
     pub fn estimate_conversion(&self, code: &str) -> io::Result<Estimate> {
         let _roster = self.roster.lock.lock();
-        estimate(&self.fs, &self.check_conversion(code)?, None, false)
+        estimate(&self.fs, &self.check_conversion(code)?, None, false, true)
     }
 
     /// Makes a code the pool's.
@@ -65,6 +77,8 @@ impl Converter {
     }
 
     fn set_code(&self, spec: &Spec) -> io::Result<()> {
+        // No layer is shed before the disks have shown that they have all their shards.
+        self.roster.control.unswept.lock().extend(self.fs.meta.roster().ids_with(Role::Active));
         self.roster.edit(|roster| roster.code = spec.to_string())?;
         // The commit timer tries again.
         let _ = crate::meta::adopt_features(&self.fs.meta.log);
@@ -76,6 +90,6 @@ impl Converter {
     /// How much is stored under another code than the best that the disks allow.
     pub fn unconverted_bytes(&self) -> io::Result<u64> {
         let census = self.fs.maintenance.usage.census()?;
-        Ok(census.unconverted(&census.best_spec()).iter().map(|it| it.length).sum())
+        Ok(census.unconverted().iter().map(|it| it.length).sum())
     }
 }

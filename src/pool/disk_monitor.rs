@@ -102,7 +102,7 @@ impl DiskMonitor {
             let is_overdue = repair_after.is_some_and(|after| now - since >= after);
             let is_wiped = repair_after.is_some() && self.failover.is_wiped(member);
             if is_ordered || is_overdue || is_wiped {
-                self.failover.go_on_without(member, is_ordered)?;
+                self.failover.go_on_without(member)?;
             }
         }
         Ok(())

@@ -17,7 +17,8 @@ pub enum Replacement {
     Spare(DiskId),
     /// The other disks are enough for the code.
     Others,
-    Narrower,
+    /// Its columns are parked on them.
+    Parking,
 }
 
 impl Replacement {
@@ -27,7 +28,7 @@ impl Replacement {
             Self::InPlace(_) => "in place",
             Self::Spare(_) => "on a spare",
             Self::Others => "on the other disks",
-            Self::Narrower => "on the other disks, under a narrower code",
+            Self::Parking => "on the other disks, by parking",
         }
     }
 }
@@ -76,30 +77,19 @@ impl Failover {
             Role::Away => None,
             _ if ready() >= width => Some(Replacement::Others),
             _ => {
-                self.fs.maintenance.usage.census()?.fits_narrower().then_some(Replacement::Narrower)
+                self.fs.maintenance.usage.census()?.fits_narrower().then_some(Replacement::Parking)
             }
         })
     }
 
-    /// A narrower code moves everything, so it waits until the pool is close to loss.
-    pub fn starts_unasked(&self, replacement: &Replacement) -> bool {
-        !matches!(replacement, Replacement::Narrower)
-            || self.fs.meta.log.durable.can_lose() <= 1
-            || self.is_narrowing()
-    }
-
-    pub fn go_on_without(&self, member: &Member, is_ordered: bool) -> io::Result<()> {
+    pub fn go_on_without(&self, member: &Member) -> io::Result<()> {
         if member.role == Role::Draining {
             return Ok(());
         }
-        let replacement = self.replacement(member)?;
-        let Some(replacement) = replacement.filter(|it| is_ordered || self.starts_unasked(it))
-        else {
-            return Ok(());
-        };
+        let Some(replacement) = self.replacement(member)? else { return Ok(()) };
         let (id, mut added, mut promoted) = (member.id, None, None);
         match &replacement {
-            Replacement::Narrower | Replacement::Others => {}
+            Replacement::Parking | Replacement::Others => {}
             Replacement::Spare(spare) => promoted = Some(*spare),
             Replacement::InPlace(disk) => {
                 self.roster.probed.lock().paths.remove(disk.path());
@@ -109,7 +99,7 @@ impl Failover {
                         disk.submit(Lane::Admin, |io: &Io| io.release());
                         log::debug!("cannot rebuild {disk} in place: {error}");
                         // With its place forgotten, the next best replacement is found.
-                        return self.go_on_without(member, is_ordered);
+                        return self.go_on_without(member);
                     }
                 }
             }
@@ -142,12 +132,5 @@ impl Failover {
         let message = format!("gave up on {disk}; rebuilding it {place}");
         log::warn!("{}", printable(&message));
         self.fs.maintenance.events.record(Event { kind, message, disk: Some(path.into()) });
-    }
-
-    /// Whether the pool has given up on a disk that no other has replaced.
-    fn is_narrowing(&self) -> bool {
-        let roster = self.fs.meta.roster();
-        roster.voters().count() < self.fs.store.spec().nodes()
-            && roster.members.iter().any(|member| member.role == Role::Away && member.is_at_path)
     }
 }

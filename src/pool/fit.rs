@@ -9,7 +9,7 @@ use super::roster::refusal;
 use crate::disk::Disk;
 use crate::format::{DiskId, Role};
 use crate::fs::Fs;
-use crate::jobs::Estimate;
+use crate::jobs::{Estimate, Reshaping};
 use crate::text::Bytes;
 
 /// Fails, with the figures, unless everything fits under a code on the disks that take new
@@ -56,11 +56,18 @@ pub fn require_fit(
 }
 
 /// For the active disks, less one and perhaps with one more.
-pub fn estimate(fs: &Fs, spec: &Spec, less: Option<DiskId>, more: bool) -> io::Result<Estimate> {
+pub fn estimate(
+    fs: &Fs,
+    spec: &Spec,
+    less: Option<DiskId>,
+    has_new_disk: bool,
+    may_park: bool,
+) -> io::Result<Estimate> {
     let (store, census) = (&fs.store, fs.maintenance.usage.census()?);
     let mut staying = census.roster.ids_with(Role::Active);
     staying.retain(|id| Some(*id) != less);
-    let estimate = Estimate::of_reshaping(store, &census, spec, &staying, more);
+    let estimate =
+        Reshaping { store, spec, staying: &staying, has_new_disk, may_park }.estimate(&census);
     let out = staying.iter().filter(|id| !store.disks.is_present(**id)).count();
     Ok(Estimate { can_lose: estimate.can_lose.saturating_sub(out), ..estimate })
 }

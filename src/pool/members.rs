@@ -8,7 +8,7 @@ use super::drives::named;
 use super::fit::{estimate, require_fit};
 use super::roster::{RosterEditor, refusal};
 use crate::disk::{DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label};
-use crate::format::{DiskId, ErrorCounts, Member, Role};
+use crate::format::{DiskId, ErrorCounts, JobRow, Member, Role};
 use crate::fs::{EventKind, Fs};
 use crate::jobs::{Estimate, JobName};
 use crate::meta::{PathState, add_member, path_probe};
@@ -16,6 +16,26 @@ use crate::meta::{PathState, add_member, path_probe};
 pub struct Members {
     pub(super) fs: Arc<Fs>,
     pub(super) roster: Arc<RosterEditor>,
+}
+
+/// What becomes of a leaving disk's columns that no other disk is free for.
+#[derive(Clone, Copy)]
+pub enum Departure<'a> {
+    /// A new disk at this path takes them.
+    Replace(&'a Path),
+    Park,
+    /// Their segments are rewritten under a narrower code.
+    Rewrite,
+}
+
+impl<'a> Departure<'a> {
+    pub fn new(successor: Option<&'a Path>, parks: bool) -> Self {
+        successor.map_or(if parks { Self::Park } else { Self::Rewrite }, Self::Replace)
+    }
+
+    fn successor(self) -> Option<&'a Path> {
+        if let Self::Replace(path) = self { Some(path) } else { None }
+    }
 }
 
 impl Members {
@@ -134,26 +154,19 @@ impl Members {
     }
 
     /// What [`Self::retire`] would come to. It refuses the same.
-    pub fn estimate_retirement(
-        &self,
-        path: &Path,
-        successor: Option<&Path>,
-    ) -> io::Result<Estimate> {
+    pub fn estimate_retirement(&self, path: &Path, how: Departure) -> io::Result<Estimate> {
         let _roster = self.roster.lock.lock();
-        let (old, new) = self.check_retirement(path, successor)?;
-        estimate(
-            &self.fs,
-            &self.fs.store.spec(),
-            Some(old.id),
-            new.is_some() && old.role != Role::Spare,
-        )
+        let (old, new) = self.check_retirement(path, how.successor())?;
+        let has_new_disk = new.is_some() && old.role != Role::Spare;
+        let may_park = !matches!(how, Departure::Rewrite);
+        estimate(&self.fs, &self.fs.store.spec(), Some(old.id), has_new_disk, may_park)
     }
 
-    /// Has a disk leave the pool, for a new one at `successor` if that is given. Returns the job
-    /// that moves its share.
-    pub fn retire(&self, path: &Path, successor: Option<&Path>) -> io::Result<JobName> {
-        let _roster = self.roster.lock.lock();
+    /// Has a disk leave the pool. Returns the job that moves its share.
+    pub fn retire(&self, path: &Path, how: Departure) -> io::Result<JobName> {
+        let (_roster, successor) = (self.roster.lock.lock(), how.successor());
         let (old, new) = self.check_retirement(path, successor)?;
+        self.order_rewrite(old.id, matches!(how, Departure::Rewrite))?;
         let role = if old.role == Role::Spare { Role::Spare } else { Role::Active };
         let new = new.map(|disk| self.label_as(&disk, role)).transpose()?;
         self.roster.probed.lock().replacements.extend(new.as_ref().map(|member| member.id));
@@ -172,14 +185,21 @@ impl Members {
         Ok(if is_there { JobName::Drain } else { JobName::Repair })
     }
 
+    /// It is durable with the next commit.
+    fn order_rewrite(&self, without: DiskId, is_ordered: bool) -> io::Result<()> {
+        let (cursors, name) = (&self.fs.maintenance.cursors, JobRow::rewrite_without(without));
+        if is_ordered { cursors.set(&name, 1) } else { cursors.remove(&name) }
+    }
+
     /// Has the disks that are being emptied stay after all. Returns their names, if there are any.
     pub fn keep_draining(&self) -> io::Result<Option<String>> {
         let (_roster, roster) = (self.roster.lock.lock(), self.fs.meta.roster());
         let draining = roster.members.iter().filter(|member| member.role == Role::Draining);
-        let paths: Vec<&Path> = draining.map(Member::path).collect();
+        let paths: Vec<&Path> = draining.clone().map(Member::path).collect();
         if paths.is_empty() {
             return Ok(None);
         }
+        draining.into_iter().try_for_each(|member| self.order_rewrite(member.id, false))?;
         self.roster.edit(|roster| {
             let draining = roster.members.iter_mut().filter(|it| it.role == Role::Draining);
             draining.for_each(|member| member.role = Role::Active);
@@ -189,8 +209,7 @@ impl Members {
 
     /// Whether the disk at a path is still on its way out.
     pub fn is_retiring(&self, path: &Path) -> bool {
-        let is_leaving = |it: &Member| it.role == Role::Draining || it.is_retired();
-        self.fs.meta.roster().members.iter().any(|it| it.path() == path && is_leaving(it))
+        self.fs.meta.roster().members.iter().any(|it| it.path() == path && it.is_leaving())
     }
 
     /// Lets a disk go that holds nothing any more.
@@ -212,6 +231,7 @@ impl Members {
         else {
             return Ok(());
         };
+        self.order_rewrite(id, false)?;
         self.roster.edit(|roster| roster.members.retain(|member| member.id != id))?;
         if let Some(disk) = self.fs.store.disks.get(id) {
             // The records since the checkpoint may have had one of their copies on it.

@@ -26,6 +26,7 @@ use parking_lot::Mutex;
 
 pub use check::{Findings, check};
 pub use drives::{DriveMap, named};
+pub use members::Departure;
 pub use status::{DiskState, DiskStatus, PoolState, Status, Upcoming};
 
 use crate::fs::{Backpressure, Fs};

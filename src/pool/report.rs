@@ -8,13 +8,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use itertools::Itertools;
 
 use super::advice::advice;
+use super::status::Shedding;
 use super::upcoming::upcoming;
 use super::{DiskState, DiskStatus, Pool, PoolState, Status};
 use crate::disk::{FsInfo, IoCounters};
 use crate::format::{DiskRecord, JobRow, Loss, Member, Role, Time};
 use crate::fs::{Census, Fs, damaged_files};
 use crate::meta::PathState;
-use crate::store::Segment;
+use crate::store::{Segment, Store};
 use crate::text::{natural_order, quoted};
 
 pub const BLANK: &str = "another file system is there, with nothing of the pool on it";
@@ -74,6 +75,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         scrubbed_at: scrubbed.seconds(),
         meta_error: copy.error,
         meta_failures: copy.failures,
+        shedding: shedding(store, &census),
         ..Status::default()
     };
     let drives = status.drive_map(None);
@@ -90,8 +92,16 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         status.warnings.extend(drives.warnings_beside(Path::new(&spare.path), &spare.backing()));
     }
     status.upcoming = upcoming(pool, &status, &census, &out, &quoted(point))?;
-    status.advice = advice(pool, &status, &out, &quoted(point))?;
+    status.advice = advice(pool, &status, &census, &out, &quoted(point))?;
     Ok(status)
+}
+
+fn shedding(store: &Store, census: &Census) -> Option<Shedding> {
+    let is_wide = store.catalog.parked_bytes() > 0;
+    let spec = census.spec.narrowed(if is_wide { usize::MAX } else { census.active_disks() });
+    let top = spec.top_layer().filter(|top| *top != spec && top.tolerance() > 0)?;
+    let (freed_bytes, can_lose) = (store.catalog.bytes_below(&top), top.tolerance());
+    Some(Shedding { code: top.to_string(), freed_bytes, can_lose })
 }
 
 fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool) -> DiskStatus {

@@ -53,6 +53,20 @@ pub struct Status {
     pub warnings: Vec<String>,
     #[serde(default)]
     pub upcoming: Vec<Upcoming>,
+    /// None if the code has no layer to shed.
+    #[serde(default)]
+    pub shedding: Option<Shedding>,
+}
+
+/// What shedding the code's lower layers would come to. The pool never does that unasked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shedding {
+    /// The code to convert to.
+    pub code: String,
+    /// On the disks.
+    pub freed_bytes: u64,
+    /// Afterwards, with all disks there.
+    pub can_lose: usize,
 }
 
 /// A job that will start unasked.

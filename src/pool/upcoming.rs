@@ -31,7 +31,7 @@ pub fn upcoming(
         |it: &&&Member| it.role == Role::Active && !pool.roster.records.is_offline(it.id);
     for member in out.iter().filter(is_awaited) {
         let (failover, path) = (&pool.monitor.failover, quoted(member.path()));
-        let replacement = failover.replacement(member)?.filter(|it| failover.starts_unasked(it));
+        let replacement = failover.replacement(member)?;
         let Some((replacement, after)) = replacement.zip(pool.monitor.repair_after()) else {
             continue;
         };
@@ -45,7 +45,7 @@ pub fn upcoming(
     }
     let is_idle = |kind| status.jobs.iter().all(|job| job.kind != kind);
     if !out.is_empty() && is_idle(JobName::Convert) {
-        let bytes = census.unconverted(&census.best_spec()).iter().map(|it| it.length).sum();
+        let bytes = census.unconverted().iter().map(|it| it.length).sum();
         let reason =
             format!("{} is rewritten to the full width once all disks are back", Bytes(bytes));
         upcoming.extend((bytes > 0).then(|| job(JobName::Convert, None, reason)));

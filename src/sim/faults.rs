@@ -79,7 +79,8 @@ impl Faults {
             1..4 => {
                 self.damaged.insert(bay);
                 self.note_narrowing();
-                let harms = (0..=skewed(rng, 20)).filter_map(|_| harm(&mut bays[bay].drive, rng));
+                let harms =
+                    (0..=skewed(rng, 20)).filter_map(|_| harm(&mut bays[bay].drive, rng, ""));
                 return Some(format!("on disk {bay}: {}", harms.collect::<Vec<_>>().join(", ")));
             }
             4..6 => Dropout::Unplugged.strike(&mut bays[bay], rng),
@@ -96,7 +97,7 @@ impl Faults {
         Some(format!("disk {bay} {deed}"))
     }
 
-    fn note_destruction(&mut self, bay: usize) {
+    pub fn note_destruction(&mut self, bay: usize) {
         self.damaged.insert(bay);
         self.destroyed.insert(bay);
         self.note_narrowing();
@@ -204,9 +205,9 @@ impl Dropout {
     }
 }
 
-/// Damages one file. The label keeps its last copy, so that the disk stays a member.
-fn harm(drive: &mut Drive, rng: &mut Rng) -> Option<String> {
-    let (name, sectors) = any_file(drive, rng, |_| true)?;
+/// Damages one file whose name starts so. The label keeps its last copy, so that the disk stays a member.
+pub fn harm(drive: &mut Drive, rng: &mut Rng, prefix: &str) -> Option<String> {
+    let (name, sectors) = any_file(drive, rng, |name| name.starts_with(prefix))?;
     if name == "label" || !one_in(rng, 5) {
         let sectors = sectors - usize::from(name == "label");
         return Some(rot(drive, rng, &name, sectors));

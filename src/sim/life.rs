@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::actions::Action;
 use super::daemon::{Daemon, Process};
+use super::members::MAX_TASKS;
 use super::model::{Model, reachable};
 use super::observe::observe;
 use super::op::Op;
@@ -25,7 +26,7 @@ pub struct Life<'r, 'a> {
     pub process: Process,
     pub daemon: Daemon,
     /// The bays that have been worse than slow since the mount.
-    harmed: BTreeSet<usize>,
+    pub harmed: BTreeSet<usize>,
     pub space: SpaceModel,
 }
 
@@ -61,6 +62,13 @@ impl Life<'_, '_> {
             self.run.machine.lock().set_fuse(Some(calls));
             self.change_members()?;
             self.heal()?;
+        } else if ending == 2 {
+            let calls = self.run.rng.usize(..40 * self.run.shape.disks);
+            self.run.machine.lock().set_fuse(Some(calls));
+            self.put_shelved_disks_back();
+            self.change_layers();
+            self.perform(Action::Watch)?;
+            self.perform(Action::Tasks(MAX_TASKS))?;
         }
         if matches!(ending, 0 | 7) {
             self.daemon.finish_background();
@@ -81,7 +89,7 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         self.run.expect_repairs();
-        match self.run.rng.u32(..225) {
+        match self.run.rng.u32(..232) {
             0..110 => self.call()?,
             110..160 => self.action()?,
             160..170 => self.read()?,
@@ -105,6 +113,9 @@ impl Life<'_, '_> {
             206..212 => space::check(self)?,
             212..218 => self.steer()?,
             218..221 => self.take_a_disk_offline(),
+            221..224 => self.heal_without_spares()?,
+            224..226 => self.put_shelved_disks_back(),
+            226..228 => self.change_layers(),
             _ => self.compare()?,
         }
         self.run.expect_repairs();

@@ -65,6 +65,8 @@ pub struct Bay {
     pub is_plugged_in: bool,
     /// It will never be plugged in again.
     pub is_scrapped: bool,
+    /// It counts as scrapped, but has been kept, and may be put back.
+    pub is_shelved: bool,
     /// Changes whenever the disk goes, so that what was open on it stays dead.
     pub session: u64,
     pub flakiness: Flakiness,
@@ -170,6 +172,7 @@ impl Machine {
             drive: Drive::default(),
             is_plugged_in: true,
             is_scrapped: false,
+            is_shelved: false,
             session: 0,
             committed_at: 0,
             flakiness: Flakiness::default(),

@@ -7,18 +7,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
 use flexfs::code::Spec;
+use itertools::Itertools;
 
 use super::actions::Action;
 use super::daemon::Daemon;
 use super::faults::Faults;
 use super::life::Life;
 use super::machine::Machine;
-use super::one_in;
 use super::run::Run;
 use super::shape::POOLS;
+use super::{one_in, skewed};
 use crate::format::{Role, SHARD_FOLDER};
 use crate::jobs::JobName;
-use crate::pool::{PoolState, check};
+use crate::pool::{Departure, PoolState, check};
 
 /// Far more than any run has work for.
 pub const MAX_TASKS: usize = 5000;
@@ -28,7 +29,7 @@ impl Run<'_> {
         for member in fs.meta.roster().members {
             if !member.is_retired() && fs.store.disks.get(member.id).is_none() {
                 let new = self.machine.lock().add_bay();
-                pool.members.retire(member.path(), Some(&new))?;
+                pool.members.retire(member.path(), Departure::Replace(&new))?;
             }
         }
         Ok(())
@@ -52,14 +53,16 @@ impl Life<'_, '_> {
                 run.faults.disks -= 1;
                 run.faults.behind = faults.lost();
                 run.faults.note_narrowing();
-                (format!("remove {old:?}"), pool.members.retire(old, None).map(drop))
+                let parks = run.rng.bool();
+                let outcome = pool.members.retire(old, Departure::new(None, parks)).map(drop);
+                (format!("remove {old:?}, parks: {parks}"), outcome)
             }
             1 | 2 => {
                 let new = run.machine.lock().add_bay();
                 run.faults.behind = faults.lost();
                 (
                     format!("replace {old:?} by {new:?}"),
-                    pool.members.retire(old, Some(&new)).map(drop),
+                    pool.members.retire(old, Departure::Replace(&new)).map(drop),
                 )
             }
             _ => {
@@ -78,6 +81,27 @@ impl Life<'_, '_> {
         };
         run.note(format!("{deed}: {outcome:?}"));
         Ok(())
+    }
+
+    /// Converts to a code with the same top layer.
+    pub fn change_layers(&mut self) {
+        let (old, Run { faults, rng, .. }) = (self.daemon.fs.store.spec(), &mut *self.run);
+        let Some(top) = old.top_layer().filter(|_| faults.is_within_bounds()) else { return };
+        let text = top.to_string();
+        let (head, tail) = text.split_at(text.find(",r=").unwrap_or(text.len()));
+        let lower = (0..=2).flat_map(|count| (1..old.nodes()).rev().combinations(count));
+        let spec = |lower: Vec<usize>| {
+            let lower = lower.iter().map(|dimension| format!("/{dimension}")).join("");
+            Spec::parse(&format!("{head}{lower}{tail}"), old.nodes()).ok()
+        };
+        let bears = |it: &Spec| (faults.lost().len()..=faults.disks / 2).contains(&it.tolerance());
+        let specs = lower.filter_map(spec).filter(|it| *it != old && bears(it)).collect_vec();
+        // The first is the top layer alone.
+        let Some(spec) = specs.get(skewed(rng, specs.len())) else { return };
+        (faults.tolerance, faults.spare_cells) = (faults.tolerance.min(spec.tolerance()), 0);
+        let outcome = self.daemon.pool.converter.convert(&spec.to_string());
+        self.run.tally.layer_changes.fetch_add(outcome.is_ok().into(), Relaxed);
+        self.run.note(format!("change the layers to {spec}: {outcome:?}"));
     }
 
     /// It counts as troubled, since it is brought online whenever the disks are restored.
@@ -99,6 +123,10 @@ impl Life<'_, '_> {
     /// must then bear the loss of any f disks again.
     pub fn heal(&mut self) -> Result<()> {
         self.run.note("heal");
+        if self.run.rng.bool() {
+            self.put_shelved_disks_back();
+        }
+        self.run.machine.lock().bays.iter_mut().for_each(|bay| bay.is_shelved = false);
         self.restore()?;
         let mut outcome = self.bring_to_health();
         if outcome.is_err() && self.has_barred_a_damaged_disk() {
@@ -109,6 +137,11 @@ impl Life<'_, '_> {
             _ if !self.process.is_running() => return Ok(()),
             outcome => outcome.context("healing")?,
         }
+        self.expect_full_protection()
+    }
+
+    /// For a pool that has healed.
+    pub fn expect_full_protection(&mut self) -> Result<()> {
         let roster = self.daemon.fs.meta.roster();
         self.run.faults = Faults::none(&roster.spec()?, roster.ids_with(Role::Active).len());
         self.run.tally.healings.fetch_add(1, Relaxed);
@@ -138,13 +171,16 @@ impl Life<'_, '_> {
         let status = pool.status(Path::new("mnt"))?;
         let is_healthy = status.state == PoolState::Healthy && status.jobs.is_empty();
         ensure!(is_healthy, "it is {:?}: {:?} {:?}", status.state, status.jobs, status.advice);
+        // Carriers stay only if even the new disks are too few for the pool's code.
+        let is_short = fs.meta.roster().ids_with(Role::Active).len() < fs.store.spec().nodes();
+        ensure!(is_short || status.space.parked_bytes == 0, "columns stay parked");
         let findings = check(&fs.meta, &|_| ())?;
         ensure!(findings.is_clean(), "a check finds {findings:?}");
         self.finish(JobName::Repair)?;
         self.expect_no_stray_shards()
     }
 
-    fn finish(&mut self, job: JobName) -> Result<()> {
+    pub fn finish(&mut self, job: JobName) -> Result<()> {
         let is_done =
             self.perform(Action::Order(job))? && self.perform(Action::Tasks(MAX_TASKS))?;
         ensure!(is_done && !self.daemon.pool.jobs.step(), "the {job} does not end");
@@ -177,12 +213,12 @@ impl Life<'_, '_> {
         }
     }
 
-    fn expect_no_stray_shards(&self) -> Result<()> {
+    pub fn expect_no_stray_shards(&self) -> Result<()> {
         let (fs, mut named) = (&self.daemon.fs, BTreeSet::new());
         // Deletions wait in the same queues as probes.
         fs.store.disks.probe(true);
         for segment in fs.store.catalog.all().iter().chain(&fs.meta.log.durable.checkpoints()) {
-            let parts = (0..segment.disks.len()).flat_map(|column| segment.parts(column));
+            let parts = segment.shards().flat_map(|(column, _)| segment.parts(column));
             named.extend(parts.map(|part| part.name));
         }
         let machine = self.run.machine.lock();

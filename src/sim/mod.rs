@@ -15,6 +15,7 @@ mod model;
 mod observe;
 mod op;
 mod outages;
+mod parking;
 mod port;
 mod ruin;
 mod run;

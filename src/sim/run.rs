@@ -40,6 +40,11 @@ pub struct Tally {
     pub offline_disks: AtomicU64,
     /// How often a pool was brought back to full protection.
     pub healings: AtomicU64,
+    /// How often that was done by parking, and how often a disk came back to its parked columns.
+    pub parkings: AtomicU64,
+    pub homecomings: AtomicU64,
+    /// The conversions that only shed or add layers.
+    pub layer_changes: AtomicU64,
     /// How often more disks dropped out than the pool can lose.
     pub outages: AtomicU64,
     pub working_copy_faults: AtomicU64,

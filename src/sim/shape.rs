@@ -26,6 +26,9 @@ pub const POOLS: &[(usize, &str)] = &[
     (20, "msr:n=6,k=4"),
     (7, "pmds-gabidulin:n=5,k=3,s=1"),
     (4, "msr-diagonal:n=4,k=2"),
+    (8, "mds:k=7/6"),
+    (7, "mds:k=5"),
+    (6, "msr:k=4"),
 ];
 
 #[derive(Clone, Debug)]

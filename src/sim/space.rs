@@ -124,7 +124,8 @@ pub fn check(life: &mut Life) -> Result<()> {
     let found = (space.live_bytes, space.shared_bytes, space.snapshot_bytes);
     ensure!(found == expected, "live, shared and held bytes are {found:?}, and not {expected:?}");
     if is_stored && *fs.store.space.backlog_bytes.lock() == 0 {
-        let stored: u64 = fs.store.catalog.all().iter().map(|segment| segment.length).sum();
+        let stored: u64 =
+            fs.store.catalog.select(|_| true).iter().map(|segment| segment.length).sum();
         let found = fs.maintenance.usage.totals().reclaimable_bytes;
         ensure!(found == stored - used, "{found} bytes are reclaimable, and not {}", stored - used);
     }

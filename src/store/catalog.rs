@@ -5,13 +5,17 @@ use std::io;
 use std::sync::{Arc, Weak};
 
 use flexfs::code::{Code, Spec};
-use itertools::Itertools;
 use parking_lot::{Mutex, RwLock};
 
-use super::Segment;
 use super::segment::Lease;
-use crate::format::{Address, DiskId, Layout, MAX_SPAN_OFFSET, SegmentInfo};
+use super::{Footprint, Parked, Segment};
+use crate::format::{
+    Address, DiskId, Layout, MAX_SPAN_OFFSET, ParkedInfo, SECTOR_BYTES, SegmentInfo,
+};
 use crate::lock::{Rank, Ranked};
+
+/// What the rows say of a segment.
+pub type Description = (SegmentInfo, Vec<ParkedInfo>);
 
 pub struct Catalog {
     segments: Ranked<RwLock<Segments>>,
@@ -21,40 +25,65 @@ pub struct Catalog {
 
 #[derive(Default)]
 struct Segments {
+    /// With the carriers, each of which has a span of its own.
     by_start: BTreeMap<Address, Arc<Segment>>,
+    /// By a carrier's id, the start of the segment whose column it holds.
+    owners: HashMap<u64, Address>,
     /// By id; none for a segment that is gone.
-    changed: BTreeMap<u64, Option<SegmentInfo>>,
+    changed: BTreeMap<u64, Option<Description>>,
     /// The spans whose segments have changed since someone last took these.
     changed_spans: HashSet<u64>,
-    /// By their code and their set of disks. Most pools have only a few such groups.
-    groups: HashMap<(Spec, Vec<DiskId>), BTreeSet<Address>>,
+    /// Most pools have only a few such groups.
+    groups: HashMap<Footprint, BTreeSet<Address>>,
     /// How many segments have each code.
     codes: HashMap<Spec, u64>,
+    /// The bytes of the shards' second files, by code.
+    lower_bytes: HashMap<Spec, u64>,
     /// The bytes of the shards on each disk that has any.
     shares: HashMap<DiskId, u64>,
     payload_bytes: u64,
+    /// Of the carriers' shards.
+    parked_bytes: u64,
 }
 
 impl Segments {
     fn set(&mut self, start: Address, segment: Option<Arc<Segment>>) {
         if let Some(old) = self.by_start.remove(&start) {
             self.count(&old, -1);
+            for carrier in old.carriers() {
+                self.by_start.remove(&carrier.start);
+                self.owners.remove(&carrier.id);
+            }
         }
         if let Some(new) = segment {
             self.count(&new, 1);
+            for carrier in new.carriers() {
+                self.by_start.insert(carrier.start, carrier.clone());
+                self.owners.insert(carrier.id, start);
+            }
             self.by_start.insert(start, new);
         }
         self.changed_spans.insert(start.span);
+    }
+
+    fn owner_of(&self, carrier: u64) -> Option<(&Arc<Segment>, &Parked)> {
+        let owner = &self.by_start[self.owners.get(&carrier)?];
+        Some((owner, owner.parked.iter().find(|it| it.carrier.id == carrier)?))
     }
 
     /// Adds a segment to the totals, or with a `sign` of -1 takes it out.
     fn count(&mut self, segment: &Segment, sign: i64) {
         self.payload_bytes = self.payload_bytes.wrapping_add_signed(sign * segment.length as i64);
         add(&mut self.codes, segment.spec().clone(), sign);
-        let shard_bytes = sign * segment.shard_bytes() as i64;
-        segment.disks.iter().for_each(|disk| add(&mut self.shares, *disk, shard_bytes));
+        add(&mut self.lower_bytes, segment.spec().clone(), sign * segment.lower_bytes() as i64);
+        for it in segment.carriers().map(Arc::as_ref).chain([segment]) {
+            let shard_bytes = sign * it.shard_bytes() as i64;
+            it.shards().for_each(|(_, disk)| add(&mut self.shares, disk, shard_bytes));
+        }
+        let parked_bytes: u64 = segment.carriers().map(|it| it.stored_bytes()).sum();
+        self.parked_bytes = self.parked_bytes.wrapping_add_signed(sign * parked_bytes as i64);
 
-        let key = (segment.spec().clone(), segment.disks.iter().copied().sorted().collect());
+        let key = Footprint::of(segment);
         if sign > 0 {
             self.groups.entry(key).or_default().insert(segment.start);
         } else if let Some(group) = self.groups.get_mut(&key)
@@ -87,15 +116,33 @@ impl Catalog {
 
     /// Makes a stored description readable, and shields its shards from the sweep.
     pub fn load(&self, info: SegmentInfo) -> io::Result<Arc<Segment>> {
-        let (spec, is_split) = Layout::parse_code_field(&info.code);
-        let code = self.code(&spec.parse().map_err(io::Error::other)?)?;
-        let layout = Layout::new(code, info.slices as usize)?.split_if(is_split);
+        let layout = Layout::of(&info, |spec| self.code(spec))?;
         let end = info.start.offset.checked_add(info.length);
         if info.disks.len() != layout.columns() || end.is_none_or(|it| it > MAX_SPAN_OFFSET) {
             return Err(io::Error::other("a segment's description contradicts itself"));
         }
         let lease = self.lease(info.id);
-        Ok(Arc::new(Segment { info, layout, lease }))
+        Ok(Arc::new(Segment::new(info, layout, lease)))
+    }
+
+    /// The same for a segment that may have parked columns.
+    pub fn load_with_parked(&self, (info, parked): Description) -> io::Result<Arc<Segment>> {
+        parked.into_iter().try_fold(self.load(info)?, |segment, info| {
+            let (column, sectors) = (info.column as usize, info.sectors as usize);
+            let bytes = segment.stripes().checked_mul((sectors * SECTOR_BYTES) as u64);
+            if column >= segment.disks.len()
+                || sectors < segment.layout.stored_sectors()
+                || Some(info.carrier.length) != bytes
+                || info.carrier.start.span == segment.start.span
+            {
+                return Err(io::Error::other("a parked column does not fit its segment"));
+            }
+            Ok(segment.with_parked(vec![Parked {
+                column,
+                sectors,
+                carrier: self.load(info.carrier)?,
+            }]))
+        })
     }
 
     pub fn lease(&self, id: u64) -> Arc<Lease> {
@@ -122,7 +169,17 @@ impl Catalog {
 
     /// Adds a segment, or a newer description of one, for the next commit to record.
     pub fn install(&self, segment: Arc<Segment>) {
-        self.replace(&[], &[segment]);
+        // A carrier is described as a part of its owner.
+        let owner = self.segments.read().owner_of(segment.id).map(|(owner, parked)| {
+            owner.with_parked(vec![Parked { carrier: segment.clone(), ..*parked }])
+        });
+        self.replace(&[], &[owner.unwrap_or(segment)]);
+    }
+
+    /// If a segment is a carrier: the one whose column it holds, and that column.
+    pub fn owner_of(&self, carrier: &Segment) -> Option<(Arc<Segment>, usize)> {
+        let segments = self.segments.read();
+        segments.owner_of(carrier.id).map(|(owner, parked)| (owner.clone(), parked.column))
     }
 
     /// Swaps segments at one stroke. The caller holds on to the old ones until a commit has
@@ -135,7 +192,8 @@ impl Catalog {
         }
         for segment in new {
             segments.set(segment.start, Some(segment.clone()));
-            segments.changed.insert(segment.id, Some(segment.info.clone()));
+            let parked = segment.parked.iter().map(Parked::info).collect();
+            segments.changed.insert(segment.id, Some((segment.info.clone(), parked)));
         }
     }
 
@@ -143,7 +201,7 @@ impl Catalog {
     /// unless it fails. Returns whether it has taken all.
     pub fn drain_changes(
         &self,
-        mut record: impl FnMut(u64, Option<&SegmentInfo>) -> io::Result<bool>,
+        mut record: impl FnMut(u64, Option<&Description>) -> io::Result<bool>,
     ) -> io::Result<bool> {
         let changed = &mut self.segments.write().changed;
         for (&id, segment) in &*changed {
@@ -180,12 +238,23 @@ impl Catalog {
         self.segments.read().payload_bytes
     }
 
+    /// What the carriers take on the disks.
+    pub fn parked_bytes(&self) -> u64 {
+        self.segments.read().parked_bytes
+    }
+
+    /// What shedding all layers below this one would free on the disks.
+    pub fn bytes_below(&self, top: &Spec) -> u64 {
+        let is_below = |spec: &Spec| spec.top_layer().as_ref() == Some(top);
+        self.segments.read().lower_bytes.iter().filter(|it| is_below(it.0)).map(|it| it.1).sum()
+    }
+
     pub fn of_span(&self, span: u64) -> Vec<Arc<Segment>> {
         let addresses = Address { span, offset: 0 }..=Address { span, offset: u64::MAX };
         self.segments.read().by_start.range(addresses).map(|(_, segment)| segment.clone()).collect()
     }
 
-    /// In the order of their addresses.
+    /// With the carriers, in the order of their addresses.
     pub fn all(&self) -> Vec<Arc<Segment>> {
         self.segments.read().by_start.values().cloned().collect()
     }
@@ -195,38 +264,42 @@ impl Catalog {
         self.segments.read().shares.clone()
     }
 
-    /// Those whose code and disks `admits` admits, in no order.
-    pub fn select(&self, admits: impl Fn(&Spec, &[DiskId]) -> bool) -> Vec<Arc<Segment>> {
+    /// Those whose footprint `admits` admits, in no order. Carriers count as parts of their owners.
+    pub fn select(&self, admits: impl Fn(&Footprint) -> bool) -> Vec<Arc<Segment>> {
         let segments = self.segments.read();
-        let groups = segments.groups.iter().filter(|((spec, disks), _)| admits(spec, disks));
+        let groups = segments.groups.iter().filter(|(footprint, _)| admits(footprint));
         groups.flat_map(|(_, starts)| starts).map(|it| segments.by_start[it].clone()).collect()
     }
 
-    /// Those under any other code.
-    pub fn not_coded_as(&self, spec: &Spec) -> Vec<Arc<Segment>> {
-        let has_others = self.segments.read().codes.keys().any(|it| it != spec);
-        if has_others { self.select(|its, _| its != spec) } else { Vec::new() }
+    /// Whether [`Self::select`] would find any.
+    pub fn has(&self, admits: impl Fn(&Footprint) -> bool) -> bool {
+        self.segments.read().groups.keys().any(admits)
+    }
+
+    /// Those whose code `admits` admits.
+    pub fn coded_as(&self, admits: impl Fn(&Spec) -> bool) -> Vec<Arc<Segment>> {
+        let codes: Vec<_> =
+            self.segments.read().codes.keys().filter(|it| admits(it)).cloned().collect();
+        if codes.is_empty() { Vec::new() } else { self.select(|it| codes.contains(&it.spec)) }
     }
 
     /// How many more disks the weakest segment can lose, with only these at hand.
     pub fn least_margin(&self, at_hand: &[DiskId]) -> isize {
         let (segments, at_hand) = (self.segments.read(), HashSet::<_>::from_iter(at_hand));
-        let absent = |disks: &[DiskId]| disks.iter().filter(|it| !at_hand.contains(it)).count();
-        let least = if segments.shares.keys().all(|disk| at_hand.contains(disk)) {
+        let has_all = segments.shares.keys().all(|disk| at_hand.contains(disk));
+        let least = if has_all && segments.owners.is_empty() {
             segments.codes.keys().map(|spec| spec.tolerance() as isize).min()
         } else {
-            let groups = segments.groups.keys();
-            groups.map(|(spec, disks)| spec.tolerance() as isize - absent(disks) as isize).min()
+            segments.groups.keys().map(|it| it.margin(&|disk| at_hand.contains(&disk))).min()
         };
         least.unwrap_or(isize::MAX)
     }
 
     /// Those that cannot be read from these disks.
     pub fn unreadable_on(&self, disks: &[DiskId]) -> impl Iterator<Item = Arc<Segment>> {
-        let absent = |its: &[DiskId]| its.iter().filter(|it| !disks.contains(it)).count();
         let doubtful = match self.least_margin(disks) {
             0.. => Vec::new(),
-            _ => self.select(|spec, its| absent(its) > spec.tolerance()),
+            _ => self.select(|it| it.margin(&|disk| disks.contains(&disk)) < 0),
         };
         doubtful.into_iter().filter(|segment| !segment.is_readable_on(disks))
     }

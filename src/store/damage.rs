@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use itertools::Itertools;
 use parking_lot::Mutex;
 
-use super::Segment;
 use super::catalog::Catalog;
+use super::{Segment, footprint};
 use crate::disk::Disks;
 use crate::format::{Address, DiskId};
 use crate::wakeup::Wakeup;
@@ -18,7 +18,7 @@ const MAX_ENTRIES: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Damage {
-    /// The file is gone, short or not the right one.
+    /// The file is gone, short or not the right one. Of a parked column: its carrier has lost some.
     Shard { column: usize },
     /// A run of one column's sectors.
     Sectors { stripe: u64, first: usize, end: usize },
@@ -52,17 +52,44 @@ impl DamageLog {
         Self { disks, mended_count, reported_count, reported_on, entries, wakeup }
     }
 
+    /// For what a disk has answered. Nothing depends on the old home of a parked column.
     pub fn report(&self, segment: &Segment, damage: Damage) {
+        let column = damage.column(segment);
+        if segment.parked_at(column).is_none() && self.add(segment, damage) {
+            self.count_against(segment.disks[column]);
+        }
+    }
+
+    /// For a parked column that its carrier does not give back whole.
+    pub fn report_parked(&self, segment: &Segment, column: usize) {
+        self.add(segment, Damage::Shard { column });
+    }
+
+    /// Returns whether it is news.
+    fn add(&self, segment: &Segment, damage: Damage) -> bool {
         let (mut entries, id) = (self.entries.lock(), segment.id);
         let whole = Damage::Shard { column: damage.column(segment) };
-        if !entries.contains_key(&(id, whole)) {
-            let damage = if entries.len() < MAX_ENTRIES { damage } else { whole };
-            if entries.insert((id, damage), segment.start).is_none() {
-                self.reported_count.fetch_add(1, SeqCst);
-                self.count_against(segment.disks[damage.column(segment)]);
-                self.wakeup.ring();
-            }
+        let damage = if entries.len() < MAX_ENTRIES { damage } else { whole };
+        let is_news = !segment.is_outdated()
+            && !entries.contains_key(&(id, whole))
+            && entries.insert((id, damage), segment.start).is_none();
+        if is_news {
+            self.reported_count.fetch_add(1, SeqCst);
+            self.wakeup.ring();
         }
+        is_news
+    }
+
+    /// Goes over to a description with other layers, which numbers the sectors anew. Refuses, and
+    /// returns false, while damage is known under the old one.
+    pub fn adopt_layers(&self, changed: &Segment) -> bool {
+        let entries = self.entries.lock();
+        let next = entries.range((changed.id, Damage::Shard { column: 0 })..).next();
+        let is_sound = next.is_none_or(|((id, _), _)| *id != changed.id);
+        if is_sound {
+            *changed.lease.changed_code.lock() = Some(changed.code.clone());
+        }
+        is_sound
     }
 
     fn count_against(&self, id: DiskId) {
@@ -78,17 +105,19 @@ impl DamageLog {
         self.reported_on.lock().get(&disk).copied().unwrap_or(0)
     }
 
-    /// Those of the catalog's segments that have damage.
+    /// Those of the catalog's segments that have damage, or whose carriers have.
     pub fn damaged(&self, catalog: &Catalog) -> Vec<Arc<Segment>> {
         let starts: Vec<Address> = self.entries.lock().values().copied().dedup().collect();
-        starts.into_iter().filter_map(|start| catalog.find(start)).collect()
+        let or_owner = |it: Arc<Segment>| catalog.owner_of(&it).map_or(it, |(owner, _)| owner);
+        starts.into_iter().filter_map(|start| catalog.find(start)).map(or_owner).collect()
     }
 
     /// The least margin of all the catalog's segments.
     pub fn least_margin(&self, catalog: &Catalog) -> isize {
         let mut present: Vec<_> = catalog.shares().into_keys().collect();
         present.retain(|disk| self.disks.is_present(*disk));
-        let margin = |segment: Arc<Segment>| self.margin_with(&segment, |it| present.contains(&it));
+        let margin =
+            |segment: Arc<Segment>| self.margin_with(&segment, &|it| present.contains(&it));
         self.damaged(catalog)
             .into_iter()
             .map(margin)
@@ -107,20 +136,30 @@ impl DamageLog {
 
     /// The part of that which is on disks that take writes.
     pub fn mendable(&self, segment: &Segment) -> Vec<Damage> {
-        let disk = |damage: &Damage| self.disks.get(segment.disks[damage.column(segment)]);
+        let disk = |damage: &Damage| {
+            let column = Some(damage.column(segment)).filter(|it| segment.parked_at(*it).is_none());
+            self.disks.get(segment.disks[column?])
+        };
         let is_well = |damage: &Damage| disk(damage).is_some_and(|disk| disk.fault().is_none());
         self.of(segment.id).into_iter().filter(is_well).collect()
     }
 
-    /// How many more columns a segment can lose. One with damage counts as lost.
-    pub fn margin(&self, segment: &Segment) -> isize {
-        self.margin_with(segment, |disk| self.disks.is_present(disk))
+    pub fn is_damaged(&self, segment: &Segment, column: usize) -> bool {
+        self.of(segment.id).iter().any(|it| it.column(segment) == column)
     }
 
-    fn margin_with(&self, segment: &Segment, is_present: impl Fn(DiskId) -> bool) -> isize {
-        let absent = segment.disks.iter().positions(|disk| !is_present(*disk));
+    /// How many more disks a segment can lose. A column with damage counts as lost.
+    pub fn margin(&self, segment: &Segment) -> isize {
+        self.margin_with(segment, &|disk| self.disks.is_present(disk))
+    }
+
+    fn margin_with(&self, segment: &Segment, is_present: &dyn Fn(DiskId) -> bool) -> isize {
+        let absent = segment.shards().filter(|(_, disk)| !is_present(*disk)).map(|it| it.0);
         let damaged = self.of(segment.id).into_iter().map(|it| it.column(segment));
-        segment.spec().tolerance() as isize - absent.chain(damaged).unique().count() as isize
+        let lacking = absent.chain(damaged).unique().collect_vec();
+        let carried = segment.parked.iter().filter(|it| !lacking.contains(&it.column));
+        let carriers = carried.map(|it| self.margin_with(&it.carrier, is_present)).collect_vec();
+        footprint::margin(segment.spec(), lacking.len(), &carriers)
     }
 
     /// Whether all of its disks are present, and no damage is known on them.

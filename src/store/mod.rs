@@ -5,6 +5,7 @@
 
 mod catalog;
 mod damage;
+mod footprint;
 mod memory;
 mod placement;
 mod read;
@@ -20,15 +21,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use flexfs::code::Spec;
 
 pub use damage::Damage;
-pub use placement::{Candidate, Purpose, capacity_of, check_code, efficiency};
+pub use footprint::Footprint;
+pub use placement::{Candidate, Purpose, capacity_of, check_code};
 pub use read::{
     DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, Window, read_scattered,
     read_segment,
 };
 pub use repair::{
-    Gaps, Lost, ShardFile, has_its_head, rebuild_columns, rebuild_sectors, trim, verify,
+    Gaps, Lost, ShardFile, carrier_bytes, changed_layout, has_its_head, is_whole_at_home,
+    park_columns, rebuild_columns, rebuild_sectors, trim, verify, write_lower_layers,
 };
-pub use segment::Segment;
+pub use segment::{Parked, Segment};
 pub use tuning::Tuning;
 pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream};
 
@@ -120,5 +123,6 @@ impl Store {
         segment.lease.delete_on_drop(&self.disks, segment);
         self.reader.cache.forget(|(id, _)| id == segment.id);
         self.damage.forget_segment(segment.id);
+        segment.carriers().for_each(|carrier| self.discard(carrier));
     }
 }

@@ -23,6 +23,8 @@ const CALL_BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Opening {
     Replace,
+    /// The second file is replaced, and the first is left alone.
+    ReplaceSecond,
     /// They are written in place, and get their head again.
     Rebuild,
     /// They are written in place.
@@ -62,11 +64,13 @@ impl ShardWriter {
         disk: Arc<Disk>,
         opening: Opening,
     ) -> Self {
+        let parts =
+            segment.parts(column).into_iter().skip((opening == Opening::ReplaceSecond).into());
         let files = Files {
             id,
             opening,
             head: segment.shard_head(column),
-            parts: segment.parts(column).into_iter().map(|it| (it, OnceLock::new())).collect(),
+            parts: parts.map(|it| (it, OnceLock::new())).collect(),
             holds_file_data: !segment.is_checkpoint(),
             _lease: segment.lease.clone(),
         };
@@ -186,7 +190,7 @@ impl Files {
             room.into_iter().for_each(|room| io.preallocate(&**file, room));
             return Ok(&**file);
         }
-        let replaces = self.opening == Opening::Replace;
+        let replaces = matches!(self.opening, Opening::Replace | Opening::ReplaceSecond);
         let file = if replaces { io.create(name) } else { io.open_or_create(name) }?;
         // Before the head is written, so that it lies with the stripes.
         room.into_iter().for_each(|room| io.preallocate(&*file, 0..room.end));

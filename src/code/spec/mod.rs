@@ -110,6 +110,13 @@ impl Spec {
         mds(self.tolerance() + self.spare_cells)
     }
 
+    /// The code of one layer whose rows are those of this one's top layer, if the family has such:
+    /// `mds` and `lrc` do. Two codes with the same one differ only in their lower rows.
+    pub fn top_layer(&self) -> Option<Spec> {
+        let top = Spec { dimensions: vec![self.dimensions[0]], ..self.clone() };
+        matches!(self.family, Family::Mds | Family::Lrc).then_some(top)
+    }
+
     /// n, the number of nodes.
     pub fn nodes(&self) -> usize {
         self.nodes

@@ -7,7 +7,7 @@
 use super::table::Invariants;
 use super::{
     Counters, DiskRow, Entry, EventRow, Extent, Inode, JobRow, Life, Loss, MAX_GENERATION, MAX_INO,
-    NEVER, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot, Table, Tail, Xattr,
+    NEVER, ParkedRow, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot, Table, Tail, Xattr,
 };
 use crate::format::{MAX_SPAN_OFFSET, sector};
 
@@ -160,6 +160,7 @@ impl Invariants for EventRow {
 
 /// One that cannot be loaded is refused and not dropped, since its shards would be swept.
 impl Invariants for SegmentRow {}
+impl Invariants for ParkedRow {}
 
 impl Invariants for JobRow {}
 impl Invariants for DiskRow {}

@@ -9,7 +9,7 @@ pub use column::{Column, Packed, Sql, Time, encode};
 pub use invariants::weight;
 pub use schema::{
     Change, Counters, DiskRow, Entry, EventRow, Extent, INO_BITS, Inode, JobRow, Key, Loss,
-    MAX_GENERATION, MAX_INO, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot, Tail, Xattr,
-    for_each_table,
+    MAX_GENERATION, MAX_INO, ParkedRow, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot,
+    Tail, Xattr, for_each_table,
 };
 pub use table::{Apply, Invariants, Life, NEVER, Table, View, Visitor};

@@ -7,7 +7,7 @@ use serde_bytes::ByteBuf;
 
 use super::table::tables;
 use super::{Apply, Column, Life, Packed, Sql, Table, Time, Visitor};
-use crate::format::{Address, DiskRecord, Roster, SegmentInfo};
+use crate::format::{Address, DiskId, DiskRecord, ParkedInfo, Roster, SegmentInfo};
 
 pub const ROOT_INO: u64 = 1;
 /// The kernel knows a file by one number, which holds its inode's and a generation.
@@ -149,6 +149,12 @@ tables! {
         key { ino: u64, end: u64, }
         start: u64,
     }
+
+    /// The parked columns of the segment with this id.
+    ParkedRow in "parked", versioned: false {
+        key { id: u64, }
+        columns: Packed<Vec<ParkedInfo>>,
+    }
 }
 
 impl Inode {
@@ -227,6 +233,11 @@ impl JobRow {
     pub const PAUSED: &[u8] = b"paused ";
     /// The code from which the pool is being converted follows.
     pub const CONVERT_FROM: &[u8] = b"convert from ";
+
+    /// Under way while a disk leaves whose columns are not to be parked.
+    pub fn rewrite_without(disk: DiskId) -> Vec<u8> {
+        format!("rewrite without {:016x}", disk.0).into_bytes()
+    }
 }
 
 impl Tail {

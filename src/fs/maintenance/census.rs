@@ -11,7 +11,7 @@ use itertools::Itertools;
 use super::span_index::{SpanIndex, SpanUsage};
 use crate::format::{DiskId, Role, Roster};
 use crate::lock::RankedMutex;
-use crate::store::{Candidate, Segment, Store, capacity_of};
+use crate::store::{Candidate, Footprint, Purpose, Segment, Store, capacity_of};
 
 pub struct Census {
     pub roster: Roster,
@@ -30,6 +30,12 @@ pub struct Census {
     pub(super) index: Arc<RankedMutex<SpanIndex>>,
 }
 
+/// The code that a segment under `own` is converted to. One that is wider than the disks are many
+/// keeps its width: the columns that lack a disk are a matter for repairs.
+pub fn target_of(own: &Spec, spec: &Spec, disks: usize) -> Spec {
+    spec.narrowed(disks.max(own.nodes()))
+}
+
 impl Census {
     fn counted<T>(&self, some: Vec<T>) -> Vec<T> {
         self.looked_at.set(self.looked_at.get() + some.len());
@@ -40,29 +46,48 @@ impl Census {
         self.spans_with_losses.contains(&span)
     }
 
-    /// In the order of their addresses.
+    /// With the carriers, in the order of their addresses.
     pub fn all_segments(&self) -> Vec<Arc<Segment>> {
         self.counted(self.store.catalog.all())
     }
 
-    /// Those with a column on a disk whose role `admits` admits.
+    /// Those that depend on a disk whose role `admits` admits.
     pub fn segments_on(&self, admits: impl Fn(Option<Role>) -> bool) -> Vec<Arc<Segment>> {
         let disks: Vec<&DiskId> = self.shares.keys().filter(|id| admits(self.role(**id))).collect();
         if disks.is_empty() {
             return Vec::new();
         }
-        self.counted(self.store.catalog.select(|_, its| disks.iter().any(|id| its.contains(id))))
+        self.counted(self.store.catalog.select(|it| disks.iter().any(|id| it.touches(**id))))
     }
 
-    /// The pool's code, as wide as its active disks allow.
-    pub fn best_spec(&self) -> Spec {
-        self.spec.narrowed(self.roster.ids_with(Role::Active).len())
+    /// Those with a parked column that a disk may be free for.
+    pub fn segments_to_unpark(&self) -> Vec<Arc<Segment>> {
+        if self.store.catalog.parked_bytes() == 0 {
+            return Vec::new();
+        }
+        self.counted(self.store.catalog.select(|it| self.may_unpark(it)))
     }
 
-    /// The segments that a conversion to a code rewrites.
-    pub fn unconverted(&self, spec: &Spec) -> Vec<Arc<Segment>> {
-        let mut segments = self.counted(self.store.catalog.not_coded_as(spec));
-        segments.retain(|segment| !self.store.allocator.is_coded_as(segment, spec));
+    fn may_unpark(&self, footprint: &Footprint) -> bool {
+        !footprint.carriers.is_empty()
+            && self.candidates.iter().any(|disk| !footprint.disks.contains(&disk.id))
+    }
+
+    pub fn active_disks(&self) -> usize {
+        self.roster.ids_with(Role::Active).len()
+    }
+
+    /// The segments that lack the pool's code, as wide as its active disks allow.
+    pub fn unconverted(&self) -> Vec<Arc<Segment>> {
+        self.unconverted_to(&self.spec, self.active_disks())
+    }
+
+    /// The same for any code and number of disks.
+    pub fn unconverted_to(&self, spec: &Spec, disks: usize) -> Vec<Arc<Segment>> {
+        let Store { catalog, allocator, .. } = &*self.store;
+        let mut segments =
+            self.counted(catalog.coded_as(|its| *its != target_of(its, spec, disks)));
+        segments.retain(|it| !allocator.is_coded_as(it, &target_of(it.spec(), spec, disks)));
         segments
     }
 
@@ -95,14 +120,23 @@ impl Census {
         self.roster.member(disk).map(|member| member.role)
     }
 
-    /// Whether some column is on a disk that is leaving the pool, or has left it.
+    /// Whether some column is on a disk that is leaving the pool or has left it, or is parked and
+    /// need not be.
     pub fn has_columns_to_move(&self) -> bool {
         self.shares.keys().any(|id| self.role(*id) != Some(Role::Active))
+            || self.store.catalog.has(|it| self.may_unpark(it))
     }
 
     /// Whether every active disk takes writes promptly, so that a new segment is as wide as any.
     pub fn has_all_disks(&self) -> bool {
-        self.store.space.prompt_disks() >= self.roster.ids_with(Role::Active).len()
+        self.store.space.prompt_disks() >= self.active_disks()
+    }
+
+    /// Whether enough disks have the room for one rewrite after another at the best width.
+    pub fn has_room_to_rewrite(&self) -> bool {
+        let needed = 2 * self.store.space.max_shard_bytes();
+        let roomy = self.candidates.iter().filter(|it| it.room_bytes(Purpose::Job) > needed);
+        roomy.count() >= self.spec.narrowed(self.candidates.len()).nodes()
     }
 
     /// What these disks would hold under a code if everything were written anew.

@@ -14,7 +14,7 @@ mod usage;
 use std::io;
 use std::sync::Arc;
 
-pub use census::Census;
+pub use census::{Census, target_of};
 pub use events::{Event, EventKind};
 pub use fragments::{FragmentCounts, SHORT_PIECE_BYTES, Survey};
 pub use losses::damaged_files;

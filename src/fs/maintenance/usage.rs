@@ -16,7 +16,7 @@ use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::meta::Meta;
 use crate::store::Store;
 
-/// Users' bytes, but for `parity_bytes`.
+/// Users' bytes, but for `parity_bytes` and `parked_bytes`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Space {
     /// Bytes that clones share count once for each.
@@ -32,6 +32,9 @@ pub struct Space {
     pub reclaimable_bytes: u64,
     /// What the shards take beyond their payload.
     pub parity_bytes: u64,
+    /// The part of that which holds parked columns.
+    #[serde(default)]
+    pub parked_bytes: u64,
     /// What can still be written; the reclaimable bytes are part of it.
     pub free_bytes: u64,
     pub files: u64,
@@ -115,6 +118,7 @@ impl SpaceUsage {
             reserved_bytes: space.reserved_bytes.load(Relaxed),
             reclaimable_bytes,
             parity_bytes: 0,
+            parked_bytes: catalog.parked_bytes(),
             free_bytes: space.available_bytes() + reclaimable_bytes,
             files,
         }

@@ -8,18 +8,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use itertools::Itertools;
 
+use super::SegmentEditor;
 use crate::format::{Address, DiskId, Role};
 use crate::fs::Maintenance;
-use crate::jobs::JobControl;
 use crate::jobs::scheduler::Throttle;
 use crate::store::{
-    Candidate, Damage, Gaps, Purpose, Segment, ShardFile, Store, rebuild_columns, rebuild_sectors,
+    Candidate, Damage, Gaps, Purpose, Segment, Store, is_whole_at_home, rebuild_columns,
+    rebuild_sectors,
 };
 
 pub struct Rebuilder {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
-    pub control: Arc<JobControl>,
+    pub editor: Arc<SegmentEditor>,
 }
 
 /// The disks that could take one of a segment's columns, emptiest first.
@@ -32,15 +33,6 @@ pub fn targets_for(segment: &Segment, candidates: &[Candidate]) -> Vec<DiskId> {
 }
 
 impl Rebuilder {
-    /// A segment as it is now that no writer adds to it any more.
-    fn at_rest(&self, start: Address) -> io::Result<Option<Arc<Segment>>> {
-        if self.store.catalog.find(start).is_some_and(|segment| segment.is_growing()) {
-            self.fs.syncer.close_span(start.span)?;
-        }
-        // Its last description is in the catalog before it stops growing, so it is looked up again.
-        Ok(self.store.catalog.find(start))
-    }
-
     /// Restores what the damage log has on a segment.
     pub fn mend(&self, start: Address, throttle: &Throttle) -> io::Result<()> {
         let (mut tried, mut gaps, mut outcome) = (BTreeSet::new(), Gaps::default(), Ok(()));
@@ -57,7 +49,7 @@ impl Rebuilder {
                 None => break,
                 Some(Damage::Shard { .. }) => {
                     damage.retain(|damage| matches!(damage, Damage::Shard { .. }));
-                    let segment = self.at_rest(start)?.unwrap_or(segment);
+                    let segment = self.editor.at_rest(start)?.unwrap_or(segment);
                     let columns = damage.iter().map(|damage| damage.column(&segment));
                     let columns: Vec<_> = columns.map(|it| (it, segment.disks[it])).collect();
                     tried.extend(damage);
@@ -81,7 +73,7 @@ impl Rebuilder {
 
     /// Records what is lost. Damage stays in the log as long as a disk's return could mend more.
     fn note_mending(&self, segment: &Segment, damage: &[Damage], gaps: Gaps) -> io::Result<Gaps> {
-        self.fs.losses.add(segment.start.span, &gaps.lost)?;
+        self.editor.note_losses(segment, &gaps)?;
         for damage in damage.iter().filter(|_| gaps.unavailable.is_empty()) {
             self.store.damage.mended(segment, *damage);
             self.store.damage.mended_count.fetch_add(gaps.is_empty().into(), Relaxed);
@@ -98,7 +90,7 @@ impl Rebuilder {
         let gaps =
             rebuild_columns(&self.store.stripes, segment, columns, &|bytes| throttle.done(bytes))?;
         let mut in_place = Vec::new();
-        for &(column, disk) in columns.iter().filter(|it| segment.disks[it.0] == it.1) {
+        for &(column, disk) in columns.iter().filter(|it| segment.shards().contains(it)) {
             in_place.push(Damage::Shard { column });
             if gaps.is_empty() {
                 log::info!("rebuilt a shard on {}", self.fs.durable.roster().name_of(disk));
@@ -107,15 +99,31 @@ impl Rebuilder {
         self.note_mending(segment, &in_place, gaps)
     }
 
-    /// Gives a segment's columns that are on leaving disks to others.
+    /// Gives a segment's columns that are on leaving disks, or were parked from such, to others.
     pub fn evacuate(&self, start: Address, throttle: &Throttle) -> io::Result<()> {
-        let Some(segment) = self.at_rest(start)? else { return Ok(()) };
+        let Some(segment) = self.editor.at_rest(start)? else { return Ok(()) };
         let staying = self.fs.durable.roster().ids_with(Role::Active);
         let leaving = segment.disks.iter().positions(|id| !staying.contains(id));
-        // With too few targets, those that cannot be read any more come first.
-        let leaving = leaving.sorted_by_key(|&it| self.store.disks.is_present(segment.disks[it]));
+        // With too few targets, those that cannot be read any more come first, and parked ones last.
+        let leaving = leaving.sorted_by_key(|&it| {
+            (segment.parked_at(it).is_some(), self.store.disks.is_present(segment.disks[it]))
+        });
         let targets = targets_for(&segment, &self.store.space.candidates());
         self.move_columns(&segment, &leaving.zip(targets).collect_vec(), throttle)
+    }
+
+    /// Does without a column's carrier, since its old disk is back. What that lacks is rebuilt first.
+    pub fn unpark(&self, start: Address, column: usize, throttle: &Throttle) -> io::Result<()> {
+        let Some(segment) =
+            self.store.catalog.find(start).filter(|it| it.parked_at(column).is_some())
+        else {
+            return Ok(());
+        };
+        let home = segment.disks[column];
+        if is_whole_at_home(&self.store.disks, &segment, column, &|bytes| throttle.done(bytes))? {
+            return self.editor.commit(&[(segment.clone(), segment.with_disk(column, home))]);
+        }
+        self.move_columns(&segment, &[(column, home)], throttle)
     }
 
     pub fn move_column(
@@ -125,7 +133,7 @@ impl Rebuilder {
         to: DiskId,
         throttle: &Throttle,
     ) -> io::Result<()> {
-        match self.at_rest(start)? {
+        match self.editor.at_rest(start)? {
             Some(segment) if !segment.disks.contains(&to) => {
                 self.move_columns(&segment, &[(column, to)], throttle)
             }
@@ -139,37 +147,17 @@ impl Rebuilder {
         columns: &[(usize, DiskId)],
         throttle: &Throttle,
     ) -> io::Result<()> {
-        let (old, readable) = (&segment.disks, self.store.disks.readable());
-        if !segment.is_readable_from(|column| readable.contains(&old[column]))
-            && segment.is_readable_from(|column| self.store.disks.may_return(old[column]))
+        let disks = &self.store.disks;
+        if !segment.is_readable_on(&disks.readable())
+            && segment.is_readable_from(&|disk| disks.may_return(disk))
         {
             return Err(Gaps::awaits_disks());
         }
-        // The old column may be all that is left of a stripe, so only a complete one replaces it.
-        let rebuilt = self.rebuild(segment, columns, throttle).and_then(|gaps| {
-            gaps.require_available()?;
-            let why = "a segment with lost data stays where it is";
-            if gaps.is_empty() { Ok(()) } else { Err(io::Error::other(why)) }
-        });
-        rebuilt
-            .inspect_err(|_| self.control.unswept.lock().extend(columns.iter().map(|it| it.1)))?;
+        let rebuilt = self.rebuild(segment, columns, throttle);
+        let rebuilt = rebuilt.and_then(|gaps| self.editor.require_complete(segment, &gaps));
+        rebuilt.inspect_err(|_| self.editor.leave_to_sweep(columns.iter().map(|it| it.1)))?;
         let moved =
             columns.iter().fold(segment.clone(), |it, (column, to)| it.with_disk(*column, *to));
-        self.store.catalog.install(moved);
-        for &(column, _) in columns {
-            self.store.damage.mended(segment, Damage::Shard { column });
-        }
-        self.fs.syncer.commit()?;
-        for &(column, _) in columns {
-            if let Some(disk) = self.store.disks.get(old[column])
-                && (disk.is_out()
-                    || disk.is_late()
-                    || ShardFile::with_mark(segment, column)
-                        .any(|it| it.remove(&disk, old[column]).is_err()))
-            {
-                self.control.unswept.lock().insert(old[column]);
-            }
-        }
-        Ok(())
+        self.editor.commit(&[(segment.clone(), moved)])
     }
 }

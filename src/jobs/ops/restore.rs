@@ -1,4 +1,7 @@
 //! Chooses how each segment gets back all its columns, on disks that stay: for repairs and drains.
+//!
+//! A column goes to a free disk if there is one. Else it is parked, unless rewriting its span under a
+//! narrower code writes less, or was ordered.
 
 use std::collections::HashSet;
 use std::io;
@@ -7,8 +10,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::rebuild::targets_for;
-use super::{Rebuilder, Rewriter, Verifier};
-use crate::format::{DiskId, Role};
+use super::{Parker, Rebuilder, Rewriter, Verifier, columns_to_park, parking_bytes};
+use crate::format::{DiskId, JobRow, Role};
 use crate::fs::{Census, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::scheduler::{Task, Throttle};
@@ -16,23 +19,50 @@ use crate::store::{Damage, Segment, Store};
 
 pub struct Restorer {
     pub rebuilder: Arc<Rebuilder>,
+    pub parker: Arc<Parker>,
     pub rewriter: Arc<Rewriter>,
     pub verifier: Arc<Verifier>,
     /// Spans with losses out of which all that can be read has been copied since the last reset.
     pub rescued: Mutex<HashSet<u64>>,
 }
 
+/// What holds for all spans of one plan.
+struct Conditions<'a> {
+    census: &'a Census,
+    active: Vec<DiskId>,
+    /// Whether the pool stays under 85% full on the disks at hand.
+    fits_narrower: bool,
+    /// Whether all active disks are there, and have room.
+    can_go_on: bool,
+    /// Leaving disks whose columns are not to be parked.
+    rewritten: Vec<DiskId>,
+}
+
 impl Restorer {
     /// The tasks of one of the two jobs, with the segments that are nearest to loss first.
     pub fn plan(self: &Arc<Self>, census: &Census, of: JobName) -> io::Result<Vec<Task>> {
-        let Store { catalog, damage, .. } = &*self.rebuilder.store;
+        let Rebuilder { store, fs, .. } = &*self.rebuilder;
         let mut segments = census.segments_on(|role| job_for(role) == Some(of));
-        segments.extend(damage.damaged(catalog));
+        segments.extend(store.damage.damaged(&store.catalog));
+        segments.extend(census.segments_to_unpark());
         let spans = segments.iter().map(|segment| segment.start.span);
-        let (mut tasks, may_narrow) = (Vec::new(), census.fits_narrower());
-        for span in census.needed_spans(spans.chain(census.spans_with_losses.iter().copied())) {
-            self.plan_span(census, span, may_narrow, &mut tasks)?;
+        let spans = census.needed_spans(spans.chain(census.spans_with_losses.iter().copied()));
+        if spans.is_empty() {
+            return Ok(Vec::new());
         }
+        let mut conditions = Conditions {
+            census,
+            active: census.roster.ids_with(Role::Active),
+            fits_narrower: census.fits_narrower(),
+            can_go_on: census.has_all_disks() && census.has_room_to_rewrite(),
+            rewritten: Vec::new(),
+        };
+        for member in census.roster.members.iter().filter(|it| it.is_leaving()) {
+            let is_ordered = fs.cursors.get(&JobRow::rewrite_without(member.id))? > 0;
+            conditions.rewritten.extend(is_ordered.then_some(member.id));
+        }
+        let mut tasks = Vec::new();
+        spans.into_iter().try_for_each(|span| self.plan_span(&conditions, span, &mut tasks))?;
         tasks.retain(|task| task.job == of);
         tasks.sort_by_key(|task| task.margin);
         Ok(tasks)
@@ -40,39 +70,47 @@ impl Restorer {
 
     fn plan_span(
         self: &Arc<Self>,
-        census: &Census,
+        conditions: &Conditions,
         span: SpanUsage,
-        may_narrow: bool,
         tasks: &mut Vec<Task>,
     ) -> io::Result<()> {
-        let Store { catalog, damage: log, .. } = &*self.rebuilder.store;
+        let (store, census) = (&*self.rebuilder.store, conditions.census);
         let is_verified = |it: &Arc<Segment>| self.verifier.verified.lock().contains(&it.id);
-        let (segments, has_losses) = (catalog.of_span(span.id), census.has_losses(span.id));
+        let (segments, has_losses) = (store.catalog.of_span(span.id), census.has_losses(span.id));
         let is_rewritable = !has_losses || !self.verifier.has_damaged_files(&span)?;
         let mut rewrite = (has_losses && is_rewritable).then_some((0, JobName::Repair));
-        let mut rescue = None;
+        let on = |segment: &Segment, task| Task {
+            margin: store.damage.margin(segment),
+            parallel_on: Some(segment.start),
+            ..task
+        };
+        let (mut rescue, mut homeless) = (None, Vec::new());
         for segment in &segments {
-            let (start, bytes, margin) = (segment.start, segment.length, log.margin(segment));
-            let mut add = |task| tasks.push(Task { margin, parallel_on: Some(start), ..task });
-            let (damage, this) = (log.mendable(segment), self.clone());
-            if !damage.is_empty() {
-                let is_whole = damage.iter().any(|it| matches!(it, Damage::Shard { .. }));
-                let mend = move |it: &Throttle| this.rebuilder.mend(start, it);
-                add(Task::new(JobName::Repair, ("mend", start), bytes * u64::from(is_whole), mend));
-            } else if has_losses && !is_verified(segment) {
-                let verify = move |it: &Throttle| this.verifier.run(start, it);
-                add(Task::new(JobName::Repair, ("verify", start), bytes, verify));
-            }
-            let Some(job) = job_to_move(census, segment) else { continue };
+            let mut own = self.mending(segment);
             if has_losses {
-                rescue = rescue.or((!is_rewritable).then_some(job));
-            } else if !targets_for(segment, &census.candidates).is_empty() {
-                let rebuilder = self.rebuilder.clone();
-                let evacuate = move |it: &Throttle| rebuilder.evacuate(start, it);
-                add(Task::new(job, ("evacuate", start), bytes, evacuate));
-            } else if !expects_a_target(census, segment) && (may_narrow || job == JobName::Drain) {
-                rewrite = rewrite.or(Some((margin, job)));
+                let (start, this) = (segment.start, self.clone());
+                let verify = move |it: &Throttle| this.verifier.run(start, it);
+                let verify =
+                    || Task::new(JobName::Repair, ("verify", start), segment.length, verify);
+                own.extend((own.is_empty() && !is_verified(segment)).then(verify));
+                rescue = rescue.or(job_to_move(census, segment).filter(|_| !is_rewritable));
+            } else {
+                own.extend(self.unparking(census, segment));
+                match self.evacuation(census, segment) {
+                    Some(task) => own.push(task),
+                    None => homeless.extend(conditions.job_without_a_target(store, segment)),
+                }
             }
+            tasks.extend(own.into_iter().map(|task| on(segment, task)));
+        }
+        if conditions.prefers_parking(store, &span, &homeless) {
+            for (segment, job) in homeless {
+                let (start, parker) = (segment.start, self.parker.clone());
+                let park = move |it: &Throttle| parker.park(start, it);
+                tasks.push(on(segment, Task::new(job, ("park", start), segment.length, park)));
+            }
+        } else {
+            rewrite = rewrite.or(homeless.first().map(|(it, job)| (store.damage.margin(it), *job)));
         }
         // It must know all that is lost first.
         let is_due = || segments.iter().all(is_verified) && !self.rescued.lock().contains(&span.id);
@@ -81,6 +119,52 @@ impl Restorer {
             rewrite.map(|(margin, job)| Task { margin, ..self.rewriter.task(job, &[span]) }),
         );
         Ok(())
+    }
+
+    /// For the damage in a segment and in its carriers.
+    fn mending(&self, segment: &Arc<Segment>) -> Vec<Task> {
+        let task = |segment: &Arc<Segment>| {
+            let (start, rebuilder) = (segment.start, self.rebuilder.clone());
+            let damage = rebuilder.store.damage.mendable(segment);
+            let is_whole = damage.iter().any(|it| matches!(it, Damage::Shard { .. }));
+            let (bytes, mend) = (segment.length * u64::from(is_whole), move |it: &Throttle| {
+                rebuilder.mend(start, it)
+            });
+            (!damage.is_empty()).then(|| Task::new(JobName::Repair, ("mend", start), bytes, mend))
+        };
+        [segment].into_iter().chain(segment.carriers()).filter_map(task).collect()
+    }
+
+    /// For the parked columns whose old disks are back.
+    fn unparking(&self, census: &Census, segment: &Segment) -> Vec<Task> {
+        let is_back =
+            |column: &usize| census.candidates.iter().any(|it| it.id == segment.disks[*column]);
+        let task = |column| {
+            let (start, rebuilder) = (segment.start, self.rebuilder.clone());
+            let unpark = move |it: &Throttle| rebuilder.unpark(start, column, it);
+            Task::new(JobName::Repair, ("unpark", start, column), segment.length, unpark)
+        };
+        segment.parked.iter().map(|it| it.column).filter(is_back).map(task).collect()
+    }
+
+    /// If a disk is free for a column that needs one: the segment's own, or else a carrier's.
+    fn evacuation(&self, census: &Census, segment: &Arc<Segment>) -> Option<Task> {
+        let task = |segment: &Arc<Segment>| {
+            let jobs = |disks: &mut dyn Iterator<Item = DiskId>| {
+                disks.filter_map(|disk| job_for(census.role(disk))).min()
+            };
+            let homes = jobs(&mut segment.disks.iter().copied()).map(|_| JobName::Repair);
+            let job = jobs(&mut segment.shards().map(|it| it.1)).or(homes)?;
+            let (start, rebuilder) = (segment.start, self.rebuilder.clone());
+            let evacuate = move |it: &Throttle| rebuilder.evacuate(start, it);
+            let has_target = !targets_for(segment, &census.candidates).is_empty();
+            has_target.then(|| Task::new(job, ("evacuate", start), segment.length, evacuate))
+        };
+        let sound = segment
+            .parked
+            .iter()
+            .filter(|it| !self.rebuilder.store.damage.is_damaged(segment, it.column));
+        [segment].into_iter().chain(sound.map(|it| &it.carrier)).find_map(task)
     }
 
     /// Copies what can be read out of a span with losses, whose columns must stay where they are.
@@ -94,6 +178,53 @@ impl Restorer {
     }
 }
 
+impl Conditions<'_> {
+    /// The job that has to park or rewrite a segment for which no disk is free, if any may now.
+    fn job_without_a_target<'a>(
+        &self,
+        store: &Store,
+        segment: &'a Segment,
+    ) -> Option<(&'a Segment, JobName)> {
+        if columns_to_park(store, segment, &self.active).is_empty()
+            || self.expects_a_target(segment)
+        {
+            return None;
+        }
+        let job = job_to_move(self.census, segment).unwrap_or(JobName::Repair);
+        // The pool has chosen to go on with fewer disks, however full it has become since.
+        let is_chosen = segment.disks.len() > self.active.len() && self.can_go_on;
+        (self.fits_narrower || job == JobName::Drain || is_chosen).then_some((segment, job))
+    }
+
+    /// Whether a disk that the segment does not use is out, and may yet take one of its columns.
+    fn expects_a_target(&self, segment: &Segment) -> bool {
+        let is_out = |id: &DiskId| self.census.candidates.iter().all(|disk| disk.id != *id);
+        self.active.iter().any(|id| !segment.disks.contains(id) && is_out(id))
+    }
+
+    /// Whether parking the columns of these segments is better than rewriting their span.
+    fn prefers_parking(
+        &self,
+        store: &Store,
+        span: &SpanUsage,
+        homeless: &[(&Segment, JobName)],
+    ) -> bool {
+        let disks = self.census.candidates.len();
+        let bytes = |&(segment, _): &(&Segment, JobName)| {
+            let is_allowed = segment.shards().all(|(_, disk)| !self.rewritten.contains(&disk));
+            let columns = columns_to_park(store, segment, &self.active).len();
+            parking_bytes(store, segment, columns, disks).filter(|_| is_allowed)
+        };
+        let Some(parked @ 1..) = homeless.iter().map(bytes).sum() else { return false };
+        let narrower = self.census.spec.narrowed(disks);
+        let rewritten = store.allocator.stored_bytes(&narrower, span.used).unwrap_or(u64::MAX);
+        // With no room to park in, a rewrite that leaves dead bytes behind may still fit.
+        let stored =
+            || store.catalog.of_span(span.id).iter().map(|it| it.stored_bytes()).sum::<u64>();
+        parked <= rewritten && (store.space.can_grow_by(parked) || rewritten >= stored())
+    }
+}
+
 /// The job that moves columns off a disk, if any.
 fn job_for(role: Option<Role>) -> Option<JobName> {
     match role {
@@ -103,13 +234,8 @@ fn job_for(role: Option<Role>) -> Option<JobName> {
     }
 }
 
-/// The job that has to move some of a segment's columns, if any.
+/// The job that has to move some of the shards of a segment or its carriers, if any.
 fn job_to_move(census: &Census, segment: &Segment) -> Option<JobName> {
-    segment.disks.iter().filter_map(|disk| job_for(census.role(*disk))).min()
-}
-
-/// Whether a disk that the segment does not use is out, and may yet take one of its columns.
-fn expects_a_target(census: &Census, segment: &Segment) -> bool {
-    let is_out = |id: &DiskId| census.candidates.iter().all(|disk| disk.id != *id);
-    census.roster.ids_with(Role::Active).iter().any(|id| !segment.disks.contains(id) && is_out(id))
+    let shards = segment.shards().chain(segment.carriers().flat_map(|it| it.shards()));
+    shards.filter_map(|(_, disk)| job_for(census.role(disk))).min()
 }

@@ -16,7 +16,7 @@ use crate::fs::{Maintenance, Move, Moves, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::drop_spans::DropSpans;
 use crate::jobs::scheduler::{Task, Throttle};
-use crate::store::{Purpose, Segment, SegmentStream, Store, read_scattered};
+use crate::store::{Footprint, Purpose, Segment, SegmentStream, Store, read_scattered};
 
 pub struct Rewriter {
     pub store: Arc<Store>,
@@ -95,16 +95,14 @@ impl Rewriter {
         let roster = self.fs.durable.roster();
         // Columns on disks that may come back count.
         let protection = |segment: &Segment| {
-            let is_gone = |disk: &&_| !roster.member(**disk).is_some_and(|it| it.is_at_path);
-            let gone = segment.disks.iter().filter(is_gone).count();
-            segment.spec().tolerance().saturating_sub(gone)
+            let may_return = |disk| roster.member(disk).is_some_and(|it| it.is_at_path);
+            Footprint::of(segment).margin(&may_return).max(0) as usize
         };
         let needed = old.iter().map(|segment| protection(segment)).max().unwrap_or(0);
         if new.tolerance() < needed.min(self.store.spec().tolerance()) {
             return Err(io::Error::other("too few disks take writes to protect a copy as well"));
         }
-        let freed: f64 =
-            old.iter().map(|it| (it.shard_bytes() * it.spec().nodes() as u64) as f64).sum();
+        let freed: f64 = old.iter().map(|it| it.stored_bytes() as f64).sum();
         if job == JobName::Compact && bytes as f64 / new.rate() > freed {
             return Err(io::Error::other(
                 "too few disks have room for a copy that takes less space",

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::SegmentEditor;
 use crate::format::Address;
 use crate::fs::{Maintenance, SpanUsage};
 use crate::jobs::scheduler::Throttle;
@@ -15,6 +16,7 @@ use crate::store::{Store, verify};
 pub struct Verifier {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
+    pub editor: Arc<SegmentEditor>,
     /// Segments that have been read whole since the last reset.
     pub verified: Mutex<HashSet<u64>>,
     /// Spans in which files were found to have lost bytes, and their usage at that time.
@@ -26,10 +28,12 @@ impl Verifier {
         let Some(segment) = self.store.catalog.find(start) else { return Ok(()) };
         let gaps = verify(&self.store.stripes, &segment, &|bytes| throttle.done(bytes))?;
         self.known_damaged.lock().remove(&start.span);
-        self.fs.losses.add(start.span, &gaps.lost)?;
+        self.editor.note_losses(&segment, &gaps)?;
         gaps.require_available()?;
-        self.fs.losses.keep_only(&segment, &gaps.lost)?;
-        self.verified.lock().insert(segment.id);
+        if self.store.catalog.owner_of(&segment).is_none() {
+            self.fs.losses.keep_only(&segment, &gaps.lost)?;
+            self.verified.lock().insert(segment.id);
+        }
         Ok(())
     }
 

@@ -173,7 +173,7 @@ impl Scheduler {
             let is_complete = match name {
                 JobName::Repair => census.segments_on(|role| role == Some(Role::Away)).is_empty(),
                 JobName::Drain => census.roster.ids_with(Role::Draining).is_empty(),
-                JobName::Convert => census.unconverted(&census.best_spec()).is_empty(),
+                JobName::Convert => census.unconverted().is_empty(),
                 _ => failures.why(name).is_none(),
             };
             let bytes = Bytes(bytes);

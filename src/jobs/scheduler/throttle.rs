@@ -25,6 +25,11 @@ pub struct Throttle<'a> {
 }
 
 impl Throttle<'_> {
+    /// Counts bytes as done that were neither read nor written, and so need no rest.
+    pub fn report(&self, bytes: u64) {
+        (self.report)(bytes);
+    }
+
     /// Counts bytes as done, and waits until the task may go on. Fails if it is to end.
     pub fn done(&self, bytes: u64) -> io::Result<()> {
         let Self { control, store, .. } = self;

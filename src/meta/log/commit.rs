@@ -15,7 +15,9 @@ use super::root_writer::Audience;
 use super::savepoints::LastSavepoint;
 use super::writer::Unwritten;
 use super::{Durable, LogWriter};
-use crate::format::{Counters, Packed, Position, Record, Roster, SegmentRow, View};
+use crate::format::{
+    Counters, Packed, ParkedInfo, ParkedRow, Position, Record, Roster, SegmentRow, View,
+};
 use crate::lock::RankedMutex;
 use crate::meta::Tables;
 use crate::meta::db::WorkingCopy;
@@ -114,8 +116,9 @@ impl Log {
             if left == 0 {
                 return Ok(false);
             }
-            let Some(segment) = segment else {
+            let Some((segment, parked)) = segment else {
                 left -= 1;
+                record_parked(tables, id, &[])?;
                 let row = tables.get::<SegmentRow>(View::LIVE, &(id,))?;
                 return row.map_or(Ok(()), |row| tables.delete(&row)).map(|()| true);
             };
@@ -126,6 +129,7 @@ impl Log {
                 return Ok(false);
             }
             left -= 1;
+            record_parked(tables, id, parked)?;
             tables.put(SegmentRow { id, segment: Packed(segment.clone()) }).map(|()| true)
         })
     }
@@ -161,6 +165,13 @@ impl Log {
         let bytes = self.copy.tables.lock().checkpoint_bytes();
         CommitReserve::new(&self.store, bytes, &self.durable.checkpoints())
     }
+}
+
+fn record_parked(tables: &mut Tables, id: u64, columns: &[ParkedInfo]) -> io::Result<()> {
+    if !columns.is_empty() {
+        return tables.put(ParkedRow { id, columns: Packed(columns.into()) });
+    }
+    tables.get::<ParkedRow>(View::LIVE, &(id,))?.map_or(Ok(()), |row| tables.delete(&row))
 }
 
 /// Makes a row of the counters, which are kept in memory between commits. Returns the roster.

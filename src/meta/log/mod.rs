@@ -18,7 +18,7 @@ mod writer;
 pub use checkpoint::{CheckpointKind, checkpoint, commit_by_checkpoint};
 pub use commit::{Log, Publish, found_room};
 pub use durable::Durable;
-pub use features::adopt_features;
+pub use features::{adopt_features, record_features};
 pub use history::{History, Link};
 pub use journal::Journal;
 pub use replay::{Source, rebuild_if_damaged};

@@ -1,12 +1,15 @@
 //! Establishes a discovered pool's newest state, or refuses. It writes nothing to the disks.
 
+use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::{Discovery, Refusal};
 use crate::disk::{Disks, Membership, Quorum};
-use crate::format::{Checkpoints, DiskId, Position, Role, Roster, SegmentRow, Tail, pool_seed};
+use crate::format::{
+    Checkpoints, DiskId, ParkedRow, Position, Role, Roster, SegmentRow, Tail, pool_seed,
+};
 use crate::meta::db::{DbFile, Inspection, build_tables};
 use crate::meta::log::{History, Source};
 use crate::meta::{Tables, fsck};
@@ -207,6 +210,7 @@ fn resume(
     // What the mount reads next must not turn out damaged when it is too late to rebuild.
     let mut read_essentials = || {
         tables.load_counters()?;
+        tables.all::<ParkedRow>()?;
         tables.roster().and(tables.all::<SegmentRow>()).and(tables.all::<Tail>())
     };
     read_essentials().or(Err(DAMAGED))?;
@@ -232,11 +236,16 @@ fn fill(
 /// Returns how many a salvage had to leave out.
 fn load_segments(tables: &mut Tables, store: &Store, is_strict: bool) -> io::Result<usize> {
     let mut left_out = 0;
+    let mut parked: HashMap<_, _> =
+        tables.all::<ParkedRow>()?.into_iter().map(|row| (row.id, row)).collect();
     for row in tables.all::<SegmentRow>()? {
-        match store.catalog.load(row.segment.0.clone()) {
+        let parked = parked.remove(&row.id);
+        let columns = parked.as_ref().map(|it| it.columns.0.clone()).unwrap_or_default();
+        match store.catalog.load_with_parked((row.segment.0.clone(), columns)) {
             Err(error) if !is_strict => {
                 log::warn!("segment {:016x} is left out: {error}", row.id);
                 tables.delete(&row)?;
+                parked.iter().try_for_each(|parked| tables.delete(parked))?;
                 left_out += 1;
             }
             segment => store.catalog.restore(segment?),

@@ -6,7 +6,7 @@ use super::pool::{Pool, is_intact, status, store, work};
 use crate::fs::Handle;
 use crate::jobs::JobName::Repair;
 use crate::meta::Access;
-use crate::pool::{DiskState, PoolState};
+use crate::pool::{Departure, DiskState, PoolState};
 use crate::sim::daemon::{Daemon, Process};
 use crate::text::quoted;
 
@@ -57,7 +57,7 @@ fn an_absent_disk_is_expected_where_the_one_that_took_its_path_was() {
         assert_eq!(states_at(&daemon, &vacated), [state]);
 
         let new = pool.machine.lock().add_bay();
-        daemon.pool.members.retire(&vacated, Some(&new)).unwrap();
+        daemon.pool.members.retire(&vacated, Departure::Replace(&new)).unwrap();
         work(&daemon, Repair);
         assert_eq!(status(&daemon).state, PoolState::Healthy);
         assert!(is_intact(&daemon, &file, LEN));
@@ -190,7 +190,7 @@ fn a_displaced_disk_gets_a_name_of_its_own_if_no_path_is_free() {
     assert_eq!(states_at(&daemon, &taken), [DiskState::Online]);
     assert_eq!(states_at(&daemon, &name), [DiskState::Offline]);
 
-    daemon.pool.members.retire(&name, None).unwrap();
+    daemon.pool.members.retire(&name, Departure::Rewrite).unwrap();
     work(&daemon, Repair);
     assert_eq!(status(&daemon).state, PoolState::Healthy);
     assert!(is_intact(&daemon, &file, LEN));
@@ -202,7 +202,9 @@ fn a_refused_command_does_not_make_the_pool_take_a_disk_from_the_path_later() {
     let commands: [fn(&Daemon, &Path) -> bool; 3] = [
         |daemon, path| daemon.pool.offliner.bring_online(path).is_ok(),
         |daemon, path| daemon.pool.members.add(path, false).is_ok(),
-        |daemon, path| daemon.pool.members.estimate_retirement(path, Some(path)).is_ok(),
+        |daemon, path| {
+            daemon.pool.members.estimate_retirement(path, Departure::Replace(path)).is_ok()
+        },
     ];
     for (number, command) in commands.into_iter().enumerate() {
         let (pool, _) = unmounted_without_a_disk(DiskState::Missing);

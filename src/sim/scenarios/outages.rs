@@ -8,7 +8,7 @@ use crate::format::Role;
 use crate::fs::Handle;
 use crate::jobs::JobName;
 use crate::meta::CheckpointKind::Full;
-use crate::pool::{DiskState, PoolState};
+use crate::pool::{Departure, DiskState, PoolState};
 use crate::sim::daemon::Daemon;
 use crate::sim::drive::Rot;
 use crate::sim::faults::Dropout;
@@ -85,7 +85,7 @@ fn replace_the_first_disk(pool: &Pool, daemon: &Daemon) {
     daemon.pool.monitor.poll();
     let old = pool.machine.lock().bays[0].path.clone();
     let new = pool.machine.lock().add_bay();
-    daemon.pool.members.retire(&old, Some(&new)).unwrap();
+    daemon.pool.members.retire(&old, Departure::Replace(&new)).unwrap();
     work(daemon, JobName::Repair);
 }
 

@@ -8,7 +8,7 @@ use crate::format::Role;
 use crate::fs::EventKind;
 use crate::jobs::JobName::{self, Convert, Drain, Repair, Scrub};
 use crate::meta::Access;
-use crate::pool::{DiskState, DiskStatus, PoolState};
+use crate::pool::{Departure, DiskState, DiskStatus, PoolState};
 use crate::sim::daemon::{Daemon, Process};
 use crate::sim::faults::Dropout;
 
@@ -75,7 +75,7 @@ fn a_removal_or_a_conversion_that_is_cancelled_at_any_task_leaves_the_pool_as_it
         assert_eq!(jobs(&daemon), []);
         let before = daemon.fs.meta.roster();
         match job {
-            Drain => drop(daemon.pool.members.retire(&path(&pool, 0), None).unwrap()),
+            Drain => drop(daemon.pool.members.retire(&path(&pool, 0), Departure::Rewrite).unwrap()),
             _ => daemon.pool.converter.convert("mds:n=5,k=3").unwrap(),
         }
         (0..tasks).for_each(|_| _ = daemon.pool.jobs.step());
@@ -251,7 +251,7 @@ fn no_other_job_does_the_work_of_a_paused_removal() {
     let pool = Pool::new(5, "mds");
     let (_process, daemon) = pool.mount();
     store(&daemon, "file", LEN);
-    daemon.pool.members.retire(&path(&pool, 0), None).unwrap();
+    daemon.pool.members.retire(&path(&pool, 0), Departure::Rewrite).unwrap();
     daemon.pool.steering.pause(Drain).unwrap();
     let share = disk(&pool, &daemon, 0).stored_bytes;
     assert_eq!(jobs(&daemon), [(Drain, true)]);

@@ -125,6 +125,12 @@ impl Allocator {
         Ok(self.layout(&plain)?.fitted_to(bytes))
     }
 
+    /// What a segment of so many bytes would take on the disks.
+    pub fn stored_bytes(&self, spec: &Spec, bytes: u64) -> io::Result<u64> {
+        let layout = self.fitted_layout(spec, bytes)?.split_if(self.splits_shards.load(Relaxed));
+        Ok(layout.stored_bytes(bytes))
+    }
+
     /// Whether a segment has the code that it would get under `spec`, if the disks had the room.
     pub fn is_coded_as(&self, segment: &Segment, spec: &Spec) -> bool {
         let fitted = || self.fitted_layout(spec, segment.length);

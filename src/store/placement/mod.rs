@@ -5,5 +5,4 @@ mod capacity;
 mod space;
 
 pub use allocator::{Allocator, Placement, Sizing, check_code};
-pub use capacity::efficiency;
 pub use space::{Candidate, FreeSpace, Purpose, capacity_of};

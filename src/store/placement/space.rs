@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use flexfs::code::Spec;
 use parking_lot::{Mutex, RwLock};
 
-use super::capacity::payload_capacity;
+use super::capacity::{efficiency, payload_capacity};
 use crate::disk::{Disk, Disks, Fault, FsInfo};
 use crate::format::DiskId;
 
@@ -165,6 +165,12 @@ impl FreeSpace {
     /// How many more bytes users can write.
     pub fn available_bytes(&self) -> u64 {
         self.unclaimed_bytes().saturating_sub(*self.backlog_bytes.lock())
+    }
+
+    /// Whether the shards can grow by so much, out of the room that users could write to. The disks'
+    /// reserves are for work that gives space back.
+    pub fn can_grow_by(&self, stored_bytes: u64) -> bool {
+        stored_bytes as f64 * efficiency(&self.spec_at_hand()) <= self.available_bytes() as f64
     }
 
     /// The room that reservations and the rewrites under way leave to the backlog.

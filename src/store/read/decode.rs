@@ -82,7 +82,7 @@ impl Erasures {
         other: &Plan,
     ) -> Option<Arc<Plan>> {
         let is_first =
-            |sector: usize| sector % layout.column_sectors() < layout.first_file_sectors();
+            |sector: usize| sector % layout.column_sectors() < layout.second_file_start();
         if other.reads().iter().all(|symbol| is_first(symbol * layout.slices)) {
             return None;
         }

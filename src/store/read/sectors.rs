@@ -9,6 +9,9 @@ use crate::buffer::Buffer;
 use crate::format::{BODY_BYTES, PAYLOAD_BYTES, SECTOR_BYTES, sector};
 use crate::store::Segment;
 
+/// Stands for the run of the sectors that a shortened code does not store.
+const ZEROS: u32 = u32::MAX;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
     Unasked,
@@ -31,13 +34,17 @@ pub struct Sectors {
     pub states: Vec<State>,
     /// The columns whose disks were absent, or failed or hung as a whole.
     pub unavailable: Vec<usize>,
+    /// The parked columns whose carriers wait for disks that may return.
+    pub awaited: Vec<usize>,
     runs: Vec<Run>,
 }
 
 impl Sectors {
     pub fn new(segment: &Arc<Segment>, stripe: u64) -> Self {
-        let states = vec![State::Unasked; segment.layout.sectors()];
-        Self { segment: segment.clone(), stripe, states, unavailable: Vec::new(), runs: Vec::new() }
+        let mut states = vec![State::Unasked; segment.layout.sectors()];
+        segment.layout.unstored().for_each(|run| states[run].fill(State::Good(ZEROS)));
+        let (unavailable, awaited, runs) = Default::default();
+        Self { segment: segment.clone(), stripe, states, unavailable, awaited, runs }
     }
 
     pub fn has(&self, sector: usize) -> bool {
@@ -46,8 +53,11 @@ impl Sectors {
 
     /// A sector's coded bytes.
     pub fn get(&self, sector: usize) -> Option<&[u8]> {
-        let State::Good(run) = self.states[sector] else { return None };
-        let run = &self.runs[run as usize];
+        let run = match self.states[sector] {
+            State::Good(ZEROS) => return Some(&[0; BODY_BYTES]),
+            State::Good(run) => &self.runs[run as usize],
+            _ => return None,
+        };
         Some(&run.bytes[(sector - run.first) * SECTOR_BYTES..][..BODY_BYTES])
     }
 
@@ -55,6 +65,21 @@ impl Sectors {
         self.states[first..][..bytes.len() / SECTOR_BYTES]
             .fill(State::Good(self.runs.len() as u32));
         self.runs.push(Run { first, bytes });
+    }
+
+    /// A run of one file's sectors, which must be at hand, as that file holds them.
+    pub fn as_stored(&self, run: Range<usize>) -> Buffer {
+        let part = self.segment.part_of(run.start);
+        let mut bytes = Buffer::dirty(run.len() * SECTOR_BYTES);
+        for (sector, into) in run.zip(bytes.chunks_mut(SECTOR_BYTES)) {
+            into[..BODY_BYTES].copy_from_slice(self.get(sector).expect("it is at hand"));
+            sector::set_checksum(into, part.seed(part.number(self.stripe, sector)));
+        }
+        bytes
+    }
+
+    pub fn has_all(&self, runs: &[Range<usize>]) -> bool {
+        runs.iter().cloned().flatten().all(|sector| self.has(sector))
     }
 
     /// Whether a data sector's payload is the one that was written there. Parity has no such proof.

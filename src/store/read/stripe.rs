@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use itertools::Itertools;
 
 use super::fetch::{Fetch, Fetched};
+use super::parked::ParkedRead;
 use super::pipeline::pipeline;
 use super::{DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, State};
 use crate::disk::{Disk, Disks, Lane, MAX_READ_WAIT, Priority, Replies};
@@ -81,6 +82,7 @@ pub struct StripeRead {
     asked: Vec<Range<usize>>,
     began: Instant,
     priority: Priority,
+    parked: Option<Box<ParkedRead>>,
 }
 
 impl StripeRead {
@@ -92,18 +94,37 @@ impl StripeRead {
         policy: ReadPolicy,
         priority: Priority,
     ) -> Self {
+        let how = (policy, priority);
+        if sectors.segment.parked.is_empty() {
+            return Self::on_disks(reader, sectors, wanted, how);
+        }
+        let (parked, wanted) = ParkedRead::start(reader, &sectors, wanted, how);
+        Self { parked: Some(parked.into()), ..Self::on_disks(reader, sectors, wanted, how) }
+    }
+
+    /// The same with no help from the carriers of parked columns.
+    pub fn on_disks(
+        reader: &StripeReader,
+        sectors: Sectors,
+        wanted: Vec<Range<usize>>,
+        (policy, priority): (ReadPolicy, Priority),
+    ) -> Self {
         let (mut read, requests) = Self::plan(reader, sectors, wanted, policy, priority);
         read.ask(requests);
         read
     }
 
-    /// The same for a caller who has nothing else to start, and may so be held up for a moment.
+    /// Like [`Self::start`], for a caller who has nothing else to start, and may so be held up for
+    /// a moment.
     pub fn start_alone(
         reader: &StripeReader,
         sectors: Sectors,
         wanted: Vec<Range<usize>>,
         policy: ReadPolicy,
     ) -> Self {
+        if !sectors.segment.parked.is_empty() {
+            return Self::start(reader, sectors, wanted, policy, Priority::Now);
+        }
         let (mut read, requests) = Self::plan(reader, sectors, wanted, policy, Priority::Now);
         if let [request] = &requests[..]
             && request.run.len() <= MAX_INLINE_SECTORS
@@ -128,7 +149,8 @@ impl StripeRead {
         let (planner, requests) =
             ReadPlanner::begin(sectors, wanted, policy, &loads(&disks), &reader.hedges);
         let (replies, began) = (Replies::new(), reader.disks.clock.now());
-        let read = Self { planner, disks, replies, asked: Vec::new(), began, priority };
+        let read =
+            Self { planner, disks, replies, asked: Vec::new(), began, priority, parked: None };
         // A disk that is avoided still gets a read now and then, so that it can show it is well.
         for run in read.planner.avoided_runs() {
             let (disk, fetch) = read.fetch(&ReadRequest { run, one_by_one: false });
@@ -158,7 +180,10 @@ impl StripeRead {
         }
         let (sectors, has_decoded) = self.planner.conclude();
         reader.decoded.fetch_add(has_decoded.into(), Relaxed);
-        sectors
+        match self.parked {
+            Some(parked) => parked.finish(reader, sectors),
+            None => sectors,
+        }
     }
 
     /// Not if it would wake the pool for a drive that spins up, nor while so many disks are working

@@ -29,9 +29,12 @@ impl Gaps {
         let may_return = |column: usize| reader.disks.may_return(segment.disks[column]);
         let missing: Vec<usize> =
             (0..layout.data_sectors()).filter(|&it| !sectors.has(layout.data_sector(it))).collect();
-        let (unavailable, lost) = if sectors.unavailable.iter().any(|&it| may_return(it)) {
+        let awaits_disks =
+            !sectors.awaited.is_empty() || sectors.unavailable.iter().any(|&it| may_return(it));
+        let (unavailable, lost) = if awaits_disks {
             let is_hopeful = |sector: usize| match sectors.states[sector] {
                 State::Good(_) => true,
+                _ if sectors.awaited.contains(&layout.column_of(sector)) => true,
                 State::Bad => false,
                 _ => may_return(layout.column_of(sector)),
             };

@@ -13,15 +13,14 @@ use itertools::Itertools;
 
 use super::verify::Progress;
 use super::{Gaps, ShardFile};
-use crate::buffer::Buffer;
 use crate::disk::{Disks, Replies};
-use crate::format::{BODY_BYTES, DiskId, SECTOR_BYTES, sector};
+use crate::format::{DiskId, SECTOR_BYTES};
 use crate::store::read::{State, StripeReader};
 use crate::store::shard_writer::{Opening, ShardWriter};
 use crate::store::{Sectors, Segment};
 
 /// What one rebuild may have in the disks' queues, and as much again held back.
-const IN_FLIGHT_BYTES: usize = 8 << 20;
+pub(super) const IN_FLIGHT_BYTES: usize = 8 << 20;
 /// What it holds back for hard disks: under the default code, a shard's whole second file.
 const LONG_RUN_BYTES: usize = 52 << 20;
 
@@ -47,7 +46,7 @@ pub fn rebuild_columns(
     }
     let wanted = layout.runs(targets.iter().flat_map(|it| it.0.clone()).sorted());
     let in_flight = (IN_FLIGHT_BYTES / layout.column_bytes()).max(columns.len());
-    let lower_bytes = (layout.column_sectors() - layout.first_file_sectors()) * SECTOR_BYTES;
+    let lower_bytes = layout.second_file_sectors() * SECTOR_BYTES;
     let is_long = reader.memory.favours_jobs();
     let run_bytes = if is_long { LONG_RUN_BYTES } else { IN_FLIGHT_BYTES };
     let run_stripes = (run_bytes / (lower_bytes * columns.len()).max(1)).max(1) as u64;
@@ -104,12 +103,16 @@ pub fn rebuild_sectors(
 }
 
 /// The gaps of a stripe of which some sector could not be had a moment ago.
-fn explain_gap(reader: &StripeReader, segment: &Arc<Segment>, stripe: u64) -> io::Result<Gaps> {
+pub(super) fn explain_gap(
+    reader: &StripeReader,
+    segment: &Arc<Segment>,
+    stripe: u64,
+) -> io::Result<Gaps> {
     let gaps = Some(Gaps::find(reader, segment, stripe)).filter(|gaps| !gaps.is_empty());
     gaps.ok_or_else(|| io::Error::other("a disk failed a read for a moment"))
 }
 
-fn open(
+pub(super) fn open(
     disks: &Disks,
     segment: &Segment,
     (column, id): (usize, DiskId),
@@ -121,20 +124,13 @@ fn open(
 
 /// Adds those sectors of a run that are at hand, and returns whether all were.
 fn write_sectors(shard: &mut ShardWriter, sectors: &Sectors, run: Range<usize>) -> bool {
-    let Sectors { segment, stripe, .. } = sectors;
-    for run in segment.layout.runs(run.clone().filter(|&sector| sectors.has(sector))) {
-        let (part, mut bytes) =
-            (segment.part_of(run.start), Buffer::dirty(run.len() * SECTOR_BYTES));
-        for (sector, into) in run.clone().zip(bytes.chunks_mut(SECTOR_BYTES)) {
-            into[..BODY_BYTES].copy_from_slice(sectors.get(sector).expect("it is at hand"));
-            sector::set_checksum(into, part.seed(part.number(*stripe, sector)));
-        }
-        shard.write(*stripe, run.start, Bytes::from_owner(bytes));
+    for run in sectors.segment.layout.runs(run.clone().filter(|&sector| sectors.has(sector))) {
+        shard.write(sectors.stripe, run.start, Bytes::from_owner(sectors.as_stored(run)));
     }
     run.into_iter().all(|sector| sectors.has(sector))
 }
 
-fn wait_until(writes: &mut Replies<Duration>, at_most: usize) -> io::Result<()> {
+pub(super) fn wait_until(writes: &mut Replies<Duration>, at_most: usize) -> io::Result<()> {
     while writes.waiting() > at_most {
         let reply = writes.next_before(None).expect("some are waiting");
         if let Err(error) = reply.result {

@@ -1,6 +1,6 @@
 //! Lists, trims and removes the shard files on a disk.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -69,6 +69,28 @@ impl ShardFile {
             io.expect(id)?;
             io.remove(&self.name).inspect(|()| drop(io.statfs()))
         })
+    }
+
+    /// The same on many disks at once. Returns those that are attached and may have kept some.
+    pub fn remove_all(disks: &Disks, files: HashMap<DiskId, Vec<Self>>) -> Vec<DiskId> {
+        let (mut replies, mut asked, mut failed) = (Replies::new(), Vec::new(), Vec::new());
+        for (id, files) in files {
+            match disks.get(id) {
+                None => {}
+                Some(disk) if disk.is_out() || disk.is_late() => failed.push(id),
+                Some(disk) => {
+                    asked.push(id);
+                    replies.ask(&disk, Lane::Admin, move |io| {
+                        let remove =
+                            |file: &Self| io.expect(id).and_then(|()| io.remove(&file.name));
+                        files.iter().try_for_each(remove).inspect(|()| drop(io.statfs()))
+                    });
+                }
+            }
+        }
+        let replies = replies.wait_for_all().into_iter().filter(|reply| reply.result.is_err());
+        failed.extend(replies.map(|reply| asked[reply.index]));
+        failed
     }
 }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::Gaps;
 use crate::disk::{Disks, Io, Lane, Replies, is_shortage};
-use crate::format::{BODY_BYTES, DiskId, SECTOR_BYTES, encode_stripe};
-use crate::store::read::StripeReader;
+use crate::format::{BODY_BYTES, SECTOR_BYTES, SegmentInfo, encode_stripe};
+use crate::store::read::{StripeReader, read_parked};
 use crate::store::{Damage, Sectors, Segment};
 
 /// Told of each stripe's payload as it is done. It may wait, or end the work with an error.
@@ -29,10 +29,7 @@ pub fn verify(
     for sectors in reader.read_whole(segment, &wanted) {
         let stripe = sectors.stripe;
         if (0..layout.data_sectors()).all(|it| sectors.has(layout.data_sector(it))) {
-            for run in layout.runs(wrong_despite_checksums(segment, stripe, &sectors)) {
-                let damage = Damage::Sectors { stripe, first: run.start, end: run.end };
-                reader.damage.report(segment, damage);
-            }
+            report_wrong_despite_checksums(reader, &sectors);
         } else {
             gaps.extend(Gaps::find(reader, segment, stripe));
         }
@@ -52,10 +49,10 @@ fn ask_for_heads(
     columns: impl IntoIterator<Item = usize>,
 ) -> Vec<Option<bool>> {
     let ask = |column: usize| {
-        let (id, mut reply) = (segment.disks[column], Replies::new());
-        let (parts, head) = (segment.parts(column), segment.shard_head(column));
-        reply.ask(&disks.get(id)?, Lane::Read, move |io| {
-            parts.iter().try_fold(true, |all, it| Ok(all && begins_with(io, id, &it.name, &head)?))
+        let mut reply = Replies::new();
+        let (parts, info) = (segment.parts(column), segment.info.clone());
+        reply.ask(&disks.get(segment.disks[column])?, Lane::Read, move |io| {
+            parts.iter().try_fold(true, |all, it| Ok(all && has_head(io, &info, column, &it.name)?))
         });
         Some(reply)
     };
@@ -63,33 +60,45 @@ fn ask_for_heads(
     replies.into_iter().map(|reply| reply?.next_before(None)?.result.ok()).collect()
 }
 
-fn begins_with(io: &Io, id: DiskId, name: &str, head: &[u8]) -> io::Result<bool> {
+fn has_head(io: &Io, segment: &SegmentInfo, column: usize, name: &str) -> io::Result<bool> {
     // A file that is still open may have been deleted or swapped since.
     io.forget(name);
-    let found = match io.read_whole(name, 0, head.len()) {
-        Ok(found) if *found == *head => return Ok(true),
+    let found = match io.read_whole(name, 0, SECTOR_BYTES) {
+        Ok(found) if segment.is_shard_head(column, &found) => return Ok(true),
         Err(error) if is_shortage(&error) => return Err(error),
         found => found,
     };
-    io.check_works(id)?;
+    io.check_works(segment.disks[column])?;
     io.count_checksum_errors(found.is_ok().into());
     Ok(false)
 }
 
-/// Sectors that were wrong before they got their checksums, as bad memory can make them.
-fn wrong_despite_checksums(segment: &Segment, stripe: u64, sectors: &Sectors) -> Vec<usize> {
-    let layout = &segment.layout;
+/// Looks for sectors that were wrong before they got their checksums, as bad memory can make them:
+/// among those at hand, which include all data, and in the parked columns.
+fn report_wrong_despite_checksums(reader: &StripeReader, sectors: &Sectors) {
+    let (Sectors { segment, stripe, .. }, layout) = (sectors, &sectors.segment.layout);
+    let mut parked = Sectors::new(segment, *stripe);
+    read_parked(reader, &mut parked);
     let failing = |test: &dyn Fn(usize, &[u8]) -> bool| -> Vec<usize> {
+        let fails_in = |these: &Sectors, at| these.get(at).is_some_and(|it| !test(at, it));
+        let is_parked = |at| segment.parked_at(layout.column_of(at)).is_some();
         (0..layout.sectors())
-            .filter(|&at| sectors.get(at).is_some_and(|it| !test(at, it)))
+            .filter(|&at| fails_in(if is_parked(at) { &parked } else { sectors }, at))
             .collect()
     };
-    let wrong_data = failing(&|sector, coded| sectors.is_genuine(sector, coded));
-    if !wrong_data.is_empty() {
-        return wrong_data;
+    let mut wrong = failing(&|sector, coded| sectors.is_genuine(sector, coded));
+    if wrong.is_empty() {
+        let fill =
+            |at: usize, into: &mut [u8]| sectors.copy_payload(at, into).expect("no data is lost");
+        let expected =
+            encode_stripe(segment, layout, *stripe, layout.payload_bytes() as usize, fill);
+        wrong = failing(&|sector, coded| *coded == expected[sector * SECTOR_BYTES..][..BODY_BYTES]);
     }
-    let fill =
-        |at: usize, into: &mut [u8]| sectors.copy_payload(at, into).expect("no data is lost");
-    let expected = encode_stripe(segment, layout, stripe, layout.payload_bytes() as usize, fill);
-    failing(&|sector, coded| *coded == expected[sector * SECTOR_BYTES..][..BODY_BYTES])
+    for run in layout.runs(wrong) {
+        let damage = Damage::Sectors { stripe: *stripe, first: run.start, end: run.end };
+        match segment.parked_at(layout.column_of(run.start)) {
+            Some(parked) => reader.damage.report_parked(segment, parked.column),
+            None => reader.damage.report(segment, damage),
+        }
+    }
 }

@@ -89,7 +89,8 @@ impl SegmentWriter {
             slices: layout.slices as u32,
             disks: disks.iter().map(|place| place.id).collect(),
         };
-        let segment = Segment { lease: allocator.catalog.lease(info.id), info, layout };
+        let lease = allocator.catalog.lease(info.id);
+        let segment = Segment::new(info, layout, lease);
         let shard = |(column, place): (usize, Candidate)| {
             ShardWriter::new(&segment, column, place.id, place.disk, Opening::Replace)
         };
