@@ -8,11 +8,14 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
+use serde::de::DeserializeOwned;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
 use crate::daemon::paths;
 use crate::fuse::Mounted;
+use crate::jobs::Estimate;
+use crate::pool::Status;
 use crate::text::{Bytes, quoted};
 
 const MOUNT: &str = "mount mnt --disks d1..d12 --repair-after never";
@@ -65,6 +68,8 @@ impl Demo {
         self.flexfs("sync mnt")?;
         self.flexfs("status mnt")?;
 
+        self.heal_with_no_spare()?;
+
         self.say("\nFour disks die, and all that this machine knew of the pool is lost too.")?;
         self.survive(&["d2", "d5", "d7", "d11"])?;
         self.flexfs("status mnt")?;
@@ -77,6 +82,37 @@ impl Demo {
         self.survive(&["d1", "d3", "d8", "d12"])?;
         self.flexfs("unmount mnt")?;
         self.say("\nNothing was lost. Make a pool of your own: flexfs mount MNT --disks DIRS")
+    }
+
+    fn heal_with_no_spare(&self) -> Result<()> {
+        self.say("\nA disk dies, and there is no spare. Its share is parked on the others.")?;
+        self.flexfs("unmount mnt")?;
+        // In an empty folder, the disk would be rebuilt.
+        self.say("$ rm -r d9 && touch d9")?;
+        fs::remove_dir_all(self.home.join("d9"))
+            .and_then(|()| fs::write(self.home.join("d9"), ""))?;
+        self.flexfs(MOUNT)?;
+        let rewrite: Estimate = self.ask("disk remove mnt d9 --dry-run")?;
+        let written = self.bytes_written_by("repair mnt")?;
+        let rewritten = Bytes(rewrite.written_bytes);
+        self.say(&format!("That wrote {written}. A rewrite would have written {rewritten}."))?;
+
+        self.say("\nA new disk arrives, and the share goes home.")?;
+        self.say("$ rm d9 && mkdir d9")?;
+        fs::remove_file(self.home.join("d9"))
+            .and_then(|()| fs::create_dir(self.home.join("d9")))?;
+        let written = self.bytes_written_by("disk replace mnt d9 d9")?;
+        self.say(&format!("That wrote {written}."))
+    }
+
+    /// By the disks' counters.
+    fn bytes_written_by(&self, words: &str) -> Result<Bytes> {
+        let written = || -> Result<u64> {
+            Ok(self.ask::<Status>("status mnt")?.disks.iter().map(|it| it.written_bytes).sum())
+        };
+        let before = written()?;
+        self.flexfs(words)?;
+        Ok(Bytes(written()?.saturating_sub(before)))
     }
 
     /// Nothing can come from a cache, since the pool is mounted anew.
@@ -109,6 +145,13 @@ impl Demo {
         // In a group of its own it is spared by Ctrl-C, and leaves nothing half done.
         command.env("XDG_STATE_HOME", self.home.join("state")).process_group(0);
         Ok(command)
+    }
+
+    /// Runs a command unseen, for its report.
+    fn ask<T: DeserializeOwned>(&self, words: &str) -> Result<T> {
+        let output = self.command(words)?.arg("--json").stderr(Stdio::inherit()).output()?;
+        ensure!(output.status.success(), "the demo ends at `flexfs {words}`");
+        Ok(serde_json::from_slice(&output.stdout)?)
     }
 
     fn flexfs(&self, words: &str) -> Result<()> {

@@ -63,7 +63,7 @@ enum Command {
     Scrub(jobs::JobArgs),
     /// Give back dead space now, and defragment files
     Compact(jobs::JobArgs),
-    /// Change a pool's code, and rewrite what is stored
+    /// Change a pool's code: shed or add a layer, or else rewrite what is stored
     Convert(jobs::ConvertArgs),
     /// List, add, replace or remove disks, or take one offline
     #[command(subcommand)]

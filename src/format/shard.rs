@@ -92,22 +92,71 @@ mod tests {
         (SegmentInfo { id: 2, salt: 3, start, length: 0, code, slices, disks }, layout)
     }
 
-    #[test]
-    fn a_split_shards_first_file_is_what_the_top_layer_alone_stores() {
-        let first_files = |(segment, layout): (SegmentInfo, Layout)| {
-            let fill = |at: usize, into: &mut [u8]| fastrand::Rng::with_seed(at as u64).fill(into);
-            let stripe = encode_stripe(&segment, &layout, 5, layout.payload_bytes() as usize, fill);
-            let file = |column| {
-                let ShardPart { name, sectors, .. } = &ShardPart::all(&segment, &layout, column)[0];
-                (
-                    name.clone(),
-                    stripe[sectors.start * SECTOR_BYTES..sectors.end * SECTOR_BYTES].to_vec(),
-                )
-            };
-            (0..12).map(file).collect_vec()
+    /// Each column's first file, for two stripes of the same payload.
+    fn first_files(segment: &SegmentInfo, layout: &Layout) -> Vec<Vec<u8>> {
+        let fill = |at: usize, into: &mut [u8]| fastrand::Rng::with_seed(at as u64).fill(into);
+        let bytes = layout.payload_bytes() as usize;
+        let stripes = [0, 1].map(|index| encode_stripe(segment, layout, index, bytes, fill));
+        let file = |column| {
+            let Range { start, end } = ShardPart::all(segment, layout, column)[0].sectors;
+            stripes
+                .iter()
+                .flat_map(|it| &it[start * SECTOR_BYTES..end * SECTOR_BYTES])
+                .copied()
+                .collect()
         };
-        let both = first_files(segment("mds:n=12,k=10/8", 2, true));
-        assert!(both == first_files(segment("mds:n=12,k=10", 8, false)));
+        (0..layout.columns()).map(file).collect()
+    }
+
+    #[test]
+    fn other_lower_layers_leave_the_first_files_as_they_are_however_long_the_stripes() {
+        let families = [
+            &["mds:n=12,k=10", "mds:n=12,k=10/8", "mds:n=12,k=10/9", "mds:n=12,k=10/8/5"][..],
+            &["mds:n=8,k=7", "mds:n=8,k=7/6"],
+            &["lrc:n=12,k=10,r=5", "lrc:n=12,k=10/8,r=5"],
+            &["lrc:n=12,k=6,r=2", "lrc:n=12,k=6/4,r=2"],
+        ];
+        let pairs = families.iter().flat_map(|specs| specs.iter().permutations(2));
+        for (pair, slices) in pairs.cartesian_product([1, 2, 7]) {
+            let (old, layout) = segment(pair[0], slices, true);
+            let changed = layout.with_layers_of(segment(pair[1], 1, true).1.code).unwrap();
+            let (code, slices) = (changed.code_field(), changed.slices as u32);
+            let new = SegmentInfo { code, slices, ..old.clone() };
+            let loaded = Layout::of(&new, |_| Ok(changed.code.clone())).unwrap();
+            assert!(first_files(&old, &layout) == first_files(&new, &loaded), "{}", new.code);
+            assert!(
+                new.is_shard_head(3, &old.shard_head(3))
+                    && !new.is_shard_head(2, &old.shard_head(3))
+            );
+            let data = (0..loaded.sectors()).filter_map(|sector| loaded.data_index(sector));
+            assert!(data.eq(0..loaded.data_sectors()), "{}", new.code);
+        }
+    }
+
+    #[test]
+    fn layers_change_only_under_one_top_layer_that_is_a_file_of_its_own() {
+        for (old, is_split, new) in [
+            ("mds:n=12,k=10/8", false, "mds:n=12,k=10"),
+            ("mds:n=12,k=10/8", true, "mds:n=12,k=8"),
+            ("mds:n=12,k=10/8", true, "mds:n=11,k=10"),
+            ("mds:n=12,k=10", true, "lrc:n=12,k=10/8,r=5"),
+            ("pmds:n=6,k=4/3,s=1", true, "pmds:n=6,k=4,s=1"),
+            ("msr:n=6,k=4/3", true, "msr:n=6,k=4"),
+        ] {
+            let code = segment(new, 1, true).1.code;
+            assert!(segment(old, 4, is_split).1.with_layers_of(code).is_none(), "{old} to {new}");
+        }
+    }
+
+    #[test]
+    fn a_code_that_is_shortened_by_an_impossible_number_is_refused() {
+        let (sound, layout) = segment("mds:n=12,k=10/8", 1, true);
+        for ending in ["split shortened 4", "split shortened -1", "split shortened", "shortened 1"]
+        {
+            let segment =
+                SegmentInfo { code: format!("mds:n=12,k=10/8 {ending}"), ..sound.clone() };
+            assert!(Layout::of(&segment, |_| Ok(layout.code.clone())).is_err(), "{ending}");
+        }
     }
 
     #[test]

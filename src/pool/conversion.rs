@@ -1,4 +1,4 @@
-//! Changes the pool's code, and changes it back. The rewriting is the job's.
+//! Changes the pool's code, and changes it back. What is stored follows by the job.
 
 use std::io;
 use std::sync::Arc;
@@ -21,9 +21,7 @@ impl Converter {
     /// A pool with parked columns is wider than its disks are many, and may change its layers so.
     fn parse(&self, code: &str, disks: usize) -> io::Result<Spec> {
         let (old, is_wide) = (self.fs.store.spec(), self.fs.store.catalog.parked_bytes() > 0);
-        let has_its_top = |new: &Spec| {
-            *new == old || new.top_layer().is_some_and(|top| Some(top) == old.top_layer())
-        };
+        let has_its_top = |new: &Spec| *new == old || has_the_top_of(new, &old);
         match Spec::parse(code, old.nodes()) {
             Ok(spec) if is_wide && disks < old.nodes() && has_its_top(&spec) => Ok(spec),
             _ => Spec::parse(code, disks).map_err(io::Error::other),
@@ -41,7 +39,21 @@ impl Converter {
                     .into(),
             );
         }
-        require_fit(&self.fs, &spec, None, None).map(|()| spec)
+        self.require_room(&spec).map(|()| spec)
+    }
+
+    /// Whether going over to a code only sheds layers, or makes them smaller.
+    fn sheds(&self, spec: &Spec) -> bool {
+        let old = self.fs.store.spec();
+        has_the_top_of(spec, &old) && spec.rate() > old.rate()
+    }
+
+    /// Shedding needs none, and is the way out of a pool that is too full to sync.
+    fn require_room(&self, spec: &Spec) -> io::Result<()> {
+        if self.sheds(spec) {
+            return unless_full(self.fs.syncer.sync().map_err(io::Error::from));
+        }
+        require_fit(&self.fs, spec, None, None)
     }
 
     /// What [`Self::convert`] would come to. It refuses the same.
@@ -71,20 +83,22 @@ impl Converter {
         let Some(code) = cursors.names_after(JobRow::CONVERT_FROM)?.pop() else { return Ok(None) };
         // It may be wider than the disks are many, as it was before.
         let spec: Spec = code.parse().map_err(io::Error::other)?;
-        require_fit(&self.fs, &spec, None, None)?;
+        self.require_room(&spec)?;
         self.set_code(&spec)?;
         cursors.keep_only(JobRow::CONVERT_FROM, None).map(|()| Some(code))
     }
 
     fn set_code(&self, spec: &Spec) -> io::Result<()> {
+        let sheds = self.sheds(spec);
         // No layer is shed before the disks have shown that they have all their shards.
         self.roster.control.unswept.lock().extend(self.fs.meta.roster().ids_with(Role::Active));
         self.roster.edit(|roster| roster.code = spec.to_string())?;
         // The commit timer tries again.
         let _ = crate::meta::adopt_features(&self.fs.meta.log);
         // Segments that are being written have the old code.
-        self.fs.store.appender.close_spans()?;
-        Ok(self.fs.syncer.sync()?)
+        let closed =
+            self.fs.store.appender.close_spans().and_then(|()| Ok(self.fs.syncer.sync()?));
+        if sheds { unless_full(closed) } else { closed }
     }
 
     /// How much is stored under another code than the best that the disks allow.
@@ -92,4 +106,14 @@ impl Converter {
         let census = self.fs.maintenance.usage.census()?;
         Ok(census.unconverted().iter().map(|it| it.length).sum())
     }
+}
+
+fn has_the_top_of(one: &Spec, other: &Spec) -> bool {
+    one.top_layer().is_some_and(|top| Some(top) == other.top_layer())
+}
+
+fn unless_full(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(
+        |error| if error.kind() == io::ErrorKind::StorageFull { Ok(()) } else { Err(error) },
+    )
 }

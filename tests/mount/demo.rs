@@ -19,6 +19,10 @@ fn the_demo_loses_disks_heals_and_cleans_up() {
     let pool = Pool::unmounted(0);
     let said = succeed(pool.command("demo").env("TMPDIR", &pool.home));
     assert_eq!(said.matches("every byte is right").count(), 2, "{said}");
+    let mebibytes = |after: &str| -> f64 {
+        said.split(after).nth(1).unwrap().split(" MiB").next().unwrap().parse().unwrap()
+    };
+    assert!(4.0 * mebibytes("That wrote ") < mebibytes("would have written "), "{said}");
     assert!(said.contains("degraded, cannot lose another disk"), "{said}");
     assert!(said.contains("the repair has ended; the pool is healthy, can lose any 4"), "{said}");
     assert_nothing_is_left(&pool);

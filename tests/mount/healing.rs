@@ -188,33 +188,33 @@ fn a_lost_disk_goes_to_a_spare_or_to_disks_that_the_segments_do_not_use() {
 }
 
 #[test]
-fn without_a_place_the_code_narrows_only_near_loss_or_when_asked_and_widens_again() {
+fn without_a_place_lost_disks_are_parked_unasked_and_all_widens_when_they_return() {
     let mut pool = Pool::with(12, "--repair-after 0s");
     pool.fill("tree");
     pool.run("compact mnt");
+    let wide = pool.total("stored_bytes");
     let block = |pool: &Pool, disks: &[usize]| {
         pool.unmount();
         pool.unplug(disks);
         disks.iter().for_each(|disk| fs::write(pool.disk(*disk), "").unwrap());
         pool.mount();
+        pool.wait_until_settled();
+        assert_eq!(pool.status()["can_lose"], 4);
     };
     block(&pool, &[1, 2]);
-    pool.run("scrub mnt");
-    assert_eq!(pool.status()["can_lose"], 2);
     assert!(pool.run("status mnt").contains("flexfs disk replace"));
     block(&pool, &[3]);
-    pool.wait_until_settled();
-    assert_eq!(pool.status()["can_lose"], 4);
     pool.assert_survives(&[4, 5, 6, 7]);
     block(&pool, &[4]);
-    pool.run("repair mnt");
-    assert_eq!(pool.status()["can_lose"], 4);
+    assert_ne!(pool.status()["space"]["parked_bytes"], 0);
+    pool.fill("meanwhile");
+    pool.remount();
 
-    let narrow = pool.total("stored_bytes");
     (1..=4).for_each(|disk| fs::remove_file(pool.disk(disk)).unwrap());
     pool.plug_in(&[1, 2, 3, 4]);
-    wait_until("it has widened", || pool.total("stored_bytes") < narrow * 5 / 6);
+    wait_until("it has widened", || pool.total("stored_bytes") < wide * 21 / 10);
     pool.wait_until_settled();
+    assert_eq!(pool.status()["space"]["parked_bytes"], 0);
     pool.assert_survives(&[9, 10, 11, 12]);
 }
 

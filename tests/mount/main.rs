@@ -10,6 +10,7 @@ mod everyday;
 mod harness;
 mod healing;
 mod history;
+mod layers;
 mod lifecycle;
 mod monitor;
 mod posix;

@@ -18,7 +18,11 @@ use crate::harness::*;
 const INCREMENTS: &str = "1-incremental-checkpoints";
 const SPLIT: &str = "1-split-shards";
 const ADMIN: &str = "1-admin-rows";
-const POOLS: [(&str, usize, &str); 9] = [
+const PARKED: &str = "1-parked-columns";
+const LAYERS: &str = "1-changed-layers";
+const POOLS: [(&str, usize, &str); 11] = [
+    (PARKED, 5, "mds:n=6,k=5/4"),
+    (LAYERS, 5, "mds:k=4"),
     (ADMIN, 4, "mds:k=2"),
     (SPLIT, 5, "mds:k=4/3/2"),
     (INCREMENTS, 4, "mds"),
@@ -43,7 +47,7 @@ fn content(seed: u64, len: usize) -> Vec<u8> {
 /// Leaves rows in the checkpoint and in the journal, bytes in segments and in the journal, a
 /// snapshot and a clone.
 fn store(file: &Path, disks: usize, code: &str) {
-    let pool = Pool::with(disks, &format!("--code {code}"));
+    let pool = Pool::with(disks + usize::from(file.ends_with(PARKED)), &format!("--code {code}"));
     if file.ends_with(INCREMENTS) {
         // With so many rows in a full checkpoint, the next one is incremental.
         for index in 0..24 {
@@ -59,11 +63,21 @@ fn store(file: &Path, disks: usize, code: &str) {
     rustix::fs::setxattr(pool.path("folder"), "user.note", b"kept", XattrFlags::CREATE).unwrap();
     pool.run("snapshot create mnt early");
     pool.run("compact mnt");
+    if file.ends_with(PARKED) {
+        pool.run("disk remove mnt d6 --park");
+    } else if file.ends_with(LAYERS) {
+        pool.run("convert mnt --code mds:k=4/3");
+    }
     fs::copy(pool.path("folder/coded"), pool.path("clone")).unwrap();
     fs::write(pool.path("folder/coded"), "journalled").unwrap();
     if file.ends_with(ADMIN) {
         pool.shell("fallocate -l 5000 mnt/reserved && chattr +i mnt/clone");
         pool.run("job pause mnt scrub");
+    }
+    if file.ends_with(PARKED) || file.ends_with(LAYERS) {
+        // The roots list a feature once they are written again.
+        pool.run("scrub mnt");
+        fs::write(pool.path("folder/coded"), "journalled").unwrap();
     }
     pool.run("sync mnt");
     pool.end_daemon(Signal::KILL);
@@ -105,11 +119,23 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         let mut pool = Pool::unmounted(disks);
         unpack(&file, &pool.home);
         let root = fs::read(pool.disk(1).join("flexfs/root.0")).unwrap();
-        assert_eq!(String::from_utf8_lossy(&root).contains(&INCREMENTS[2..]), name == INCREMENTS);
-        assert_eq!(String::from_utf8_lossy(&root).contains(&SPLIT[2..]), name == SPLIT);
-        assert_eq!(String::from_utf8_lossy(&root).contains(&ADMIN[2..]), name == ADMIN);
+        for feature in [INCREMENTS, SPLIT, ADMIN, PARKED, LAYERS] {
+            let is_implied = [SPLIT, ADMIN].contains(&feature) && [PARKED, LAYERS].contains(&name);
+            let has_it = String::from_utf8_lossy(&root).contains(&feature[2..]);
+            assert_eq!(has_it, name == feature || is_implied, "{name}: {feature}");
+        }
         // This encodes the data again, and compares every byte of parity.
         pool.run(&format!("check --disks {}", pool.disks));
+        if [PARKED, LAYERS].contains(&name) {
+            // With two disks gone, nothing can be read without the carrier, or the added layer.
+            pool.unplug(&[1, 2]);
+            pool.set_options("--read-only");
+            pool.mount();
+            assert!(fs::read(pool.path("clone")).unwrap() == content(1, 200_000), "{name}");
+            pool.unmount();
+            pool.set_options("");
+            pool.plug_in(&[1, 2]);
+        }
         pool.destroy(&[1]);
         pool.mount();
         pool.write("new", 100_000);

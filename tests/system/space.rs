@@ -46,6 +46,22 @@ fn a_pool_filled_to_the_last_byte_keeps_every_write_that_succeeded_and_still_del
 }
 
 #[test]
+fn a_full_pool_offers_to_shed_a_layer_and_does_so_only_when_told() {
+    let mut pool = Pool::on_tmpfs(&[64; 12], "");
+    assert!(!pool.run("status mnt").contains("Shedding"));
+    let held = fill_up(&mut pool, "old", 4 * MIB);
+    let advice =
+        ["Shedding a layer would free", "any 2 disks instead of 4", "--code mds:n=12,k=10"];
+    assert_says(&pool.run("status mnt"), &advice);
+    assert_eq!(pool.status()["can_lose"], 4);
+    pool.run("convert mnt --code mds:n=12,k=10");
+    assert!(free_bytes(&pool.path("")) as usize > held / 5);
+    pool.write("new", held / 5);
+    pool.refuses("convert mnt --code mds:k=10/8", 1, &["would have room for"]);
+    pool.assert_survives(&[1, 2]);
+}
+
+#[test]
 fn filling_and_deleting_half_again_and_again_loses_no_capacity() {
     // What a round falls short by varies by some 75 MiB, which would count on smaller disks.
     let size = scale(512, 1024);

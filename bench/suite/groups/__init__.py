@@ -1,6 +1,32 @@
 """The groups of measurements, in the order in which they run."""
 
-from . import codes, files, harddisks, paper, peers, reads, rebuild, scale, sizes, space, throttled
+from . import (
+    codes,
+    files,
+    harddisks,
+    layers,
+    paper,
+    peers,
+    reads,
+    rebuild,
+    scale,
+    sizes,
+    space,
+    throttled,
+)
 
-MODULES = (peers, codes, reads, rebuild, throttled, harddisks, space, sizes, files, scale, paper)
+MODULES = (
+    peers,
+    codes,
+    reads,
+    rebuild,
+    layers,
+    throttled,
+    harddisks,
+    space,
+    sizes,
+    files,
+    scale,
+    paper,
+)
 GROUPS = [it.GROUP for it in MODULES]

@@ -89,12 +89,13 @@ impl Metrics {
             ("reserved", status.space.reserved_bytes),
             ("reclaimable", status.space.reclaimable_bytes),
             ("parity", status.space.parity_bytes),
+            ("parked", status.space.parked_bytes),
             ("free", status.space.free_bytes),
         ];
         let space = space.map(|(kind, bytes)| ([kind.into()], bytes as f64));
         self.add(
             "space_bytes",
-            "Space by its use; live includes shared, and free reclaimable.",
+            "Space by its use; live includes shared, parity parked, and free reclaimable.",
             ["kind"],
             space,
         )?;

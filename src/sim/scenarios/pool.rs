@@ -9,6 +9,7 @@ use std::time::Duration;
 use flexfs::code::Spec;
 use parking_lot::Mutex;
 
+use crate::format::{CHECKPOINT_ID_BIT, SECTOR_BYTES, ShardPart};
 use crate::fs::{Handle, NewNode, Node};
 use crate::jobs::JobName;
 use crate::meta::Access;
@@ -55,6 +56,52 @@ impl Pool {
         (process, daemon)
     }
 
+    /// Whether a new machine reads a file of [`store_noise`] without these bays.
+    pub fn survives(&self, lost: impl IntoIterator<Item = usize>, name: &str, len: usize) -> bool {
+        let pool = self.copy();
+        pool.cut_power();
+        pool.unplug(lost);
+        pool.machine.lock().state_folder.clear();
+        let process = Process::start(&pool.machine).unwrap();
+        process.mount(&pool.shape, Access::Read).is_ok_and(|daemon| holds_noise(&daemon, name, len))
+    }
+
+    /// Runs `work` on one copy after another, with the power cut at each of its writes in turn, and
+    /// has `check` look at what is left. Returns how many there were.
+    pub fn cut_at_each_write(&self, work: impl Fn(&Pool, &Daemon), check: impl Fn(&Pool)) -> usize {
+        let is_cut = |&calls: &usize| {
+            let pool = self.copy();
+            let (process, daemon) = pool.mount();
+            pool.machine.lock().set_fuse(Some(calls));
+            work(&pool, &daemon);
+            let is_cut = !process.is_running();
+            pool.cut_power();
+            drop((daemon, process));
+            pool.machine.lock().set_fuse(None);
+            check(&pool);
+            is_cut
+        };
+        (0..).take_while(is_cut).count()
+    }
+
+    /// The bay that holds a file.
+    pub fn bay_of(&self, name: &str) -> usize {
+        self.machine.lock().bays.iter().position(|bay| bay.drive.find(name).is_ok()).unwrap()
+    }
+
+    pub fn shard_bytes(&self) -> u64 {
+        let machine = self.machine.lock();
+        let files =
+            machine.bays.iter().filter(|it| it.is_plugged_in).flat_map(|it| it.drive.files());
+        let is_data = |name: &str| {
+            ShardPart::parse_name(name).is_some_and(|it| it.0 & CHECKPOINT_ID_BIT == 0)
+        };
+        files
+            .filter(|(name, _)| is_data(name))
+            .map(|(_, sectors)| (sectors * SECTOR_BYTES) as u64)
+            .sum()
+    }
+
     pub fn unplug(&self, bays: impl IntoIterator<Item = usize>) {
         let Machine { bays: all, rng, .. } = &mut *self.machine.lock();
         bays.into_iter().for_each(|bay| all[bay].unplug(rng));
@@ -97,6 +144,13 @@ impl Pool {
     pub fn rot(&self, bay: usize, name: &str, how: Rot) {
         let Machine { bays, rng, .. } = &mut *self.machine.lock();
         bays[bay].drive.rot(name, 0, how, rng);
+    }
+
+    /// Flips a bit in a file's sector, on whichever disk has it.
+    pub fn flip(&self, name: &str, sector: usize) {
+        let bay = self.bay_of(name);
+        let Machine { bays, rng, .. } = &mut *self.machine.lock();
+        bays[bay].drive.rot(name, sector, Rot::FlippedBit, rng);
     }
 }
 
@@ -145,6 +199,29 @@ pub fn store(daemon: &Daemon, name: &str, len: usize) -> Handle {
     daemon.fs.store.appender.close_spans().unwrap();
     daemon.fs.syncer.sync().unwrap();
     file
+}
+
+fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    Rng::with_seed(len as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Like [`store`], with no two sectors alike.
+pub fn store_noise(daemon: &Daemon, name: &str, len: usize) {
+    daemon.fs.write(&write(daemon, name, 0), 0, &noise(len), false).unwrap();
+    daemon.fs.store.appender.close_spans().unwrap();
+    daemon.fs.syncer.sync().unwrap();
+}
+
+/// Reads it whole, and in small pieces from back to front.
+pub fn holds_noise(Daemon { fs, .. }: &Daemon, name: &str, len: usize) -> bool {
+    let (file, bytes) =
+        (Handle::new(fs.lookup(Node::ROOT, name.as_bytes()).unwrap().node), noise(len));
+    let reads = (0..len).step_by(9001).rev().map(|at| at..len.min(at + 3000)).chain(Some(0..len));
+    reads
+        .into_iter()
+        .all(|it| fs.read(&file, it.start as u64, it.len()).is_ok_and(|found| *found == bytes[it]))
 }
 
 /// The name of each column's first file.
