@@ -1,6 +1,7 @@
 //! The operations that several jobs share.
 
 mod edit;
+mod fallback;
 mod layers;
 mod park;
 mod rebuild;

@@ -1,7 +1,4 @@
 //! Chooses how each segment gets back all its columns, on disks that stay: for repairs and drains.
-//!
-//! A column goes to a free disk if there is one. Else it is parked, unless rewriting its span under a
-//! narrower code writes less, or was ordered.
 
 use std::collections::HashSet;
 use std::io;
@@ -9,13 +6,14 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::fallback::Fallback;
 use super::rebuild::targets_for;
-use super::{Parker, Rebuilder, Rewriter, Verifier, columns_to_park, parking_bytes};
-use crate::format::{DiskId, JobRow, Role};
+use super::{Parker, Rebuilder, Rewriter, Verifier};
+use crate::format::{DiskId, Role};
 use crate::fs::{Census, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::scheduler::{Task, Throttle};
-use crate::store::{Damage, Segment, Store};
+use crate::store::{Damage, Segment};
 
 pub struct Restorer {
     pub rebuilder: Arc<Rebuilder>,
@@ -24,18 +22,6 @@ pub struct Restorer {
     pub verifier: Arc<Verifier>,
     /// Spans with losses out of which all that can be read has been copied since the last reset.
     pub rescued: Mutex<HashSet<u64>>,
-}
-
-/// What holds for all spans of one plan.
-struct Conditions<'a> {
-    census: &'a Census,
-    active: Vec<DiskId>,
-    /// Whether the pool stays under 85% full on the disks at hand.
-    fits_narrower: bool,
-    /// Whether all active disks are there, and have room.
-    can_go_on: bool,
-    /// Leaving disks whose columns are not to be parked.
-    rewritten: Vec<DiskId>,
 }
 
 impl Restorer {
@@ -50,19 +36,11 @@ impl Restorer {
         if spans.is_empty() {
             return Ok(Vec::new());
         }
-        let mut conditions = Conditions {
-            census,
-            active: census.roster.ids_with(Role::Active),
-            fits_narrower: census.fits_narrower(),
-            can_go_on: census.has_all_disks() && census.has_room_to_rewrite(),
-            rewritten: Vec::new(),
-        };
-        for member in census.roster.members.iter().filter(|it| it.is_leaving()) {
-            let is_ordered = fs.cursors.get(&JobRow::rewrite_without(member.id))? > 0;
-            conditions.rewritten.extend(is_ordered.then_some(member.id));
-        }
+        let fallback = Fallback::new(store, fs, census)?;
         let mut tasks = Vec::new();
-        spans.into_iter().try_for_each(|span| self.plan_span(&conditions, span, &mut tasks))?;
+        spans
+            .into_iter()
+            .try_for_each(|span| self.plan_span(census, &fallback, span, &mut tasks))?;
         tasks.retain(|task| task.job == of);
         tasks.sort_by_key(|task| task.margin);
         Ok(tasks)
@@ -70,11 +48,12 @@ impl Restorer {
 
     fn plan_span(
         self: &Arc<Self>,
-        conditions: &Conditions,
+        census: &Census,
+        fallback: &Fallback,
         span: SpanUsage,
         tasks: &mut Vec<Task>,
     ) -> io::Result<()> {
-        let (store, census) = (&*self.rebuilder.store, conditions.census);
+        let store = &*self.rebuilder.store;
         let is_verified = |it: &Arc<Segment>| self.verifier.verified.lock().contains(&it.id);
         let (segments, has_losses) = (store.catalog.of_span(span.id), census.has_losses(span.id));
         let is_rewritable = !has_losses || !self.verifier.has_damaged_files(&span)?;
@@ -96,14 +75,16 @@ impl Restorer {
                 rescue = rescue.or(job_to_move(census, segment).filter(|_| !is_rewritable));
             } else {
                 own.extend(self.unparking(census, segment));
+                let job = job_to_move(census, segment).unwrap_or(JobName::Repair);
                 match self.evacuation(census, segment) {
                     Some(task) => own.push(task),
-                    None => homeless.extend(conditions.job_without_a_target(store, segment)),
+                    None if fallback.is_due(segment, job) => homeless.push((segment, job)),
+                    None => {}
                 }
             }
             tasks.extend(own.into_iter().map(|task| on(segment, task)));
         }
-        if conditions.prefers_parking(store, &span, &homeless) {
+        if fallback.prefers_parking(&span, homeless.iter().map(|it| &**it.0)) {
             for (segment, job) in homeless {
                 let (start, parker) = (segment.start, self.parker.clone());
                 let park = move |it: &Throttle| parker.park(start, it);
@@ -175,53 +156,6 @@ impl Restorer {
             Ok(())
         });
         Task { margin: 0, ..task }
-    }
-}
-
-impl Conditions<'_> {
-    /// The job that has to park or rewrite a segment for which no disk is free, if any may now.
-    fn job_without_a_target<'a>(
-        &self,
-        store: &Store,
-        segment: &'a Segment,
-    ) -> Option<(&'a Segment, JobName)> {
-        if columns_to_park(store, segment, &self.active).is_empty()
-            || self.expects_a_target(segment)
-        {
-            return None;
-        }
-        let job = job_to_move(self.census, segment).unwrap_or(JobName::Repair);
-        // The pool has chosen to go on with fewer disks, however full it has become since.
-        let is_chosen = segment.disks.len() > self.active.len() && self.can_go_on;
-        (self.fits_narrower || job == JobName::Drain || is_chosen).then_some((segment, job))
-    }
-
-    /// Whether a disk that the segment does not use is out, and may yet take one of its columns.
-    fn expects_a_target(&self, segment: &Segment) -> bool {
-        let is_out = |id: &DiskId| self.census.candidates.iter().all(|disk| disk.id != *id);
-        self.active.iter().any(|id| !segment.disks.contains(id) && is_out(id))
-    }
-
-    /// Whether parking the columns of these segments is better than rewriting their span.
-    fn prefers_parking(
-        &self,
-        store: &Store,
-        span: &SpanUsage,
-        homeless: &[(&Segment, JobName)],
-    ) -> bool {
-        let disks = self.census.candidates.len();
-        let bytes = |&(segment, _): &(&Segment, JobName)| {
-            let is_allowed = segment.shards().all(|(_, disk)| !self.rewritten.contains(&disk));
-            let columns = columns_to_park(store, segment, &self.active).len();
-            parking_bytes(store, segment, columns, disks).filter(|_| is_allowed)
-        };
-        let Some(parked @ 1..) = homeless.iter().map(bytes).sum() else { return false };
-        let narrower = self.census.spec.narrowed(disks);
-        let rewritten = store.allocator.stored_bytes(&narrower, span.used).unwrap_or(u64::MAX);
-        // With no room to park in, a rewrite that leaves dead bytes behind may still fit.
-        let stored =
-            || store.catalog.of_span(span.id).iter().map(|it| it.stored_bytes()).sum::<u64>();
-        parked <= rewritten && (store.space.can_grow_by(parked) || rewritten >= stored())
     }
 }
 

@@ -18,7 +18,6 @@ pub use bulk::{read_scattered, read_segment};
 pub use cache::StripeCache;
 pub use decode::decodes;
 pub use fetch::{Fetch, Fetched};
-pub use parked::read_parked;
 pub use planner::{ReadPlanner, ReadRequest};
 pub use policy::{DiskLoad, HedgeBudget, ReadPolicy};
 pub use reader::Reader;

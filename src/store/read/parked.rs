@@ -68,11 +68,6 @@ impl ParkedRead {
     }
 }
 
-/// Adds all that the carriers give of a stripe's parked columns, for background work.
-pub fn read_parked(reader: &StripeReader, sectors: &mut Sectors) {
-    read_all_carriers(reader, sectors, (ReadPolicy::Direct, Priority::Job));
-}
-
 fn read_all_carriers(reader: &StripeReader, sectors: &mut Sectors, how: (ReadPolicy, Priority)) {
     let start = |parked: &Parked| {
         let layout = &sectors.segment.layout;

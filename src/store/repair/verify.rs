@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Gaps;
 use crate::disk::{Disks, Io, Lane, Replies, is_shortage};
 use crate::format::{BODY_BYTES, SECTOR_BYTES, SegmentInfo, encode_stripe};
-use crate::store::read::{StripeReader, read_parked};
+use crate::store::read::StripeReader;
 use crate::store::{Damage, Sectors, Segment};
 
 /// Told of each stripe's payload as it is done. It may wait, or end the work with an error.
@@ -26,10 +26,13 @@ pub fn verify(
         heads[layout.column_of(sector)].is_some() || layout.data_index(sector).is_some()
     };
     let wanted = layout.runs((0..layout.sectors()).filter(is_wanted));
+    // A read that wants nothing else gets parked columns from their carriers.
+    let parked = layout.runs((0..layout.sectors()).filter(|&it| is_parked(segment, it)));
+    let mut carried = (!parked.is_empty()).then(|| reader.read_whole(segment, &parked));
     for sectors in reader.read_whole(segment, &wanted) {
-        let stripe = sectors.stripe;
+        let (stripe, carried) = (sectors.stripe, carried.as_mut().and_then(Iterator::next));
         if (0..layout.data_sectors()).all(|it| sectors.has(layout.data_sector(it))) {
-            report_wrong_despite_checksums(reader, &sectors);
+            report_wrong_despite_checksums(reader, &sectors, carried.as_ref().unwrap_or(&sectors));
         } else {
             gaps.extend(Gaps::find(reader, segment, stripe));
         }
@@ -73,18 +76,17 @@ fn has_head(io: &Io, segment: &SegmentInfo, column: usize, name: &str) -> io::Re
     Ok(false)
 }
 
+fn is_parked(segment: &Segment, sector: usize) -> bool {
+    segment.parked_at(segment.layout.column_of(sector)).is_some()
+}
+
 /// Looks for sectors that were wrong before they got their checksums, as bad memory can make them:
-/// among those at hand, which include all data, and in the parked columns.
-fn report_wrong_despite_checksums(reader: &StripeReader, sectors: &Sectors) {
+/// among those at hand, which include all data, and among those that carriers have given.
+fn report_wrong_despite_checksums(reader: &StripeReader, sectors: &Sectors, parked: &Sectors) {
     let (Sectors { segment, stripe, .. }, layout) = (sectors, &sectors.segment.layout);
-    let mut parked = Sectors::new(segment, *stripe);
-    read_parked(reader, &mut parked);
     let failing = |test: &dyn Fn(usize, &[u8]) -> bool| -> Vec<usize> {
-        let fails_in = |these: &Sectors, at| these.get(at).is_some_and(|it| !test(at, it));
-        let is_parked = |at| segment.parked_at(layout.column_of(at)).is_some();
-        (0..layout.sectors())
-            .filter(|&at| fails_in(if is_parked(at) { &parked } else { sectors }, at))
-            .collect()
+        let get = |at| if is_parked(segment, at) { parked.get(at) } else { sectors.get(at) };
+        (0..layout.sectors()).filter(|&at| get(at).is_some_and(|it| !test(at, it))).collect()
     };
     let mut wrong = failing(&|sector, coded| sectors.is_genuine(sector, coded));
     if wrong.is_empty() {
