@@ -62,11 +62,11 @@ impl Demo {
         self.say(&format!("Twelve folders in {} stand in for disks.", quoted(&self.home)))?;
         self.flexfs(MOUNT)?;
         for number in 0..FILES {
-            fs::write(self.file(number), content(number)).context("cannot write to the pool")?;
+            fs::write(self.file(number), content(number))
+                .context("cannot write to the pool; name a place with 128 MiB of room in TMPDIR")?;
         }
         self.say(&format!("\nWrote {FILES} files, {} in all.", Bytes((1 << FILES) - 1)))?;
         self.flexfs("sync mnt")?;
-        self.flexfs("status mnt")?;
 
         self.heal_with_no_spare()?;
 
@@ -76,7 +76,6 @@ impl Demo {
 
         self.say("\nThe four are rebuilt from the other eight.")?;
         self.flexfs("repair mnt")?;
-        self.flexfs("status mnt --check")?;
 
         self.say("\nFour others die, so the files now depend on the rebuilt ones.")?;
         self.survive(&["d1", "d3", "d8", "d12"])?;
@@ -87,8 +86,9 @@ impl Demo {
     fn heal_with_no_spare(&self) -> Result<()> {
         self.say("\nA disk dies, and there is no spare. Its share is parked on the others.")?;
         self.flexfs("unmount mnt")?;
-        // In an empty folder, the disk would be rebuilt.
-        self.say("$ rm -r d9 && touch d9")?;
+        self.say(
+            "$ rm -r d9 && touch d9    # a file in its place, so that it cannot be rebuilt there",
+        )?;
         fs::remove_dir_all(self.home.join("d9"))
             .and_then(|()| fs::write(self.home.join("d9"), ""))?;
         self.flexfs(MOUNT)?;
@@ -96,6 +96,7 @@ impl Demo {
         let written = self.bytes_written_by("repair mnt")?;
         let rewritten = Bytes(rewrite.written_bytes);
         self.say(&format!("That wrote {written}. A rewrite would have written {rewritten}."))?;
+        self.flexfs("status mnt")?;
 
         self.say("\nA new disk arrives, and the share goes home.")?;
         self.say("$ rm d9 && mkdir d9")?;

@@ -11,7 +11,7 @@ use flexfs::code::Spec;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use super::print;
+use super::{print, settings};
 use crate::daemon::{Client, Report, Request};
 use crate::jobs::{Estimate, JobName};
 use crate::pool::{DiskState, PoolState, Status};
@@ -125,12 +125,16 @@ impl fmt::Display for Estimate {
             (freed, _) => write!(out, ", and free {} on the disks", Bytes(freed))?,
         }
         write!(out, "; the pool could then lose any {}", counted(self.can_lose, "disk"))?;
+        if self.can_lose_now != self.can_lose {
+            write!(out, " instead of {}", self.can_lose_now)?;
+        }
         let segments = counted(self.segments as usize, "segment");
         match self.rewritten_segments {
-            _ if self.segments == 0 => Ok(()),
+            _ if self.segments == 0 => write!(out, "\nnothing that is stored would change"),
             0 => write!(out, "\nit changes {segments}, and rewrites none"),
             count => write!(out, "\nit changes {segments}, and rewrites {count} of them whole"),
-        }
+        }?;
+        write!(out, "; the pool's code would be {}", self.code)
     }
 }
 
@@ -244,6 +248,7 @@ impl ConvertArgs {
             return job.pool.estimate(&Request::EstimateConversion(self.code));
         }
         client.ask::<()>(&Request::Convert(self.code))?;
+        settings::check_code_in_config(&client.status()?);
         let Some(report) = job.wait(&client, JobName::Convert)? else { return Ok(()) };
         let left: u64 = client.ask(&Request::UnconvertedBytes)?;
         ensure!(

@@ -114,16 +114,7 @@ impl ReloadArgs {
         wishes.fill_from(Path::new(&config))?;
         let written = wishes.choices.settings()?;
         let summary = configure(&client, merge(&written, &flags, &report))?;
-        let is_its_code = |code: &String| {
-            (2..=MAX_DISKS)
-                .filter_map(|disks| Spec::parse(code, disks).ok())
-                .any(|it| it.to_string() == report.status.code)
-        };
-        if let Some(code) = wishes.choices.code.as_ref().filter(|code| !is_its_code(code)) {
-            log::warn!(
-                "the pool's code is not {code:?}, so the next mount will fail; take `code` out of the file"
-            );
-        }
+        warn_of_another_code(&wishes, &report);
         for disk in paths::resolve_disks(&wishes.disks)?.iter().filter(|it| !report.has_disk(it)) {
             log::warn!("{disk:?} is among the file's disks, and is not part of the pool");
         }
@@ -153,6 +144,28 @@ impl ReloadArgs {
             wishes.fill_from(path)?;
         }
         Client::at(wishes.point.as_ref().unwrap_or(path))
+    }
+}
+
+/// For a pool whose code has just changed. A file that cannot be read is a matter for `reload`.
+pub fn check_code_in_config(report: &Report) {
+    let mut wishes = Wishes::default();
+    if report.config.as_ref().is_some_and(|file| wishes.fill_from(Path::new(file)).is_ok()) {
+        warn_of_another_code(&wishes, report);
+    }
+}
+
+fn warn_of_another_code(wishes: &Wishes, report: &Report) {
+    let is_its_code = |code: &String| {
+        (2..=MAX_DISKS)
+            .filter_map(|disks| Spec::parse(code, disks).ok())
+            .any(|it| it.to_string() == report.status.code)
+    };
+    if let Some(code) = wishes.choices.code.as_ref().filter(|code| !is_its_code(code)) {
+        let file = report.config.as_deref().unwrap_or_default();
+        log::warn!(
+            "the pool's code is not {code:?}, so the next mount will fail; take `code` out of {file:?}"
+        );
     }
 }
 

@@ -14,7 +14,7 @@ use crate::fs::{Census, SpanUsage, target_of};
 use crate::store::{Segment, Store, carrier_bytes, changed_layout};
 
 /// Bytes on the disks, parity included.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Estimate {
     pub read_bytes: u64,
     pub written_bytes: u64,
@@ -23,6 +23,10 @@ pub struct Estimate {
     pub added_bytes: u64,
     /// Afterwards.
     pub can_lose: usize,
+    #[serde(default)]
+    pub code: String,
+    #[serde(default)]
+    pub can_lose_now: usize,
     /// How many segments it changes, and how many of those it rewrites whole.
     #[serde(default)]
     pub segments: u64,
@@ -46,7 +50,7 @@ impl Estimate {
             estimate = estimate.plus(Self::of_rebuild(store, segment, column));
             changed.insert(segment.id);
         }
-        Self { segments: changed.len() as u64, ..estimate }
+        Self { segments: changed.len() as u64, code: census.spec.to_string(), ..estimate }
     }
 
     /// A column that can be read is copied. Some codes need less than this for one that cannot.
@@ -69,9 +73,9 @@ impl Estimate {
             written_bytes: self.written_bytes + other.written_bytes,
             freed_bytes: freed.saturating_sub(added),
             added_bytes: added.saturating_sub(freed),
-            can_lose: self.can_lose,
             segments: self.segments + other.segments,
             rewritten_segments: self.rewritten_segments + other.rewritten_segments,
+            ..self
         }
     }
 }
@@ -83,7 +87,10 @@ impl Reshaping<'_> {
         let spans = census.needed_spans(census.all_segments().iter().map(|it| it.start.span));
         let can_lose = self.spec.narrowed(self.disks()).tolerance();
         let spans = spans.iter().map(|span| self.of_span(span, &unconverted));
-        spans.fold(Estimate { can_lose, ..Estimate::default() }, Estimate::plus)
+        spans.fold(
+            Estimate { can_lose, code: self.spec.to_string(), ..Estimate::default() },
+            Estimate::plus,
+        )
     }
 
     fn disks(&self) -> usize {
@@ -117,9 +124,9 @@ impl Reshaping<'_> {
             written_bytes,
             freed_bytes: segments.iter().map(|it| it.stored_bytes()).sum(),
             added_bytes: written_bytes,
-            can_lose: 0,
             segments: segments.len() as u64,
             rewritten_segments: segments.len() as u64,
+            ..Estimate::default()
         }
     }
 

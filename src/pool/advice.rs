@@ -100,11 +100,15 @@ pub fn advice(
                 "{disk} is out. Reconnect it, or rebuild it {} now: flexfs repair {point}",
                 replacement.place()
             ),
-            None if census.candidates.len() > census.spec.tolerance() => format!(
-                "{replace}\n\
-                 The other disks would be over 85% full with its share, so it is not parked on them."
-            ),
-            None => replace,
+            None => match census.bytes_over_the_limit().map(Bytes) {
+                Some(bytes) => format!(
+                    "{replace}\n\
+                     Its share is not parked on the other disks, which would be over 85% full: delete {bytes}.\n\
+                     To give it up for good, and park its share as long as that fits at all: \
+                     flexfs disk remove {point} {path} --park"
+                ),
+                None => replace,
+            },
         });
     }
     for member in roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path) {
@@ -113,16 +117,25 @@ pub fn advice(
             advice.push(rebuild_on_it(&path));
             continue;
         }
+        let if_dead = match census.active_disks() < census.spec.nodes() {
+            true => replace_it(point, &path),
+            false => format!("have it forgotten: flexfs disk remove {point} {path}"),
+        };
         advice.push(format!(
-            "The pool goes on without {path}, and takes it back if it returns. \
-                 If it is dead, {}",
-            replace_it(point, &path)
+            "The pool goes on without {path}, and takes it back if it returns. If it is dead, {if_dead}"
         ));
     }
     if status.space.parked_bytes > 0 && census.active_disks() < census.spec.nodes() {
+        let awaits_one = roster.members.iter().any(|it| it.role == Role::Away && it.is_at_path);
+        let how = match awaits_one {
+            true => String::new(),
+            false => {
+                format!(" Mount a further drive at some DIR, and run: flexfs disk add {point} DIR")
+            }
+        };
         advice.push(format!(
-            "{} on the disks hold parked columns, and come back once the pool has {} disks again: \
-             flexfs disk add {point} DIR",
+            "The shares of absent disks are parked on the others. They take {} there until the pool \
+             has {} disks again.{how}",
             Bytes(status.space.parked_bytes),
             census.spec.nodes()
         ));

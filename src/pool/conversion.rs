@@ -1,13 +1,15 @@
 //! Changes the pool's code, and changes it back. What is stored follows by the job.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use flexfs::code::Spec;
 
+use super::drives::named;
 use super::fit::{estimate, require_fit};
 use super::roster::{RosterEditor, refusal};
-use crate::format::{JobRow, Role};
+use crate::format::{JobRow, Member, Role};
 use crate::fs::{EventKind, Fs};
 use crate::jobs::Estimate;
 use crate::store::check_code;
@@ -30,14 +32,20 @@ impl Converter {
 
     fn check_conversion(&self, code: &str) -> io::Result<Spec> {
         self.roster.control.require_writable()?;
-        let disks = self.fs.meta.roster().ids_with(Role::Active).len();
-        let spec = self.parse(code, disks)?;
+        let roster = self.fs.meta.roster();
+        let spec = self.parse(code, roster.ids_with(Role::Active).len())?;
         check_code(&spec)?;
-        if self.fs.store.space.candidates().len() < disks {
-            return refusal(
-                "some disks are out\n  Reconnect them or run `flexfs repair`, and then convert."
-                    .into(),
-            );
+        let candidates = self.fs.store.space.candidates();
+        let is_out = |it: &&Member| {
+            it.role == Role::Active && candidates.iter().all(|disk| disk.id != it.id)
+        };
+        let out: Vec<&Path> = roster.members.iter().filter(is_out).map(Member::path).collect();
+        if !out.is_empty() {
+            return refusal(format!(
+                "some disks are out ({}), and the code changes only with all of them\n  \
+                 Bring them back, replace them or remove them; `flexfs status` says how.",
+                named(&out)
+            ));
         }
         self.require_room(&spec).map(|()| spec)
     }

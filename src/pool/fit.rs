@@ -44,11 +44,11 @@ pub fn require_fit(
     let capacity = census.capacity(spec, &disks);
     if used > capacity {
         return refusal(format!(
-            "the pool holds {}, and {} disks under {} would have room for {}\n  \
+            "the pool holds {}, and {} disks that survive the loss of {} would have room for {}\n  \
                  Add a disk, or delete files or snapshots.",
             Bytes(used),
             disks.len(),
-            spec.narrowed(disks.len()),
+            spec.tolerance(),
             Bytes(capacity)
         ));
     }
@@ -69,5 +69,6 @@ pub fn estimate(
     let estimate =
         Reshaping { store, spec, staying: &staying, has_new_disk, may_park }.estimate(&census);
     let out = staying.iter().filter(|id| !store.disks.is_present(**id)).count();
-    Ok(Estimate { can_lose: estimate.can_lose.saturating_sub(out), ..estimate })
+    let can_lose_now = fs.meta.log.durable.can_lose().max(0) as usize;
+    Ok(Estimate { can_lose: estimate.can_lose.saturating_sub(out), can_lose_now, ..estimate })
 }

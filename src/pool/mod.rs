@@ -115,7 +115,11 @@ impl Pool {
         self.fs.syncer.sync()?;
         let census = self.fs.maintenance.usage.census()?;
         let can_lose = self.fs.meta.log.durable.can_lose().max(0) as usize;
-        Ok(Estimate { can_lose, ..Estimate::of_rebalance(&self.fs.store, &census) })
+        Ok(Estimate {
+            can_lose,
+            can_lose_now: can_lose,
+            ..Estimate::of_rebalance(&self.fs.store, &census)
+        })
     }
 
     /// Makes the disks' records and the events durable, unless the pool takes no writes.

@@ -44,7 +44,7 @@ fn a_lost_disk_is_parked_and_goes_home_for_little_more_than_its_share() {
     assert!(written <= 1.8 * share, "{}", written / share);
     assert_says(
         &pool.run("status mnt"),
-        &["can lose any 4 disks", "of it parked", "flexfs disk add"],
+        &["can lose any 4 disks", "of it parked", "are parked on the others"],
     );
     for lost in [[1, 2, 3, 4], [9, 10, 11, 12], [2, 6, 7, 11]] {
         pool.assert_survives(&lost);
@@ -64,7 +64,7 @@ fn a_layer_is_shed_for_next_to_nothing_and_added_back_for_its_own_size() {
     assert_eq!((&shedding["code"], &shedding["can_lose"]), (&"mds:n=12,k=10".into(), &2.into()));
     assert_says(
         &pool.run("convert mnt --code mds:k=10 --dry-run"),
-        &["write 0 B", "rewrites none"],
+        &["write 0 B", "any 2 disks instead of 4", "rewrites none", "mds:n=12,k=10"],
     );
     let [_, written] = traffic(&pool, || drop(pool.run("convert mnt --code mds:k=10")));
     let freed = stored - pool.total("stored_bytes");
@@ -108,10 +108,24 @@ fn a_removal_parks_when_asked_and_the_pool_may_then_shed_or_be_rewritten() {
     assert!(written(" --park").unwrap() * 2 < written("").unwrap());
     pool.run("disk remove mnt d1 --park");
     assert!(pool.disk_status(1).is_null() && parked_bytes(&pool) > 0);
+    assert!(pool.run("status mnt").contains("flexfs disk add"));
     pool.assert_survives(&[2, 3, 4]);
     assert_says(&pool.run("convert mnt --code mds:k=5"), &["mds:n=7,k=5", "any 2 disks"]);
     pool.assert_survives(&[2, 3]);
     pool.run("convert mnt --code mds:n=6,k=4");
     assert_eq!(parked_bytes(&pool), 0);
     pool.assert_survives(&[6, 7]);
+}
+
+#[test]
+fn a_conversion_warns_of_a_config_file_that_would_fail_the_next_mount() {
+    let pool = Pool::unmounted(4);
+    fs::write(pool.home.join("pool.toml"), "mount = 'mnt'\ndisks = 'd1..d4'\ncode = 'mds'\n")
+        .unwrap();
+    pool.mount_by(&mut pool.command("mount pool.toml"));
+    assert_says(
+        &pool.run("convert mnt --code mds:k=3"),
+        &["the next mount will fail", "pool.toml"],
+    );
+    assert!(!pool.run("convert mnt --code mds").contains("will fail"));
 }

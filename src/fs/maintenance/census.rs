@@ -147,7 +147,12 @@ impl Census {
     /// Whether the disks at hand can hold everything as well protected as the code demands, and
     /// stay under 85% full.
     pub fn fits_narrower(&self) -> bool {
-        self.candidates.len() > self.spec.tolerance()
-            && self.used <= self.capacity(&self.spec, &self.candidates) / 100 * 85
+        self.bytes_over_the_limit() == Some(0)
+    }
+
+    /// How much would have to be deleted for that. None if the disks are too few.
+    pub fn bytes_over_the_limit(&self) -> Option<u64> {
+        let limit = || self.capacity(&self.spec, &self.candidates) / 100 * 85;
+        (self.candidates.len() > self.spec.tolerance()).then(|| self.used.saturating_sub(limit()))
     }
 }
