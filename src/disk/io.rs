@@ -237,6 +237,14 @@ impl<'a> Io<'a> {
         self.counted(self.call(|| file.truncate(len)))
     }
 
+    /// None if there is no such file.
+    pub fn length(&self, name: &str) -> io::Result<Option<u64>> {
+        match self.counted(self.call(|| self.disk.medium.length(name))) {
+            Err(error) if Self::is_about_the_file(&error) => Ok(None),
+            length => length.map(Some),
+        }
+    }
+
     pub fn remove(&self, name: &str) -> io::Result<()> {
         let removed = self.call(|| self.disk.medium.remove(name));
         self.forget(name);

@@ -60,7 +60,7 @@ pub fn check(meta: &Meta, progress: &dyn Fn(u64)) -> io::Result<Findings> {
                 Damage::Sectors { first, end, .. } => findings.damaged_sectors += end - first,
             }
         }
-        store.damage.forget_segment(segment.id);
+        store.damage.forget_segment(segment);
     }
     let missing = roster.voters().filter(|member| store.disks.get(member.id).is_none());
     findings.missing_disks = missing.map(|it| it.path().to_string_lossy().into()).collect();

@@ -98,8 +98,6 @@ impl Converter {
 
     fn set_code(&self, spec: &Spec) -> io::Result<()> {
         let sheds = self.sheds(spec);
-        // No layer is shed before the disks have shown that they have all their shards.
-        self.roster.control.unswept.lock().extend(self.fs.meta.roster().ids_with(Role::Active));
         self.roster.edit(|roster| roster.code = spec.to_string())?;
         // The commit timer tries again.
         let _ = crate::meta::adopt_features(&self.fs.meta.log);

@@ -32,7 +32,7 @@ pub use status::{DiskState, DiskStatus, PoolState, Status, Upcoming};
 use crate::fs::{Backpressure, Fs};
 use crate::jobs::{self, Estimate, JobControl, Scheduler, Settings};
 use crate::lock::{Rank, Ranked};
-use crate::meta::Meta;
+use crate::meta::{Meta, recall_damage};
 use conversion::Converter;
 use disk_monitor::DiskMonitor;
 use failover::Failover;
@@ -56,6 +56,7 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(meta: Arc<Meta>, settings: Settings) -> io::Result<Arc<Self>> {
+        recall_damage(&meta)?;
         let (backpressure, requests) = Backpressure::new();
         let fs = Fs::new(meta, backpressure)?;
         let control = Arc::new(JobControl::new(

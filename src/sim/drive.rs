@@ -73,6 +73,10 @@ impl Drive {
         self.names.iter().map(|(name, id)| (name.as_str(), self.files[id].cached.len()))
     }
 
+    pub fn length(&self, name: &str) -> io::Result<u64> {
+        Ok((self.files[&self.find(name)?].cached.len() * SECTOR_BYTES) as u64)
+    }
+
     pub fn used_bytes(&self) -> u64 {
         self.names.values().map(|id| (self.files[id].taken() * SECTOR_BYTES) as u64).sum()
     }

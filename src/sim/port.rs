@@ -241,6 +241,10 @@ impl Medium for Port {
         self.file(name, self.on_bay(Call::Open, |bay| bay.drive.find(name))?)
     }
 
+    fn length(&self, name: &str) -> io::Result<u64> {
+        self.on_bay(Call::Open, |bay| bay.drive.length(name))
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         self.on_bay(Call::Write, |bay| bay.drive.remove(name))
     }

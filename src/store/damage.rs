@@ -1,6 +1,9 @@
 //! Damage that reads have met and that waits to be mended, and the protection that it leaves.
+//!
+//! Commits record which columns have any, so that the next mount mends them too.
 
 use std::collections::{BTreeMap, HashMap};
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -41,15 +44,17 @@ pub struct DamageLog {
     pub reported_count: AtomicU64,
     /// The same, by the disk that it is on.
     reported_on: Mutex<HashMap<DiskId, u64>>,
-    /// With each segment's start.
-    entries: Mutex<BTreeMap<(u64, Damage), Address>>,
+    /// With each segment's start, and the column.
+    entries: Mutex<BTreeMap<(u64, Damage), (Address, usize)>>,
+    /// The ids of the segments whose entries have changed since the last commit, by their starts.
+    unrecorded: Mutex<BTreeMap<Address, u64>>,
     wakeup: Wakeup,
 }
 
 impl DamageLog {
     pub fn new(disks: Arc<Disks>, wakeup: Wakeup) -> Self {
-        let (mended_count, reported_count, reported_on, entries) = Default::default();
-        Self { disks, mended_count, reported_count, reported_on, entries, wakeup }
+        let (mended_count, reported_count, reported_on, entries, unrecorded) = Default::default();
+        Self { disks, mended_count, reported_count, reported_on, entries, unrecorded, wakeup }
     }
 
     /// For what a disk has answered. Nothing depends on the old home of a parked column.
@@ -60,8 +65,9 @@ impl DamageLog {
         }
     }
 
-    /// For a parked column that its carrier does not give back whole.
-    pub fn report_parked(&self, segment: &Segment, column: usize) {
+    /// For a parked column that its carrier does not give back whole, or one that an earlier mount
+    /// has found damaged.
+    pub fn report_column(&self, segment: &Segment, column: usize) {
         self.add(segment, Damage::Shard { column });
     }
 
@@ -72,12 +78,37 @@ impl DamageLog {
         let damage = if entries.len() < MAX_ENTRIES { damage } else { whole };
         let is_news = !segment.is_outdated()
             && !entries.contains_key(&(id, whole))
-            && entries.insert((id, damage), segment.start).is_none();
+            && entries.insert((id, damage), (segment.start, damage.column(segment))).is_none();
+        drop(entries);
         if is_news {
+            self.note_change(segment);
             self.reported_count.fetch_add(1, SeqCst);
             self.wakeup.ring();
         }
         is_news
+    }
+
+    fn note_change(&self, segment: &Segment) {
+        if !segment.is_checkpoint() {
+            self.unrecorded.lock().insert(segment.start, segment.id);
+        }
+    }
+
+    /// Hands `record` up to `limit` segments whose damage has changed, each with a bit for every
+    /// damaged column, and forgets them unless it fails. Returns whether none is left.
+    pub fn drain_changes(
+        &self,
+        limit: usize,
+        mut record: impl FnMut(Address, u64) -> io::Result<()>,
+    ) -> io::Result<bool> {
+        let mut unrecorded = self.unrecorded.lock();
+        let some = unrecorded.iter().take(limit).map(|(start, id)| (*start, *id)).collect_vec();
+        for &(start, id) in &some {
+            let columns = self.entries_of(id).into_iter().map(|(_, column)| 1 << column);
+            record(start, columns.fold(0, |all, bit| all | bit))?;
+        }
+        some.iter().for_each(|(start, _)| _ = unrecorded.remove(start));
+        Ok(unrecorded.is_empty())
     }
 
     /// Goes over to a description with other layers, which numbers the sectors anew. Refuses, and
@@ -107,7 +138,7 @@ impl DamageLog {
 
     /// Those of the catalog's segments that have damage, or whose carriers have.
     pub fn damaged(&self, catalog: &Catalog) -> Vec<Arc<Segment>> {
-        let starts: Vec<Address> = self.entries.lock().values().copied().dedup().collect();
+        let starts: Vec<Address> = self.entries.lock().values().map(|it| it.0).dedup().collect();
         let or_owner = |it: Arc<Segment>| catalog.owner_of(&it).map_or(it, |(owner, _)| owner);
         starts.into_iter().filter_map(|start| catalog.find(start)).map(or_owner).collect()
     }
@@ -126,12 +157,14 @@ impl DamageLog {
 
     /// What is known to be wrong with one segment.
     pub fn of(&self, segment: u64) -> Vec<Damage> {
+        self.entries_of(segment).into_iter().map(|(damage, _)| damage).collect()
+    }
+
+    fn entries_of(&self, segment: u64) -> Vec<(Damage, usize)> {
         let entries = self.entries.lock();
         let from_here = entries.range((segment, Damage::Shard { column: 0 })..);
-        from_here
-            .take_while(|((id, _), _)| *id == segment)
-            .map(|((_, damage), _)| *damage)
-            .collect()
+        let own = from_here.take_while(|((id, _), _)| *id == segment);
+        own.map(|((_, damage), (_, column))| (*damage, *column)).collect()
     }
 
     /// The part of that which is on disks that take writes.
@@ -172,14 +205,17 @@ impl DamageLog {
         let is_whole = matches!(mended, Damage::Shard { .. });
         for damage in self.of(segment.id) {
             if damage == mended || (is_whole && damage.column(segment) == mended.column(segment)) {
-                self.entries.lock().remove(&(segment.id, damage));
+                self.remove(segment, damage);
             }
         }
     }
 
-    pub fn forget_segment(&self, segment: u64) {
-        for damage in self.of(segment) {
-            self.entries.lock().remove(&(segment, damage));
-        }
+    pub fn forget_segment(&self, segment: &Segment) {
+        self.of(segment.id).into_iter().for_each(|damage| self.remove(segment, damage));
+    }
+
+    fn remove(&self, segment: &Segment, damage: Damage) {
+        self.entries.lock().remove(&(segment.id, damage));
+        self.note_change(segment);
     }
 }

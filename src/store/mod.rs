@@ -29,7 +29,8 @@ pub use read::{
 };
 pub use repair::{
     Gaps, Lost, ShardFile, carrier_bytes, changed_layout, has_its_head, is_whole_at_home,
-    park_columns, rebuild_columns, rebuild_sectors, trim, verify, write_lower_layers,
+    park_columns, rebuild_columns, rebuild_sectors, report_short_shards, trim, verify,
+    write_lower_layers,
 };
 pub use segment::{Parked, Segment};
 pub use tuning::Tuning;
@@ -122,7 +123,7 @@ impl Store {
     pub fn discard(&self, segment: &Segment) {
         segment.lease.delete_on_drop(&self.disks, segment);
         self.reader.cache.forget(|(id, _)| id == segment.id);
-        self.damage.forget_segment(segment.id);
+        self.damage.forget_segment(segment);
         segment.carriers().for_each(|carrier| self.discard(carrier));
     }
 }

@@ -184,6 +184,11 @@ impl Medium for Folder {
         self.open_file(name, if writable { OFlags::RDWR } else { OFlags::RDONLY })
     }
 
+    fn length(&self, name: &str) -> io::Result<u64> {
+        let stat = rustix::fs::statat(&*self.claimed()?, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        Ok(stat.st_size as u64)
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         let top = self.claimed()?;
         match rustix::fs::unlinkat(&*top, name, AtFlags::empty()) {

@@ -83,6 +83,9 @@ pub trait Medium: Send + Sync {
 
     fn open(&self, name: &str, writable: bool) -> io::Result<Arc<dyn DiskFile>>;
 
+    /// A file's length. It reads none of the file.
+    fn length(&self, name: &str) -> io::Result<u64>;
+
     /// Removing what is not there succeeds.
     fn remove(&self, name: &str) -> io::Result<()>;
 

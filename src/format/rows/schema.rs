@@ -233,6 +233,20 @@ impl JobRow {
     pub const PAUSED: &[u8] = b"paused ";
     /// The code from which the pool is being converted follows.
     pub const CONVERT_FROM: &[u8] = b"convert from ";
+    /// The start of a segment follows. The cursor has a bit for each column that is to be mended.
+    pub const DAMAGED: &[u8] = b"damaged ";
+
+    pub fn damaged(Address { span, offset }: Address) -> Vec<u8> {
+        [Self::DAMAGED, format!("{span:016x} {offset:016x}").as_bytes()].concat()
+    }
+
+    /// The inverse of [`Self::damaged`].
+    pub fn damaged_segment(&self) -> Option<Address> {
+        let text = std::str::from_utf8(self.name.strip_prefix(Self::DAMAGED)?).ok()?;
+        let (span, offset) = text.split_once(' ')?;
+        let [span, offset] = [span, offset].map(|digits| u64::from_str_radix(digits, 16).ok());
+        Some(Address { span: span?, offset: offset? })
+    }
 
     /// Under way while a disk leaves whose columns are not to be parked.
     pub fn rewrite_without(disk: DiskId) -> Vec<u8> {

@@ -35,7 +35,7 @@ impl SegmentEditor {
     pub fn note_losses(&self, segment: &Segment, gaps: &Gaps) -> io::Result<()> {
         match self.store.catalog.owner_of(segment) {
             Some(_) if gaps.lost.is_empty() => {}
-            Some((owner, column)) => self.store.damage.report_parked(&owner, column),
+            Some((owner, column)) => self.store.damage.report_column(&owner, column),
             None => self.fs.losses.add(segment.start.span, &gaps.lost)?,
         }
         Ok(())

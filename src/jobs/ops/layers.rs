@@ -3,13 +3,13 @@
 use std::io;
 use std::sync::Arc;
 
-use flexfs::code::Spec;
+use itertools::Itertools;
 
 use super::SegmentEditor;
 use crate::format::{Address, Features, Layout};
 use crate::fs::target_of;
 use crate::jobs::scheduler::Throttle;
-use crate::store::{Segment, changed_layout, write_lower_layers};
+use crate::store::{Segment, changed_layout, report_short_shards, write_lower_layers};
 
 pub struct LayerChanger {
     pub editor: Arc<SegmentEditor>,
@@ -21,17 +21,14 @@ impl LayerChanger {
     fn look_up(&self, start: Address) -> io::Result<Option<(Arc<Segment>, Layout)>> {
         let store = &self.editor.store;
         let Some(segment) = self.editor.at_rest(start)? else { return Ok(None) };
-        let target: Spec = target_of(segment.spec(), &store.spec(), 0);
+        let target = target_of(segment.spec(), &store.spec(), 0);
         Ok(changed_layout(&store.allocator, &segment, &target).map(|layout| (segment, layout)))
     }
 
     /// The lower layers may be all that makes up for a column, so they go only from a whole segment.
     fn adopt(&self, segment: &Segment, changed: &Segment) -> io::Result<()> {
-        let SegmentEditor { store, fs, control } = &*self.editor;
-        // A disk that has not been swept may lack files.
-        let is_swept = segment.shards().all(|(_, disk)| !control.unswept.lock().contains(&disk));
-        if is_swept
-            && fs.losses.in_span(segment.start.span)?.is_empty()
+        let SegmentEditor { store, fs, .. } = &*self.editor;
+        if fs.losses.in_span(segment.start.span)?.is_empty()
             && store.damage.has_all_columns(segment)
             && store.damage.adopt_layers(changed)
         {
@@ -42,21 +39,20 @@ impl LayerChanger {
 
     /// Writes nothing but the commit.
     pub fn shed(&self, starts: &[Address], throttle: &Throttle) -> io::Result<()> {
-        self.editor.fs.syncer.record_features(&[Features::CHANGED_LAYERS])?;
-        let (mut edits, mut outcome) = (Vec::new(), Ok(()));
-        for &start in starts {
-            let shed = self.look_up(start).and_then(|found| {
-                let found = found.filter(|(_, layout)| layout.second_file_sectors() == 0);
-                let Some((segment, layout)) = found else { return Ok(()) };
-                let changed = segment.with_layout(layout);
-                self.adopt(&segment, &changed).map(|()| edits.push((segment, changed)))
-            });
-            outcome = outcome.and(shed);
-        }
+        let SegmentEditor { store, fs, .. } = &*self.editor;
+        fs.syncer.record_features(&[Features::CHANGED_LAYERS])?;
+        // One that has to wait must not hold up the others, which make room.
+        let (found, mut errors): (Vec<_>, Vec<_>) =
+            starts.iter().map(|&start| self.look_up(start)).partition_result();
+        let found = found.into_iter().flatten().filter(|it| it.1.second_file_sectors() == 0);
+        let mut edits =
+            found.map(|(it, layout)| (it.clone(), it.with_layout(layout))).collect_vec();
+        report_short_shards(store, &edits.iter().map(|it| it.0.clone()).collect_vec())?;
+        edits.retain(|(old, new)| self.adopt(old, new).map_err(|it| errors.push(it)).is_ok());
         self.editor.commit(&edits)?;
-        self.editor.store.space.refresh();
+        store.space.refresh();
         throttle.report(edits.iter().map(|(segment, _)| segment.length).sum());
-        outcome
+        errors.pop().map_or(Ok(()), Err)
     }
 
     /// Reads the data once, and writes the lower layers that the pool's code has.

@@ -10,6 +10,7 @@ use std::sync::atomic::AtomicBool;
 use uuid::Uuid;
 
 use super::checkpoint::commit_by_checkpoint;
+use super::damage::record_damage;
 use super::reserve::CommitReserve;
 use super::root_writer::Audience;
 use super::savepoints::LastSavepoint;
@@ -101,6 +102,7 @@ impl Log {
             // After `publish`: bytes that it found durable are in segments that are recorded here.
             if tables.atomically(publish)?
                 && tables.atomically(|tables| self.record_segments(tables))?
+                && tables.atomically(|tables| record_damage(&self.store, tables))?
                 && tables.atomically(Tables::settle_some)?
             {
                 let roster = tables.atomically(record_counters)?;

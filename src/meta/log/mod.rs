@@ -3,6 +3,7 @@
 mod checkpoint;
 pub mod checkpoint_segment;
 mod commit;
+mod damage;
 mod durable;
 mod features;
 mod history;
@@ -17,6 +18,7 @@ mod writer;
 
 pub use checkpoint::{CheckpointKind, checkpoint, commit_by_checkpoint};
 pub use commit::{Log, Publish, found_room};
+pub use damage::recall_damage;
 pub use durable::Durable;
 pub use features::{adopt_features, record_features};
 pub use history::{History, Link};

@@ -132,6 +132,39 @@ fn no_layer_is_shed_while_it_makes_up_for_shards_that_are_gone() {
 }
 
 #[test]
+fn no_layer_is_shed_from_shards_that_are_short() {
+    let pool = filled(6, "mds:k=5/3");
+    let (_process, daemon) = pool.mount();
+    work(&daemon, Repair);
+    for name in shard_names(&segments(&daemon)[0]).iter().take(3) {
+        let bay = pool.bay_of(name);
+        pool.machine.lock().bays[bay].drive.cut_short(name, 2);
+    }
+    convert(&daemon, "mds:k=5");
+    assert_eq!(daemon.pool.converter.unconverted_bytes().unwrap(), 0);
+    assert!((0..6).all(|lost| pool.survives([lost], "file", LEN)));
+}
+
+#[test]
+fn damage_that_was_found_is_remembered_through_a_power_cut_and_keeps_the_layer() {
+    let pool = filled(6, "mds:k=5/3");
+    let (process, daemon) = pool.mount();
+    daemon.pool.steering.pause(Repair).unwrap();
+    shard_names(&segments(&daemon)[0]).iter().take(3).for_each(|name| pool.flip(name, 1));
+    work(&daemon, Scrub);
+    pool.cut_power();
+    drop((daemon, process));
+    let (process, daemon) = pool.mount();
+    assert_eq!(status(&daemon).can_lose, 0);
+    convert(&daemon, "mds:k=5");
+    work(&daemon, Repair);
+    assert!((0..6).all(|lost| pool.survives([lost], "file", LEN)));
+    daemon.fs.close().unwrap();
+    drop((daemon, process));
+    assert_eq!(status(&pool.mount().1).can_lose, 1);
+}
+
+#[test]
 fn a_read_that_began_before_the_layer_was_shed_reports_no_damage() {
     let pool = filled(6, "mds:k=5/4");
     let (_process, daemon) = pool.mount();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::pool::{Pool, is_intact, shard_names, status, store, work};
 use crate::disk::{Lane, Replies};
 use crate::format::Role;
-use crate::fs::Handle;
+use crate::fs::{Error, Handle};
 use crate::jobs::JobName;
 use crate::meta::CheckpointKind::Full;
 use crate::pool::{Departure, DiskState, PoolState};
@@ -191,4 +191,22 @@ fn a_mount_falls_back_from_a_root_whose_checkpoint_is_gone() {
     pool.machine.lock().bays[1..].clone_from_slice(&before[1..]);
     pool.machine.lock().state_folder.clear();
     assert!(is_intact(&pool.mount().1, &file, LEN));
+}
+
+#[test]
+fn a_pool_in_which_only_draining_disks_take_writes_is_not_taken_for_full() {
+    let pool = Pool::new(5, "mds");
+    let (_process, daemon) = pool.mount();
+    for bay in 0..3 {
+        let (old, new) = {
+            let mut machine = pool.machine.lock();
+            (machine.bays[bay].path.clone(), machine.add_bay())
+        };
+        daemon.pool.members.retire(&old, Departure::Replace(&new)).unwrap();
+    }
+    pool.drop_out(3..8, Dropout::FailsWrites);
+    for _ in 0..3 {
+        let outcome = daemon.fs.syncer.checkpoint(Full);
+        assert!(matches!(outcome, Err(Error::Io(_) | Error::ReadOnly)), "{outcome:?}");
+    }
 }

@@ -139,7 +139,9 @@ impl FreeSpace {
 
     /// None if too many disks are away. They may go or return while the list is made.
     pub fn with_a_quorum(&self, list: fn(&Self) -> Vec<Candidate>) -> Option<Vec<Candidate>> {
-        self.disks.can_commit().then(|| list(self)).filter(|_| self.disks.can_commit())
+        let candidates = self.disks.can_commit().then(|| list(self));
+        // Disks that are being emptied can make a quorum by themselves, and take no shards.
+        candidates.filter(|it| !it.is_empty() && self.disks.can_commit())
     }
 
     /// How many of the candidates are not late.

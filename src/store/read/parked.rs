@@ -138,7 +138,7 @@ impl CarrierRead {
         match (is_whole, awaits_disks) {
             (true, _) => {}
             (false, true) => sectors.awaited.push(layout.column_of(first)),
-            (false, false) => reader.damage.report_parked(&segment, layout.column_of(first)),
+            (false, false) => reader.damage.report_column(&segment, layout.column_of(first)),
         }
     }
 }

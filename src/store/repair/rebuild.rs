@@ -35,7 +35,7 @@ pub fn rebuild_columns(
     let (layout, mut targets, mut marks) = (&segment.layout, Vec::new(), Vec::new());
     for &(column, id) in columns {
         let mut shard = open(&reader.disks, segment, (column, id), Opening::Rebuild)?;
-        // The rows name this shard already, and the log of damage does not outlast the mount.
+        // The rows name this shard already, and no commit may have recorded its damage yet.
         if segment.disks[column] == id {
             let mark = ShardFile::unfinished_mark(segment, column);
             mark.create(&shard.disk, id).inspect_err(|it| shard.disk.note_write_error(it))?;

@@ -1,12 +1,12 @@
-//! Lists, trims and removes the shard files on a disk.
+//! Lists, measures, trims and removes the shard files on a disk.
 
 use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use crate::disk::{Disk, Disks, Io, Lane, Replies};
+use crate::disk::{Disk, Disks, Io, Lane, Replies, Reply};
 use crate::format::{DiskId, SHARD_FOLDER, ShardPart, UNFINISHED};
-use crate::store::Segment;
+use crate::store::{Damage, Segment, Store};
 
 /// A file that is named like a shard.
 #[derive(PartialEq, Eq, Hash)]
@@ -92,6 +92,33 @@ impl ShardFile {
         failed.extend(replies.map(|reply| asked[reply.index]));
         failed
     }
+}
+
+/// Reports the shards whose first file is absent, short or unfinished, as on a disk that was put back
+/// from a backup. It reads none of them, and fails if a disk does not say.
+pub fn report_short_shards(store: &Store, segments: &[Arc<Segment>]) -> io::Result<()> {
+    let (mut replies, mut asked) = (Replies::new(), Vec::new());
+    for segment in segments {
+        for (column, id) in segment.shards() {
+            let Some(disk) = store.disks.get(id) else { continue };
+            let (part, mark) =
+                (segment.parts(column).remove(0), ShardFile::unfinished_mark(segment, column));
+            let bytes = part.bytes(segment.stripes());
+            asked.push((segment, column));
+            replies.ask(&disk, Lane::Read, move |io| {
+                let is_whole =
+                    io.length(&part.name)? >= Some(bytes) && io.length(&mark.name)?.is_none();
+                if is_whole { io.expect(id) } else { io.check_works(id) }.map(|()| is_whole)
+            });
+        }
+    }
+    for Reply { index, disk, result } in replies.wait_for_all() {
+        let (segment, column) = asked[index];
+        if !result.map_err(|error| io::Error::other(format!("{disk}: {error}")))? {
+            store.damage.report(segment, Damage::Shard { column });
+        }
+    }
+    Ok(())
 }
 
 /// Gives back the room that a crash has left set aside beyond the ends of a segment's shards.

@@ -99,7 +99,7 @@ fn report_wrong_despite_checksums(reader: &StripeReader, sectors: &Sectors, park
     for run in layout.runs(wrong) {
         let damage = Damage::Sectors { stripe: *stripe, first: run.start, end: run.end };
         match segment.parked_at(layout.column_of(run.start)) {
-            Some(parked) => reader.damage.report_parked(segment, parked.column),
+            Some(parked) => reader.damage.report_column(segment, parked.column),
             None => reader.damage.report(segment, damage),
         }
     }
