@@ -255,7 +255,7 @@ impl ConvertArgs {
             left == 0,
             "{} is still stored under another code\n  \
              It is converted as soon as all disks are there and have room, \
-             and no file in it is damaged.",
+             repairs have ended, and no file in it is damaged.",
             Bytes(left)
         );
         let summary = format!("converted to {}", report.status.code);

@@ -103,9 +103,13 @@ impl Scheduler {
             // Segments that were written while disks were out may be too narrow to be safe.
             let widens = || self.fs.durable.can_lose() < self.store.spec().tolerance() as isize;
             let converts = || name == JobName::Repair && widens();
+            // A segment keeps its layers until its damage is mended.
+            let Store { damage, catalog, .. } = &*self.store;
+            let mends = || name == JobName::Convert && !damage.damaged(catalog).is_empty();
             io::Result::Ok(
                 self.step_while(|job| job == name)?
-                    || (converts() && self.step_while(|job| job == JobName::Convert)?),
+                    || (converts() && self.step_while(|job| job == JobName::Convert)?)
+                    || (mends() && self.step_while(|job| job == JobName::Repair)?),
             )
         };
         while name.row().map(|row| self.fs.cursors.get(row)).transpose()? != Some(0) {

@@ -140,7 +140,8 @@ fn no_layer_is_shed_from_shards_that_are_short() {
         let bay = pool.bay_of(name);
         pool.machine.lock().bays[bay].drive.cut_short(name, 2);
     }
-    convert(&daemon, "mds:k=5");
+    daemon.pool.converter.convert("mds:k=5").unwrap();
+    daemon.pool.steering.finish(Convert).unwrap();
     assert_eq!(daemon.pool.converter.unconverted_bytes().unwrap(), 0);
     assert!((0..6).all(|lost| pool.survives([lost], "file", LEN)));
 }
