@@ -20,6 +20,8 @@ def written_by(trial: Trial, pool: Pool, subject: str, command: str, *words: obj
 
 
 def read(trial: Trial, pool: Pool, size: int, subject: str) -> None:
+    # A virtual machine's host may have dropped the bytes from a cache of its own.
+    fio("read", pool.point, size)
     pool.chill("--repair-after", "never")
     trial.record(READ, subject, fio("read", pool.point, size).mib_per_second)
     pool.chill("--repair-after", "never")

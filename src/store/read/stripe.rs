@@ -94,12 +94,9 @@ impl StripeRead {
         policy: ReadPolicy,
         priority: Priority,
     ) -> Self {
-        let how = (policy, priority);
-        if sectors.segment.parked.is_empty() {
-            return Self::on_disks(reader, sectors, wanted, how);
-        }
-        let (parked, wanted) = ParkedRead::start(reader, &sectors, wanted, how);
-        Self { parked: Some(parked.into()), ..Self::on_disks(reader, sectors, wanted, how) }
+        let (mut read, requests) = Self::plan(reader, sectors, wanted, (policy, priority));
+        read.ask(requests);
+        read
     }
 
     /// The same with no help from the carriers of parked columns.
@@ -107,9 +104,9 @@ impl StripeRead {
         reader: &StripeReader,
         sectors: Sectors,
         wanted: Vec<Range<usize>>,
-        (policy, priority): (ReadPolicy, Priority),
+        how: (ReadPolicy, Priority),
     ) -> Self {
-        let (mut read, requests) = Self::plan(reader, sectors, wanted, policy, priority);
+        let (mut read, requests) = Self::plan_on_disks(reader, sectors, wanted, how);
         read.ask(requests);
         read
     }
@@ -122,10 +119,7 @@ impl StripeRead {
         wanted: Vec<Range<usize>>,
         policy: ReadPolicy,
     ) -> Self {
-        if !sectors.segment.parked.is_empty() {
-            return Self::start(reader, sectors, wanted, policy, Priority::Now);
-        }
-        let (mut read, requests) = Self::plan(reader, sectors, wanted, policy, Priority::Now);
+        let (mut read, requests) = Self::plan(reader, sectors, wanted, (policy, Priority::Now));
         if let [request] = &requests[..]
             && request.run.len() <= MAX_INLINE_SECTORS
             && let (disk, fetch) = read.fetch(request)
@@ -142,8 +136,21 @@ impl StripeRead {
         reader: &StripeReader,
         sectors: Sectors,
         wanted: Vec<Range<usize>>,
-        policy: ReadPolicy,
-        priority: Priority,
+        how: (ReadPolicy, Priority),
+    ) -> (Self, Vec<ReadRequest>) {
+        if sectors.segment.parked.is_empty() {
+            return Self::plan_on_disks(reader, sectors, wanted, how);
+        }
+        let (parked, wanted) = ParkedRead::start(reader, &sectors, wanted, how);
+        let (read, requests) = Self::plan_on_disks(reader, sectors, wanted, how);
+        (Self { parked: Some(parked.into()), ..read }, requests)
+    }
+
+    fn plan_on_disks(
+        reader: &StripeReader,
+        sectors: Sectors,
+        wanted: Vec<Range<usize>>,
+        (policy, priority): (ReadPolicy, Priority),
     ) -> (Self, Vec<ReadRequest>) {
         let disks = reader.disks.get_all(&sectors.segment.disks);
         let (planner, requests) =
