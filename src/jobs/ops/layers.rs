@@ -26,15 +26,15 @@ impl LayerChanger {
     }
 
     /// The lower layers may be all that makes up for a column, so they go only from a whole segment.
-    fn adopt(&self, segment: &Segment, changed: &Segment) -> io::Result<()> {
+    fn require_whole(&self, segment: &Segment) -> io::Result<()> {
         let SegmentEditor { store, fs, .. } = &*self.editor;
-        if fs.losses.in_span(segment.start.span)?.is_empty()
-            && store.damage.has_all_columns(segment)
-            && store.damage.adopt_layers(changed)
-        {
-            return Ok(());
-        }
-        Err(io::Error::other("a segment keeps its layers while it lacks a column"))
+        let has_losses = !fs.losses.in_span(segment.start.span)?.is_empty();
+        if !has_losses && store.damage.has_all_columns(segment) { Ok(()) } else { Err(not_whole()) }
+    }
+
+    fn adopt(&self, segment: &Segment, changed: &Segment) -> io::Result<()> {
+        self.require_whole(segment)?;
+        if self.editor.store.damage.adopt_layers(changed) { Ok(()) } else { Err(not_whole()) }
     }
 
     /// Writes nothing but the commit.
@@ -66,6 +66,8 @@ impl LayerChanger {
             return Err(io::Error::new(io::ErrorKind::StorageFull, why));
         }
         fs.syncer.record_features(&[Features::SPLIT_SHARDS, Features::CHANGED_LAYERS])?;
+        report_short_shards(store, std::slice::from_ref(&segment))?;
+        self.require_whole(&segment)?;
         let write = || {
             let carriers =
                 match write_lower_layers(store, &segment, &changed, &|it| throttle.done(it))? {
@@ -79,4 +81,8 @@ impl LayerChanger {
         };
         write().inspect_err(|_| self.editor.leave_to_sweep(segment.shards().map(|it| it.1)))
     }
+}
+
+fn not_whole() -> io::Error {
+    io::Error::other("a segment keeps its layers while it lacks a column")
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use itertools::Itertools;
 
 use super::pool::{Pool, holds_noise, shard_names, status, store_noise, work, written_bytes};
+use crate::format::{SECTOR_BYTES, sector};
 use crate::jobs::JobName::{Convert, Repair, Scrub};
 use crate::pool::{PoolState, check};
 use crate::sim::daemon::Daemon;
@@ -144,6 +145,49 @@ fn no_layer_is_shed_from_shards_that_are_short() {
     daemon.pool.steering.finish(Convert).unwrap();
     assert_eq!(daemon.pool.converter.unconverted_bytes().unwrap(), 0);
     assert!((0..6).all(|lost| pool.survives([lost], "file", LEN)));
+}
+
+#[test]
+fn short_carriers_and_short_parity_are_mended_before_any_layer_goes() {
+    for (is_parked, old, new) in [(true, "mds:k=5/4", "mds:k=5"), (false, "mds:k=4/2", "mds:k=4/3")]
+    {
+        let pool = filled(6, old);
+        pool.unplug(is_parked.then_some(0));
+        let (_process, daemon) = pool.mount();
+        work(&daemon, Repair);
+        let segment = segments(&daemon).remove(0);
+        for name in shard_names(segment.carriers().next().unwrap_or(&segment)).iter().rev().take(2)
+        {
+            let bay = pool.bay_of(name);
+            pool.machine.lock().bays[bay].drive.cut_short(name, 2);
+        }
+        convert(&daemon, new);
+        let tolerance = daemon.fs.store.spec().tolerance();
+        assert_eq!(status(&daemon).can_lose, tolerance);
+        assert!(
+            (1..6).combinations(tolerance).all(|lost| pool.survives(lost, "file", LEN)),
+            "{new}"
+        );
+    }
+}
+
+#[test]
+fn a_sector_that_is_wrong_under_a_right_checksum_is_mended_by_the_next_mount_too() {
+    let pool = filled(6, "mds:k=5/4");
+    let (process, daemon) = pool.mount();
+    daemon.pool.steering.pause(Repair).unwrap();
+    let part = segments(&daemon)[0].parts(5).remove(0);
+    let (bay, mut wrong) = (pool.bay_of(&part.name), vec![1; SECTOR_BYTES]);
+    sector::set_checksum(&mut wrong, part.seed(1));
+    {
+        let drive = &mut pool.machine.lock().bays[bay].drive;
+        drive.write(drive.find(&part.name).unwrap(), SECTOR_BYTES as u64, &wrong, 0).unwrap();
+    }
+    work(&daemon, Scrub);
+    drop((daemon, process));
+    let (_process, daemon) = pool.mount();
+    work(&daemon, Repair);
+    assert!(check(&daemon.fs.meta, &|_| ()).unwrap().is_clean());
 }
 
 #[test]

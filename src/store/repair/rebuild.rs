@@ -51,8 +51,14 @@ pub fn rebuild_columns(
     let run_bytes = if is_long { LONG_RUN_BYTES } else { IN_FLIGHT_BYTES };
     let run_stripes = (run_bytes / (lower_bytes * columns.len()).max(1)).max(1) as u64;
     let (mut writes, mut gaps) = (Replies::new(), Gaps::default());
-    for sectors in reader.read_whole(segment, &wanted) {
+    let in_place = columns.iter().filter(|it| segment.shards().contains(it));
+    let suspect = layout.runs(in_place.flat_map(|it| layout.sectors_of_column(it.0)).sorted());
+    let stripes = (0..segment.stripes()).map(|at| (without(segment, at, &suspect), wanted.clone()));
+    for mut sectors in reader.read_all(stripes) {
         let stripe = sectors.stripe;
+        if !suspect.is_empty() && !sectors.has_all(&wanted) {
+            sectors = reader.read(Sectors::new(segment, stripe), wanted.clone());
+        }
         let mut is_whole = true;
         for (run, shard) in &mut targets {
             is_whole &= write_sectors(shard, &sectors, run.clone());
@@ -86,8 +92,7 @@ pub fn rebuild_sectors(
     run: Range<usize>,
 ) -> io::Result<Gaps> {
     let column = segment.layout.column_of(run.start);
-    let mut distrusted = Sectors::new(segment, stripe);
-    distrusted.states[run.clone()].fill(State::Bad);
+    let distrusted = without(segment, stripe, std::slice::from_ref(&run));
     let mut sectors = reader.read(distrusted, vec![run.clone()]);
     if run.clone().any(|sector| !sectors.has(sector)) {
         // A failed read makes a whole run suspect, and most of it may be sound.
@@ -100,6 +105,14 @@ pub fn rebuild_sectors(
     shard.submit(&mut writes);
     wait_until(&mut writes, 0)?;
     if is_whole { Ok(Gaps::default()) } else { explain_gap(reader, segment, stripe) }
+}
+
+/// For a read that does without sectors that are to be mended. They may be wrong under a right
+/// checksum, so they are turned to only if the others do not suffice.
+fn without(segment: &Arc<Segment>, stripe: u64, runs: &[Range<usize>]) -> Sectors {
+    let mut sectors = Sectors::new(segment, stripe);
+    runs.iter().for_each(|run| sectors.states[run.clone()].fill(State::Bad));
+    sectors
 }
 
 /// The gaps of a stripe of which some sector could not be had a moment ago.

@@ -94,11 +94,11 @@ impl ShardFile {
     }
 }
 
-/// Reports the shards whose first file is absent, short or unfinished, as on a disk that was put back
-/// from a backup. It reads none of them, and fails if a disk does not say.
+/// Reports the shards of some segments and their carriers whose first file is absent, short or
+/// unfinished, as on a disk that was put back from a backup. It reads none of them, and fails if a disk does not say.
 pub fn report_short_shards(store: &Store, segments: &[Arc<Segment>]) -> io::Result<()> {
     let (mut replies, mut asked) = (Replies::new(), Vec::new());
-    for segment in segments {
+    for segment in segments.iter().flat_map(|it| it.carriers().chain([it])) {
         for (column, id) in segment.shards() {
             let Some(disk) = store.disks.get(id) else { continue };
             let (part, mark) =
