@@ -93,7 +93,7 @@ impl Process {
         meta::destroy(&self.discover().map_err(io::Error::other)?)
     }
 
-    fn discover(&self) -> Result<Discovery, Refusal> {
+    pub fn discover(&self) -> Result<Discovery, Refusal> {
         Discovery::run(&self.disks)?.ok_or_else(|| Refusal::Remains(Path::new("nothing").into()))
     }
 

@@ -108,7 +108,9 @@ fn shards_that_are_flipped_cut_swapped_or_a_fifo_are_read_around_and_mended() {
         pool.run("scrub mnt");
         for disk in disks {
             let status = pool.disk_status(*disk);
-            assert!(status["checksum_errors"] != 0 || status["io_errors"] != 0, "{status}");
+            // The FIFO counts as an absent file, which is damage and no error of the disk.
+            let has_errors = status["checksum_errors"] != 0 || status["io_errors"] != 0;
+            assert!(status["damage_found"] != 0 && (has_errors || *disk == 3), "{status}");
         }
         pool.unmount();
         assert!(shards.clone().map(|shard| fs::read(shard).unwrap()) == sound);

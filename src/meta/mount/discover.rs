@@ -92,7 +92,9 @@ impl Scan {
 impl Discovery {
     /// None if no disk holds anything of flexfs.
     pub fn run(disks: &Arc<Disks>) -> Result<Option<Self>, Refusal> {
-        let quick = Self::run_with(disks, false);
+        // The first look adds the remembered paths to these.
+        let named = disks.all();
+        let quick = Self::run_with(disks, &named, false);
         let is_short = |discovery: &Self| {
             let quorum = Quorum::of(&discovery.root.roster);
             quorum.count(discovery.seen.iter().map(|it| it.label.disk)) < quorum.to_start_early()
@@ -102,12 +104,15 @@ impl Discovery {
         if is_enough || disks.all().iter().all(|disk| disk.stalled_for(Lane::Admin).is_zero()) {
             return quick;
         }
-        Self::run_with(disks, true)
+        Self::run_with(disks, &named, true)
     }
 
-    fn run_with(disks: &Arc<Disks>, patient: bool) -> Result<Option<Self>, Refusal> {
-        let named = disks.all();
-        let Scan { mut seen, mut vacant, remains, mut unusable } = Scan::of(&named, patient)?;
+    fn run_with(
+        disks: &Arc<Disks>,
+        named: &[Arc<Disk>],
+        patient: bool,
+    ) -> Result<Option<Self>, Refusal> {
+        let Scan { mut seen, mut vacant, remains, mut unusable } = Scan::of(named, patient)?;
         let path = |seen: &Seen| seen.disk.path().to_owned();
         if let Some((a, b)) =
             seen.iter().tuple_windows().find(|(a, b)| a.label.pool != b.label.pool)
@@ -123,16 +128,17 @@ impl Discovery {
         };
 
         let named: Vec<PathBuf> = named.iter().map(|disk| disk.path().into()).collect();
+        let mut tried = named.clone();
         // A copy of a pool must never reach for the original's folders.
         while has_not_moved(&root.roster, &seen) {
-            let watched = disks.all();
-            let is_new = |path: &&Path| watched.iter().all(|disk| disk.path() != *path);
+            let is_new = |path: &&Path| tried.iter().all(|it| it != path);
             let remembered =
                 root.roster.members.iter().filter(|it| it.is_at_path).map(|it| it.path());
             let more: Vec<_> = remembered.filter(is_new).map(|path| disks.at(path)).collect();
             if more.is_empty() {
                 break;
             }
+            tried.extend(more.iter().map(|disk| disk.path().into()));
             // Whatever else is there now is not this pool's business.
             for disk in more.chunks(1).filter_map(|disk| Scan::of(disk, true).ok()) {
                 seen.extend(disk.seen.into_iter().filter(|it| it.label.pool == root.pool));

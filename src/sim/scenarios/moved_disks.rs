@@ -219,3 +219,14 @@ fn a_refused_command_does_not_make_the_pool_take_a_disk_from_the_path_later() {
         assert_eq!(states_at(&daemon, &path), [DiskState::Missing], "command {number}");
     }
 }
+
+#[test]
+fn a_remembered_path_does_not_count_as_named_when_a_slow_disk_is_waited_for() {
+    let pool = Pool::new(6, "mds");
+    let paths: Vec<_> = pool.machine.lock().bays.iter().map(|bay| bay.path.clone()).collect();
+    pool.unplug(4..6);
+    pool.spin_down(1, 15);
+    let process = Process::start_with(&pool.machine, paths[..3].into()).unwrap();
+    let discovery = process.discover().unwrap();
+    assert_eq!((discovery.seen.len(), discovery.is_named(&paths[3])), (4, false));
+}
