@@ -58,7 +58,9 @@ fn a_full_pool_offers_to_shed_a_layer_and_does_so_only_when_told() {
     assert!(free_bytes(&pool.path("")) as usize > held / 5);
     pool.write("new", held / 5);
     pool.refuses("convert mnt --code mds:k=10/8", 1, &["would have room for"]);
-    pool.assert_survives(&[1, 2]);
+    pool.run("sync mnt");
+    pool.assert_survives_a_crash();
+    assert_eq!(pool.status()["can_lose"], 2);
 }
 
 #[test]
