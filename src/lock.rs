@@ -12,6 +12,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
     Calls,
+    Generations,
     Jobs,
     DiskMonitor,
     Roster,

@@ -11,6 +11,8 @@ use crate::text::unescape;
 pub struct Mount {
     pub point: PathBuf,
     pub source: PathBuf,
+    /// The folder of the file system that it shows.
+    pub root: PathBuf,
     /// Such as `ext4`.
     pub kind: String,
     /// `MAJOR:MINOR`. All mounts of one file system have the same, subvolumes too.
@@ -39,6 +41,7 @@ pub fn parse(line: &[u8]) -> Option<Mount> {
     Some(Mount {
         point: path(info.mount_point.to_str()?),
         source: path(&info.mount_source.unwrap_or_default()),
+        root: path(&info.root),
         kind: info.fs_type,
         device: info.majmin,
         options: info.super_options.into_iter().chain(info.mount_options).collect(),

@@ -9,6 +9,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::WrongUsage;
 use crate::daemon::{self, Creation, Monitoring, Opening, Origin, Setting, paths};
+use crate::fs::snapshots::Retention;
 use crate::fuse::MountFlags;
 use crate::jobs::Settings;
 use crate::meta::Access;
@@ -62,6 +63,13 @@ pub struct Choices {
     /// The same for a scrub alone [default: the job rate]
     #[arg(long, value_name = "SIZE", value_parser = job_rate)]
     pub scrub_rate: Option<Bytes>,
+    /// How often a snapshot is taken, if the pool has changed: 1s to 3650d, or `never` [default: never]
+    #[arg(long, value_name = "TIME", value_parser = period)]
+    pub snapshot_every: Option<Delay>,
+    /// Which of those are kept: counts of last, hourly, daily, weekly, monthly and yearly ones
+    /// [default: hourly=24,daily=30,monthly=12]
+    #[arg(long, value_name = "RULES")]
+    pub snapshot_keep: Option<Retention>,
     /// Memory for reading ahead, from 16 MiB to 1 TiB [default: 128MiB]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     pub cache: Option<Bytes>,
@@ -97,6 +105,8 @@ impl Choices {
             self.scrub_every.map(|delay| Setting::ScrubEvery(delay.0)),
             self.job_rate.map(|rate| Setting::JobRate(Some(rate.0))),
             self.scrub_rate.map(|rate| Setting::ScrubRate(Some(rate.0))),
+            self.snapshot_every.map(|delay| Setting::SnapshotEvery(delay.0)),
+            self.snapshot_keep.map(Setting::SnapshotKeep),
             self.cache.map(|size| Setting::Cache(size.0)),
             self.read_policy.map(Setting::ReadPolicy),
             self.metrics.map(|address| Setting::Metrics(Some(address))),
@@ -108,12 +118,14 @@ impl Choices {
 }
 
 /// What each setting is where nothing says otherwise.
-pub fn default_settings() -> [Setting; 9] {
+pub fn default_settings() -> [Setting; 11] {
     [
         Setting::RepairAfter(Some(REPAIR_AFTER)),
         Setting::ScrubEvery(Some(SCRUB_EVERY)),
         Setting::JobRate(None),
         Setting::ScrubRate(None),
+        Setting::SnapshotEvery(None),
+        Setting::SnapshotKeep(Retention::default()),
         Setting::Cache(Tuning::default().cache_bytes as u64),
         Setting::ReadPolicy(ReadPolicy::default()),
         Setting::Metrics(None),
@@ -167,6 +179,8 @@ impl Wishes {
             scrub_every: choices.scrub_every.map_or(Some(SCRUB_EVERY), |delay| delay.0),
             job_rate: choices.job_rate.map(|rate| rate.0),
             scrub_rate: choices.scrub_rate.map(|rate| rate.0),
+            snapshot_every: choices.snapshot_every.and_then(|delay| delay.0),
+            snapshot_keep: choices.snapshot_keep.unwrap_or_default(),
         };
         let monitoring = Monitoring {
             address: choices.metrics,

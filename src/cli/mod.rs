@@ -7,6 +7,7 @@ mod config;
 mod demo;
 mod disks;
 mod history;
+mod inside;
 mod jobs;
 mod lab;
 mod manual;
@@ -15,11 +16,14 @@ mod mount;
 mod offline;
 mod pools;
 mod populate;
+mod remote;
+mod replicate;
 mod settings;
 mod slips;
 mod snapshot;
 mod status;
 mod table;
+mod transfer;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
@@ -45,7 +49,7 @@ enum Command {
     Create(pools::CreateArgs),
     /// Mount the pool on some disks, or create one there
     Mount(Box<mount::MountArgs>),
-    /// Make everything durable, and unmount a pool
+    /// Make everything durable, and unmount a pool; or end the mount of a snapshot
     Unmount(mount::UnmountArgs),
     /// Show a pool's health, space, disks and jobs
     Status(status::StatusArgs),
@@ -73,9 +77,15 @@ enum Command {
     /// Pause, resume or cancel a job
     #[command(subcommand)]
     Job(jobs::JobCommand),
-    /// Create, delete or list read-only snapshots
+    /// Create, delete, list, compare or mount read-only snapshots, or roll back to one
     #[command(subcommand)]
     Snapshot(snapshot::SnapshotCommand),
+    /// Write a snapshot, or what has changed since another, to standard output
+    Send(transfer::SendArgs),
+    /// Apply a stream of `send` to a folder of a pool, and take a snapshot
+    Receive(transfer::ReceiveArgs),
+    /// Bring a copy in another pool up to date: snapshot, send, receive and prune
+    Replicate(replicate::ReplicateArgs),
     /// Make a pool writable again that has lost too many disks for good
     Recover(offline::RecoverArgs),
     /// Check a pool that is not mounted, and change nothing
@@ -136,6 +146,9 @@ impl Command {
             Self::Convert(args) => args.run(),
             Self::Disk(command) => command.run(),
             Self::Snapshot(command) => command.run(),
+            Self::Send(args) => args.run(),
+            Self::Receive(args) => args.run(),
+            Self::Replicate(args) => args.run(),
             Self::Recover(args) => args.run(),
             Self::Check(args) => args.run(),
             Self::Demo => demo::run(),

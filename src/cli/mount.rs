@@ -1,12 +1,12 @@
 //! `mount`, `unmount` and `sync`.
 
 use std::ffi::OsString;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, ErrorKind};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 
 use super::choices::{Choices, Wishes};
@@ -117,6 +117,15 @@ pub struct UnmountArgs {
 
 impl UnmountArgs {
     pub fn run(self) -> Result<()> {
+        if let Some(point) = self.snapshot_point()? {
+            return fuse::unmount(&point, self.force).map_err(|error| match error.kind() {
+                ErrorKind::ResourceBusy => anyhow!(
+                    "{point:?} is busy\n  \
+                     End the programs that use it (`fuser -vm` lists them), or add --force."
+                ),
+                _ => anyhow!("cannot unmount {point:?}: {error}"),
+            });
+        }
         let client = self.client()?;
         let point = &client.mounted.point;
         match client.ask(&Request::Unmount { force: self.force }) {
@@ -127,6 +136,14 @@ impl UnmountArgs {
             }
             answer => answer,
         }
+    }
+
+    fn snapshot_point(&self) -> Result<Option<PathBuf>> {
+        // Resolving the path of a pool would ask its daemon, which may be the trouble.
+        if Mounted::at(&std::path::absolute(&self.point)?)?.is_some() {
+            return Ok(None);
+        }
+        Ok(Mounted::snapshot_at(&paths::resolve(&self.point)?)?.map(|mounted| mounted.point))
     }
 
     /// Only the mount point itself will do: the path may be that of a pool within a pool, which has

@@ -18,8 +18,9 @@ use crate::text::quoted;
 pub struct SetArgs {
     #[command(flatten)]
     pool: PoolArgs,
-    /// repair_after, scrub_every, job_rate, scrub_rate, cache, read_policy, metrics, on_event or
-    /// options, as in a config file; `none` lifts a rate, and turns metrics or on_event off
+    /// repair_after, scrub_every, job_rate, scrub_rate, snapshot_every, snapshot_keep, cache,
+    /// read_policy, metrics, on_event or options, as in a config file; `none` lifts a rate, and turns
+    /// snapshot_every, metrics or on_event off
     #[arg(required = true, value_name = "KEY=VALUE", value_parser = parse)]
     settings: Vec<Setting>,
 }
@@ -44,6 +45,8 @@ pub fn parse(assignment: &str) -> Result<Setting, String> {
         "scrub_every" => Setting::ScrubEvery(choices::period(text)?.0),
         "job_rate" => Setting::JobRate(rate()?),
         "scrub_rate" => Setting::ScrubRate(rate()?),
+        "snapshot_every" => Setting::SnapshotEvery(choices::period(given.unwrap_or("never"))?.0),
+        "snapshot_keep" => Setting::SnapshotKeep(text.parse()?),
         "cache" => Setting::Cache(choices::cache_size(text)?.0),
         "read_policy" => Setting::ReadPolicy(choices::read_policy(text)?),
         "metrics" => Setting::Metrics(given.map(choices::address).transpose()?),

@@ -1,6 +1,6 @@
 //! The commands' side of the control socket.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,8 @@ use serde::de::DeserializeOwned;
 
 use super::control::SOCKET_PREFIX;
 use super::paths;
-use super::protocol::{Report, Request, Response};
+use super::protocol::{Report, Request, Response, StreamRequest};
+use super::streams::widen;
 use crate::fuse::Mounted;
 use crate::text::quoted;
 
@@ -103,21 +104,30 @@ impl Client {
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        let process = matches!(request, Request::Unmount { .. }).then(|| self.process()).flatten();
+        let answer = self.call(request)?.response()?;
+        process.map_or(Ok(()), |process| process.await_end())?;
+        Ok(answer)
+    }
+
+    /// Returns once the daemon has agreed to it.
+    pub fn open_stream(&self, request: StreamRequest) -> Result<Connection> {
+        let mut connection = self.call(&Request::Stream(request))?;
+        widen(connection.input.get_ref());
+        connection.response().map(|()| connection)
+    }
+
+    fn call(&self, request: &Request) -> Result<Connection> {
         let Mounted { point, owner, .. } = &self.mounted;
         let me = rustix::process::geteuid().as_raw();
         ensure!(
             me == 0 || me == *owner,
             "only root and the user who mounted {point:?} can control it\n  Run this with sudo."
         );
-        let process = matches!(request, Request::Unmount { .. }).then(|| self.process()).flatten();
-        let (line, mut answer) = (serde_json::to_string(request)?, Vec::new());
-        let talk = self.connect().and_then(|mut stream| {
-            writeln!(stream, "{line}")?;
-            stream.read_to_end(&mut answer)
-        });
-        match talk.map_err(|error| error.kind()) {
-            Ok(1..) => {}
-            Err(ErrorKind::WouldBlock) => bail!("the daemon of {point:?} does not answer"),
+        let line = serde_json::to_string(request)? + "\n";
+        let call = self.connect().and_then(|mut it| it.write_all(line.as_bytes()).map(|()| it));
+        match call.map_err(|error| error.kind()) {
+            Ok(stream) => Ok(Connection { input: BufReader::new(stream), point: point.clone() }),
             Err(ErrorKind::ConnectionRefused) if self.mounted.is_dead() => bail!(
                 "the daemon of {point:?} has gone\n  \
                  Mount the pool again, or clear the dead mount with: flexfs unmount {}",
@@ -127,16 +137,41 @@ impl Client {
                 "the daemon of {point:?} cannot be reached\n  \
                  Run this in the network namespace in which it was mounted."
             ),
-            _ => bail!("the daemon of {point:?} ended before it answered"),
+            Err(kind) => Err(no_answer(point, kind)),
         }
-        let response: Response = serde_json::from_slice(&answer)?;
-        process.filter(|_| response.is_ok()).map_or(Ok(()), |process| process.await_end())?;
-        serde_json::from_value(response.map_err(|why| anyhow!(with_point(&why, point)))?)
-            .context("the daemon is another version of flexfs; mount the pool again with this one")
     }
 
     pub fn status(&self) -> Result<Report> {
         self.ask(&Request::Status)
+    }
+}
+
+/// A request that has been made.
+pub struct Connection {
+    pub input: BufReader<UnixStream>,
+    point: PathBuf,
+}
+
+impl Connection {
+    /// The next one.
+    pub fn response<T: DeserializeOwned>(&mut self) -> Result<T> {
+        let (point, mut line) = (&self.point, Vec::new());
+        match self.input.read_until(b'\n', &mut line) {
+            Ok(1..) => {}
+            Ok(0) => return Err(no_answer(point, ErrorKind::UnexpectedEof)),
+            Err(error) => return Err(no_answer(point, error.kind())),
+        }
+        let response: Response = serde_json::from_slice(&line)
+            .map_err(|_| no_answer(point, ErrorKind::UnexpectedEof))?;
+        serde_json::from_value(response.map_err(|why| anyhow!(with_point(&why, point)))?)
+            .context("the daemon is another version of flexfs; mount the pool again with this one")
+    }
+}
+
+fn no_answer(point: &Path, why: ErrorKind) -> anyhow::Error {
+    match why {
+        ErrorKind::WouldBlock => anyhow!("the daemon of {point:?} does not answer"),
+        _ => anyhow!("the daemon of {point:?} ended before it answered"),
     }
 }
 
@@ -159,6 +194,7 @@ fn with_point(error: &str, point: &Path) -> String {
     match error.rsplit_once(": flexfs ").filter(|(cause, _)| cause.contains('\n')) {
         Some((cause, command)) => {
             let command = command.replacen(" MNT ", &format!(" {} ", quoted(point)), 1);
+            let command = command.replacen(" MNT/", &format!(" {}/", quoted(point)), 1);
             format!("{cause}: flexfs {command}")
         }
         None => error.into(),

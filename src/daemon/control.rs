@@ -16,12 +16,12 @@ use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::timeout;
 
-use super::Daemon;
 use super::protocol::{Request, Response};
 use super::requests::answer;
+use super::{Daemon, streams};
 
 pub const SOCKET_PREFIX: &str = "flexfs:";
-const MAX_REQUEST_BYTES: u64 = 256 << 10;
+const MAX_REQUEST_BYTES: u64 = 16 << 20;
 const REQUEST_WITHIN: Duration = Duration::from_secs(10);
 const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(2);
 
@@ -102,6 +102,11 @@ async fn talk(mut stream: UnixStream, daemon: Arc<Daemon>, mut stopped: Stopped)
         Err(_) => {
             Err("the daemon does not know this request; mount the pool again with this flexfs"
                 .into())
+        }
+        Ok(Request::Stream(request)) => {
+            let socket = stream.into_std()?;
+            socket.set_nonblocking(false)?;
+            return Ok(spawn_blocking(move || streams::serve(&daemon, request, socket)).await??);
         }
         Ok(request) => {
             let ends = matches!(request, Request::Unmount { .. });

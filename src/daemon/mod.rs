@@ -2,6 +2,7 @@
 //! and stops with everything durable however it is asked to.
 
 mod client;
+mod commands;
 mod control;
 mod exports;
 mod holder;
@@ -17,7 +18,9 @@ mod protocol;
 mod requests;
 mod scan;
 mod settings;
+mod snapshots;
 mod state;
+mod streams;
 pub mod timers;
 
 use std::io;
@@ -31,12 +34,14 @@ use parking_lot::Mutex;
 use sd_notify::NotifyState;
 use tokio::sync::Notify;
 
-pub use client::{Client, IN_PASSING};
+pub use client::{Client, Connection, IN_PASSING};
 pub use holder::way_out;
 pub use lifecycle::{Blueprint, destroy, require_all_named};
 pub use monitor::Monitoring;
 pub use open::{Creation, Opening, discover};
-pub use protocol::{EventInfo, Report, Request, SnapshotInfo};
+pub use protocol::{
+    ChangeInfo, EventInfo, Report, Request, SnapshotListing, SnapshotRequest, StreamRequest,
+};
 pub use scan::{Scan, scan};
 pub use settings::{Origin, Setting};
 pub use state::working_copy;
@@ -81,6 +86,7 @@ struct Daemon {
     /// What the mount table calls this daemon's mount.
     source: String,
     link: OnceLock<Arc<fuse::Link>>,
+    commands: commands::Commands,
     /// The mount is gone.
     unmounted: Notify,
     /// The user has accepted the loss of what cannot be made durable.
@@ -108,6 +114,7 @@ pub fn run(options: Options) -> Result<()> {
         let daemon = Arc::new(Daemon {
             source: server.name.clone(),
             link: OnceLock::new(),
+            commands: Default::default(),
             point: point.clone(),
             working_copy: opened.working_copy.clone(),
             log: detach.then(|| state::log_file(&opened.working_copy)),
@@ -135,7 +142,7 @@ pub fn run(options: Options) -> Result<()> {
 
     opened.announce();
     let news = mounts::note_mount(&daemon.pool, &point);
-    let timers = timers::start(&daemon.pool, daemon.log.clone())?;
+    let timers = timers::start(&daemon)?;
     let tell_the_news = || news.iter().for_each(|line| log::info!("{line}"));
     match &daemon.log {
         Some(log) => logging::detach(log, tell_the_news),
@@ -153,6 +160,10 @@ pub fn run(options: Options) -> Result<()> {
         }
         drop(sampling);
         stopping.monitor.endpoint.serve(None, None);
+        stopping.commands.stop();
+        if let Err(error) = snapshots::unmount_all(&stopping, true) {
+            log::warn!("{error:#}");
+        }
         link.cut();
         stopping.stop(timers)
     };
@@ -210,6 +221,7 @@ impl Daemon {
                     .into(),
             );
         }
+        warnings.extend(snapshots::warnings(self));
         warnings
     }
 
@@ -254,6 +266,7 @@ impl Daemon {
                  Reconnect the disks or free some space, or give it up with --force."
             )
         })?;
+        snapshots::unmount_all(self, false)?;
         match self.remove_mount(false) {
             Err(error) if error.kind() == std::io::ErrorKind::ResourceBusy => anyhow::bail!(
                 "{point:?} is busy\n  \

@@ -9,6 +9,9 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::Setting;
+use crate::format::Destination;
+use crate::format::stream::Place;
+use crate::fs::snapshots::{ChangeKind, Retention};
 use crate::jobs::JobName;
 use crate::pool::{PoolState, Status};
 use crate::text::{counted, name_of, timestamp};
@@ -41,6 +44,9 @@ pub enum Request {
     CreateSnapshot(OsString),
     DeleteSnapshot(OsString),
     Snapshots,
+    Snapshot(SnapshotRequest),
+    /// Its first answer is a line, and more follows it.
+    Stream(StreamRequest),
     Pause(JobName),
     Resume(JobName),
     /// Is answered with what that has come to, in words.
@@ -61,6 +67,41 @@ pub enum Request {
     Configure(Vec<Setting>),
     Origin,
     History,
+}
+
+/// Paths are from the pool's top, unless they are called points.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    /// Is answered with the name.
+    CreateTimed(Option<Destination>),
+    /// All, or none.
+    Delete(Vec<OsString>),
+    List,
+    RollBack {
+        name: OsString,
+        path: OsString,
+    },
+    Mount {
+        name: OsString,
+        point: OsString,
+    },
+    /// Is answered with each snapshot's source for this folder, and its purpose.
+    Sources(OsString),
+    FolderState(OsString),
+    /// Is answered with whether there was a transfer.
+    Abort(OsString),
+    /// How a replication has ended, in words.
+    Replicated(Result<String, String>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum StreamRequest {
+    /// A response follows for each change, and then one of null.
+    Diff { old: OsString, new: Option<OsString> },
+    /// The stream follows.
+    Send { name: OsString, base: Option<OsString>, folder: OsString, start: Place },
+    /// The command sends the stream, and gets the snapshot's name in a second response.
+    Receive { folder: OsString, name: Option<OsString>, keep: Option<Retention> },
 }
 
 pub type Response = Result<serde_json::Value, String>;
@@ -124,7 +165,11 @@ impl Report {
 
     /// Those that are not off.
     pub fn describe_settings(&self) -> String {
-        let set = self.settings.iter().filter(|(_, value)| !value.is_null());
+        let is_on = |key: &str| self.settings.get(key).is_some_and(|value| !value.is_null());
+        let set = self
+            .settings
+            .iter()
+            .filter(|(key, _)| is_on(if *key == "snapshot_keep" { "snapshot_every" } else { key }));
         set.map(|(key, value)| Setting::describe(key, value)).join(" ")
     }
 }
@@ -142,4 +187,30 @@ pub struct SnapshotInfo {
     pub name: String,
     /// In UTC, as in RFC 3339.
     pub taken: String,
+    pub used_bytes: u64,
+    /// `manual`, `scheduled`, `replication` or `received`.
+    pub kind: String,
+}
+
+/// A transfer that can be resumed, or is under way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TransferInfo {
+    pub folder: String,
+    pub name: String,
+    pub used_bytes: u64,
+    pub resume: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotListing {
+    pub snapshots: Vec<SnapshotInfo>,
+    pub unfinished: Vec<TransferInfo>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ChangeInfo {
+    pub path: String,
+    pub kind: ChangeKind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
 }

@@ -1,16 +1,14 @@
 //! What the daemon does for each request of a command.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsString;
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use serde_json::{Value, to_value};
 
-use super::protocol::{EventInfo, Request, SnapshotInfo};
-use super::{Daemon, paths, settings};
-use crate::format::{EventRow, Snapshot};
-use crate::fs;
+use super::protocol::{EventInfo, Request, SnapshotRequest};
+use super::{Daemon, paths, settings, snapshots};
+use crate::format::EventRow;
 use crate::jobs::JobName;
 use crate::pool::Departure;
 use crate::text::timestamp;
@@ -68,42 +66,17 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         Request::History => {
             to_value(Vec::from_iter(fs.maintenance.events.all()?.iter().map(event_info)))?
         }
-        Request::CreateSnapshot(name) => {
-            daemon.collect_mapped_pages();
-            let created = fs.create_snapshot(name.as_bytes());
-            to_value(created.map_err(|error| about_snapshot(&name, error))?)?
-        }
+        Request::CreateSnapshot(name) => to_value(snapshots::create(daemon, &name)?)?,
         Request::DeleteSnapshot(name) => {
-            let deleted = fs.delete_snapshot(name.as_bytes());
-            to_value(deleted.map_err(|error| about_snapshot(&name, error))?)?
+            snapshots::answer(daemon, SnapshotRequest::Delete(vec![name]))?
         }
-        Request::Snapshots => to_value(Vec::from_iter(fs.snapshots()?.iter().map(snapshot_info)))?,
+        Request::Snapshots => to_value(snapshots::list(daemon)?.snapshots)?,
+        Request::Snapshot(request) => snapshots::answer(daemon, request)?,
+        Request::Stream(_) => unreachable!("it keeps its connection"),
     })
 }
 
 fn event_info(EventRow { time, kind, message, .. }: &EventRow) -> EventInfo {
     let [kind, message] = [kind, message].map(|text| String::from_utf8_lossy(text).into());
     EventInfo { time: timestamp(time.seconds()), kind, message }
-}
-
-fn snapshot_info(Snapshot { name, taken, .. }: &Snapshot) -> SnapshotInfo {
-    SnapshotInfo { name: String::from_utf8_lossy(name).into(), taken: timestamp(taken.seconds()) }
-}
-
-fn about_snapshot(name: &OsStr, error: fs::Error) -> anyhow::Error {
-    match error {
-        fs::Error::Exists => {
-            anyhow!("there is a snapshot {name:?} already\n  Delete it, or choose another name.")
-        }
-        fs::Error::NotFound => {
-            anyhow!("there is no snapshot {name:?}\n  `flexfs snapshot list` shows them.")
-        }
-        fs::Error::Invalid | fs::Error::NameTooLong => {
-            anyhow!(
-                "{name:?} cannot name a snapshot\n  \
-                 A name is that of a folder: 1 to 255 bytes, with no slash."
-            )
-        }
-        error => error.into(),
-    }
 }

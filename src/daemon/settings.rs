@@ -15,6 +15,7 @@ use serde_json::Value;
 use super::Daemon;
 use super::monitor::{Endpoint, Hook};
 use crate::fs::EventKind;
+use crate::fs::snapshots::Retention;
 use crate::store::ReadPolicy;
 use crate::text::{Bytes, Delay, name_of, printable};
 
@@ -25,6 +26,8 @@ pub enum Setting {
     ScrubEvery(Option<Duration>),
     JobRate(Option<u64>),
     ScrubRate(Option<u64>),
+    SnapshotEvery(Option<Duration>),
+    SnapshotKeep(Retention),
     Cache(u64),
     ReadPolicy(ReadPolicy),
     Metrics(Option<SocketAddr>),
@@ -48,6 +51,8 @@ impl Setting {
             Self::ScrubEvery(_) => "scrub_every",
             Self::JobRate(_) => "job_rate",
             Self::ScrubRate(_) => "scrub_rate",
+            Self::SnapshotEvery(_) => "snapshot_every",
+            Self::SnapshotKeep(_) => "snapshot_keep",
             Self::Cache(_) => "cache",
             Self::ReadPolicy(_) => "read_policy",
             Self::Metrics(_) => "metrics",
@@ -60,6 +65,8 @@ impl Setting {
         match self {
             Self::RepairAfter(delay) | Self::ScrubEvery(delay) => Delay(*delay).to_string().into(),
             Self::JobRate(rate) | Self::ScrubRate(rate) => (*rate).into(),
+            Self::SnapshotEvery(period) => period.map(|it| Delay(Some(it)).to_string()).into(),
+            Self::SnapshotKeep(rules) => rules.to_string().into(),
             Self::Cache(bytes) => (*bytes).into(),
             Self::ReadPolicy(policy) => name_of(policy).into(),
             Self::Metrics(address) => address.map(|it| it.to_string()).into(),
@@ -92,6 +99,8 @@ pub(super) fn current(daemon: &Daemon) -> Vec<Setting> {
         Setting::ScrubEvery(jobs.scrub_every),
         Setting::JobRate(jobs.job_rate),
         Setting::ScrubRate(jobs.scrub_rate),
+        Setting::SnapshotEvery(jobs.snapshot_every),
+        Setting::SnapshotKeep(jobs.snapshot_keep),
         Setting::Cache(store.stripes.memory.own_cache_bytes.load(Relaxed)),
         Setting::ReadPolicy(store.reader.policy.load()),
         Setting::Metrics(daemon.monitor.endpoint.wanted()),
@@ -124,6 +133,8 @@ pub(super) fn apply(daemon: &Daemon, mut settings: Vec<Setting>) -> Result<Vec<S
             Setting::ScrubEvery(period) => control.configure(|it| it.scrub_every = period),
             Setting::JobRate(rate) => control.configure(|it| it.job_rate = rate),
             Setting::ScrubRate(rate) => control.configure(|it| it.scrub_rate = rate),
+            Setting::SnapshotEvery(period) => control.configure(|it| it.snapshot_every = period),
+            Setting::SnapshotKeep(rules) => control.configure(|it| it.snapshot_keep = rules),
             Setting::Cache(bytes) => store.stripes.memory.own_cache_bytes.store(bytes, Relaxed),
             Setting::ReadPolicy(policy) => store.reader.policy.store(policy),
             Setting::Metrics(address) => daemon.monitor.endpoint.serve(address, listener.take()),

@@ -1,7 +1,6 @@
 //! The threads that commit, take checkpoints, watch the disks and do background work.
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
@@ -9,8 +8,9 @@ use std::time::Duration;
 
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded, select};
 
-use super::{logging, state};
+use super::{Daemon, logging, snapshots, state};
 use crate::buffer;
+use crate::fs::snapshots::Schedule;
 use crate::meta::{CheckpointKind, adopt_features, is_savepoint_due};
 use crate::pool::Pool;
 
@@ -46,8 +46,10 @@ pub const TIMERS: [Timer; 6] = [
 
 type Tick = Box<dyn FnMut(&Pool) -> io::Result<()> + Send>;
 
-pub(super) fn start(pool: &Arc<Pool>, log: Option<PathBuf>) -> io::Result<Timers> {
-    let (running, ended) = bounded(0);
+pub(super) fn start(daemon: &Arc<Daemon>) -> io::Result<Timers> {
+    let ((running, ended), pool, log) = (bounded(0), &daemon.pool, daemon.log.clone());
+    let (daemon, mut schedule) = (daemon.clone(), Schedule::default());
+    let keep_schedule = move |_: &Pool| Ok(snapshots::keep_schedule(&daemon, &mut schedule)?);
     let mut remembered = None;
     let remember = move |pool: &Pool| {
         log.as_deref().into_iter().for_each(logging::keep);
@@ -59,7 +61,10 @@ pub(super) fn start(pool: &Arc<Pool>, log: Option<PathBuf>) -> io::Result<Timers
         Ok(())
     };
     let ticks = TIMERS.map(|it| (it.name, it.every, Box::new(it.tick) as Tick)).into_iter();
-    let ticks = ticks.chain([("state folder", LOOK_EVERY, Box::new(remember) as Tick)]);
+    let ticks = ticks.chain([
+        ("state folder", LOOK_EVERY, Box::new(remember) as Tick),
+        ("schedule", LOOK_EVERY, Box::new(keep_schedule)),
+    ]);
     let start = |(name, every, mut tick): (&'static str, Duration, Tick)| {
         let (pool, ended) = (pool.clone(), ended.clone());
         std::thread::Builder::new().name(name.into()).spawn(move || {

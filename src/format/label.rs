@@ -31,12 +31,15 @@ impl Features {
     pub const PARKED_COLUMNS: &str = "parked-columns";
     /// A segment may have other lower layers than it was written with.
     pub const CHANGED_LAYERS: &str = "changed-layers";
-    const KNOWN: [&str; 5] = [
+    /// There may be rows of purposes and drafts, and a restore may be under way.
+    pub const SNAPSHOT_ROWS: &str = "snapshot-rows";
+    const KNOWN: [&str; 6] = [
         Self::INCREMENTS,
         Self::SPLIT_SHARDS,
         Self::ADMIN_ROWS,
         Self::PARKED_COLUMNS,
         Self::CHANGED_LAYERS,
+        Self::SNAPSHOT_ROWS,
     ];
 
     pub fn has(&self, name: &str) -> bool {

@@ -4,6 +4,7 @@
 
 mod disk_record;
 mod label;
+mod purpose;
 mod record;
 mod root;
 mod roster;
@@ -11,18 +12,20 @@ mod rows;
 pub mod sector;
 mod segment;
 mod shard;
+pub mod stream;
 mod stripe;
 
 pub use disk_record::{DiskRecord, ErrorCounts, Identity};
 pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
+pub use purpose::{Destination, Purpose, Source, Transfer};
 pub use record::{Fragment, Head, Position, Record, pool_seed};
 pub use root::{Checkpoint, Checkpoints, Lineage, ROOT_MAGIC, Root};
 pub use roster::{Member, Role, Roster};
 pub use rows::{
-    Apply, Change, Column, Counters, DiskRow, Entry, EventRow, Extent, INO_BITS, Inode, Invariants,
-    JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ParkedRow, ROOT_INO,
-    Reservation, RosterRow, SegmentRow, Snapshot, Sql, Table, Tail, Time, View, Visitor, Xattr,
-    encode, for_each_table, weight,
+    Apply, Change, Column, Counters, DiskRow, DraftRow, Entry, EventRow, Extent, INO_BITS, Inode,
+    Invariants, JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ParkedRow,
+    PurposeRow, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot, Sql, Table, Tail, Time,
+    View, Visitor, Xattr, encode, for_each_table, weight,
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
 pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, ParkedInfo, SegmentInfo};

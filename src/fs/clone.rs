@@ -6,8 +6,6 @@ use super::flags::require_mutable;
 use super::tx::Tx;
 use super::write::file_range;
 use super::{Error, Fs, Node, Result};
-use crate::format::Extent;
-use crate::meta::FileExtents;
 
 impl Fs {
     /// Returns how much it copied, which is zero only at the end of the source.
@@ -37,6 +35,7 @@ impl Fs {
         let due = [both[0], (from.0, tick)];
         let mut copied = 0;
         self.change_in_steps(|tx| {
+            tx.admit(from).and(tx.admit(to))?;
             let published = tx.publish(&due[..if from == to { 1 } else { 2 }])?;
             // The source may have shrunk meanwhile.
             let len = len.min(tx.file(from)?.size.saturating_sub(from_offset));
@@ -54,20 +53,8 @@ impl Fs {
 impl Tx<'_> {
     /// Clones as much of a range as one step can, and returns how much that is.
     fn clone_start_of(&mut self, from: Node, source: Range<u64>, to: Node, at: u64) -> Result<u64> {
-        let FileExtents { extents, until } = self.tables.extents().of_file(
-            from.view(),
-            from.ino(),
-            source.clone(),
-            self.budget.max(1),
-        )?;
         let mut inode = self.file(to)?;
-        let len = self.punch(&mut inode, at..at + (until - source.start))? - at;
-        let source = source.start..source.start + len;
-        for extent in extents.iter().filter(|it| it.start < source.end).map(|it| it.within(&source))
-        {
-            let start = at + (extent.start - source.start);
-            self.map(&mut inode, Extent::new(to.0, start, extent.len(), extent.address()))?;
-        }
+        let len = self.share((from.view(), from.ino()), source, &mut inode, at)?;
         inode.size = inode.size.max(at + len);
         (inode.mtime, inode.ctime) = (self.now, self.now);
         self.drop_privileges(&mut inode, false)?;

@@ -42,6 +42,17 @@ pub enum Error {
     NoSpace,
     #[error("the pool is read-only; `flexfs status` says why")]
     ReadOnly,
+    /// A step that gets it waits for the fence around this inode, and runs again.
+    #[error("a rollback has not been finished")]
+    Fenced(u64),
+    /// Why a command on snapshots cannot be carried out, and what to do.
+    #[error("{0}")]
+    Refused(String),
+    /// The same, for as long as another command needs what this one would change.
+    #[error("{0}")]
+    InUse(String),
+    #[error("it has been carried out, but is not durable yet, and a crash may undo it: {0}")]
+    NotDurable(Box<Self>),
     #[error(transparent)]
     Io(io::Error),
 }

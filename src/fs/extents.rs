@@ -1,4 +1,4 @@
-//! Changes to a live file's extents, which keep its count of allocated bytes in step.
+//! Changes to a file's extents, which keep its count of allocated bytes in step.
 
 use std::ops::Range;
 
@@ -14,7 +14,7 @@ impl Tx<'_> {
             return Ok(range.end);
         }
         let FileExtents { extents, until } = self.tables.extents().of_file(
-            View::LIVE,
+            self.view,
             inode.ino,
             range.clone(),
             self.budget.max(1),
@@ -23,12 +23,12 @@ impl Tx<'_> {
         for extent in &extents {
             inode.allocated = inode.allocated.saturating_sub(extent.within(&range).len());
             if extent.end > range.end {
-                self.tables.put(extent.within(&(range.end..extent.end)))?;
+                self.tables.editor(self.view).put(extent.within(&(range.end..extent.end)))?;
             } else {
-                self.tables.delete(extent)?;
+                self.tables.editor(self.view).delete(extent)?;
             }
             if extent.start < range.start {
-                self.tables.put(extent.within(&(extent.start..range.start)))?;
+                self.tables.editor(self.view).put(extent.within(&(extent.start..range.start)))?;
             }
         }
         Ok(until)
@@ -39,16 +39,37 @@ impl Tx<'_> {
         let len = extent.len();
         if inode.allocated > 0
             && let Some(before) =
-                self.tables.get::<Extent>(View::LIVE, &(inode.ino, extent.start))?
+                self.tables.editor(self.view).get::<Extent>(&(inode.ino, extent.start))?
             && before.adjoins(&extent)
         {
-            self.tables.delete(&before)?;
+            self.tables.editor(self.view).delete(&before)?;
             extent = Extent { end: extent.end, ..before };
         }
         inode.allocated += len;
         inode.size = inode.size.max(extent.end);
         let has_joined = extent.len() > len;
-        self.tables.put(extent)?;
+        self.tables.editor(self.view).put(extent)?;
         Ok(has_joined)
+    }
+
+    /// Gives a file the extents and holes of a range in some generation's, from the offset `at` on.
+    /// Returns for how many bytes one step could do that.
+    pub fn share(
+        &mut self,
+        (view, ino): (View, u64),
+        source: Range<u64>,
+        inode: &mut Inode,
+        at: u64,
+    ) -> Result<u64> {
+        let FileExtents { extents, until } =
+            self.tables.extents().of_file(view, ino, source.clone(), self.budget.max(1))?;
+        let len = self.punch(inode, at..at + (until - source.start))? - at;
+        let source = source.start..source.start + len;
+        for extent in extents.iter().filter(|it| it.start < source.end).map(|it| it.within(&source))
+        {
+            let start = at + (extent.start - source.start);
+            self.map(inode, Extent::new(inode.ino, start, extent.len(), extent.address()))?;
+        }
+        Ok(len)
     }
 }

@@ -44,6 +44,7 @@ impl Tx<'_> {
         if name.len() > MAX_NAME_BYTES {
             return Err(Error::NameTooLong);
         }
+        self.admit(folder)?;
         Ok(self.tables.get(folder.view(), &(folder.ino(), name.to_vec().into()))?)
     }
 
@@ -86,7 +87,7 @@ impl Tx<'_> {
         folder.links -= u32::from(old.is_some_and(|old| old.kind == libc::S_IFDIR));
         (folder.mtime, folder.ctime) = (self.now, self.now);
         let name = name.to_vec().into();
-        Ok(self.tables.put(Entry {
+        Ok(self.tables.editor(self.view).put(Entry {
             parent: folder.ino,
             name,
             ino: inode.ino,
@@ -100,7 +101,7 @@ impl Tx<'_> {
         folder.size -= 1;
         folder.links -= u32::from(entry.kind == libc::S_IFDIR);
         (folder.mtime, folder.ctime) = (self.now, self.now);
-        Ok(self.tables.delete(entry)?)
+        Ok(self.tables.editor(self.view).delete(entry)?)
     }
 
     fn above(&self, node: Node, folder: &Inode) -> Node {

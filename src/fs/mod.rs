@@ -10,6 +10,7 @@ mod backpressure;
 mod clone;
 mod error;
 mod extents;
+mod fence;
 mod flags;
 mod folders;
 mod group_commit;
@@ -23,7 +24,7 @@ mod publish;
 mod read;
 mod rename;
 mod reservations;
-mod snapshots;
+pub mod snapshots;
 mod sync;
 mod tx;
 mod write;
@@ -53,10 +54,11 @@ pub use sync::Syncer;
 pub use write::Allocate;
 pub use xattrs::XattrMode;
 
-use crate::lock::{Rank, Ranked};
+use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::meta::Meta;
 use crate::store::Store;
 use reservations::Reservations;
+use snapshots::Holds;
 use tx::{Transactions, Tx};
 
 pub struct Fs {
@@ -68,6 +70,9 @@ pub struct Fs {
     backpressure: Backpressure,
     /// Shared by all who add to an overlay. A snapshot takes it alone, to publish the last of them.
     writes: Ranked<RwLock<()>>,
+    /// Held while a snapshot or a draft comes or goes, and through a restore.
+    generations: RankedMutex<()>,
+    holds: Holds,
     reservations: Reservations,
     pub atime: AtomicCell<AtimePolicy>,
 }
@@ -86,7 +91,10 @@ impl Fs {
             txs,
             backpressure,
             writes: Ranked::new(Rank::Writes, ()),
+            generations: Ranked::new(Rank::Generations, ()),
+            holds: Holds::default(),
         });
+        snapshots::recover(&fs)?;
         fs.reap_all_orphans()?;
         Ok(fs)
     }
@@ -119,6 +127,30 @@ impl Fs {
             // If no commit is possible, the rows still change; it is their record that waits.
             let _ = self.prepare_change();
         }
+    }
+
+    /// A step in which all that was written before is in the rows.
+    fn change_at_rest<T>(&self, mut work: impl FnMut(&mut Tx) -> Result<T>) -> Result<T> {
+        self.prepare_change()?;
+        // The first sync leaves little for the second, for which writers wait. The step below then
+        // finds next to nothing to publish.
+        self.syncer.sync()?;
+        let _no_writes = self.writes.write();
+        if self.txs.state.lock().pieces > 0 {
+            self.syncer.sync()?;
+        }
+        self.txs.step(|tx| {
+            let all: Vec<_> = tx.state.dirty.keys().map(|ino| (*ino, u64::MAX)).collect();
+            tx.budget = usize::MAX;
+            let published = tx.publish(&all)?;
+            let outcome = work(tx);
+            // A refusal leaves what was published as it is.
+            if !tx.tables.is_damaged() {
+                tx.state.forget(published);
+                return Ok(outcome);
+            }
+            outcome.map(Ok)
+        })?
     }
 
     fn prepare_change(&self) -> Result<()> {

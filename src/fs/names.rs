@@ -7,7 +7,7 @@ use crate::format::{Entry, Inode, MAX_INO};
 
 pub const MAX_NAME_BYTES: usize = 255;
 /// As on ext4. Folders may have any number of folders in them.
-const MAX_LINKS: u32 = 65_000;
+pub const MAX_LINKS: u32 = 65_000;
 
 /// A file, folder, symbolic link, device, FIFO or socket that is to be made.
 #[derive(Clone, Debug, Default)]

@@ -12,11 +12,11 @@ impl Node {
     /// The folder that lists the snapshots. No inode has the number zero.
     pub const SNAPSHOTS: Self = Self(1 << INO_BITS);
 
-    pub(super) fn new(view: View, ino: u64) -> Self {
+    pub fn new(view: View, ino: u64) -> Self {
         Self(if view == View::LIVE { ino } else { u64::from(view.0 + 1) << INO_BITS | ino })
     }
 
-    pub(super) fn ino(self) -> u64 {
+    pub fn ino(self) -> u64 {
         self.0 & MAX_INO
     }
 

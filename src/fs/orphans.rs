@@ -54,9 +54,10 @@ impl Fs {
     pub(super) fn reap(&self, ino: u64) -> Result<()> {
         self.reservations.release(ino, 0..u64::MAX)?;
         self.change_in_steps(|tx| {
-            let Some(mut inode) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else {
-                return Ok(Some(()));
-            };
+            tx.admit(Node(ino))?;
+            // A rollback may have given it its names back.
+            let inode = tx.tables.get::<Inode>(View::LIVE, &(ino,))?;
+            let Some(mut inode) = inode.filter(|it| it.links == 0) else { return Ok(Some(())) };
             let is_empty = tx.punch(&mut inode, 0..u64::MAX)? == u64::MAX;
             if is_empty {
                 if inode.xattr_bytes > 0 {

@@ -99,6 +99,16 @@ impl Tx<'_> {
         Ok(is_complete)
     }
 
+    /// Puts those of the bytes in the rows that no segment holds yet, so that an extent may name them.
+    pub fn keep_tail(&mut self, placed: &Placed) -> Result<()> {
+        if let Some((address, bytes)) = placed.unstored() {
+            self.spend(bytes.len() / SECTOR_BYTES);
+            let end = address.offset + bytes.len() as u64;
+            self.tables.put(Tail { span: address.span, end, bytes: bytes.into() })?;
+        }
+        Ok(())
+    }
+
     /// Returns how far it got.
     fn publish_start_of(&mut self, inode: &mut Inode, piece: Piece) -> Result<u64> {
         let Range { start, end } = piece.range;
@@ -109,11 +119,7 @@ impl Tx<'_> {
             inode.size = inode.size.max(end);
             return Ok(end);
         };
-        if let Some((address, bytes)) = placed.unstored() {
-            self.spend(bytes.len() / SECTOR_BYTES);
-            let end = address.offset + bytes.len() as u64;
-            self.tables.put(Tail { span: address.span, end, bytes: bytes.into() })?;
-        }
+        self.keep_tail(&placed)?;
         let extent = Extent::new(inode.ino, start, placed.len, placed.address);
         if !self.map(inode, extent.clone())? {
             self.state.fragments.note(self.tables, &extent)?;

@@ -4,15 +4,18 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::Condvar;
+
+use super::fence::Fence;
 use super::maintenance::FragmentCounts;
 use super::overlay::Overlay;
 use super::{Error, Node, Result};
 use crate::format::{Inode, Time, View};
 use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::meta::{Meta, Tables};
+use crate::store::Tuning;
 
-/// A commit is forced beyond these, which bounds memory.
-const MAX_PENDING_BYTES: usize = 16 << 20;
+/// A commit is forced beyond this, which bounds memory.
 const MAX_PIECES: usize = 32 << 10;
 
 #[derive(Default)]
@@ -32,6 +35,10 @@ pub struct State {
     pub orphans: HashSet<u64>,
     /// How many commits have left out the files that were due, since their bytes found no disks.
     pub stuck_commits: u64,
+    /// No inode behind it has an overlay.
+    pub fence: Fence,
+    /// The restore behind the fence has failed, so calls fail too until it is taken up again.
+    pub is_fence_stuck: bool,
 }
 
 #[derive(Default)]
@@ -81,6 +88,7 @@ pub struct Transactions {
     pub state: RankedMutex<State>,
     /// So much waits for a commit that the next change must see to one first.
     pub is_crowded: AtomicBool,
+    fence_moved: Condvar,
 }
 
 impl Transactions {
@@ -90,19 +98,40 @@ impl Transactions {
             meta,
             state: Ranked::new(Rank::Overlays, State { fragments, ..State::default() }),
             is_crowded: false.into(),
+            fence_moved: Condvar::new(),
         }
     }
 
     /// Runs `work` as one step. If the working copy turns out to be damaged, it is rebuilt and
     /// `work` runs again, so `work` must change the state in memory last.
     pub fn step<T>(&self, mut work: impl FnMut(&mut Tx) -> Result<T>) -> Result<T> {
-        self.meta.with(|tables| self.step_on(tables, &mut work))
+        loop {
+            match self.meta.with(|tables| self.step_on(tables, &mut work)) {
+                Err(Error::Fenced(ino)) => self.await_fence(ino)?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn await_fence(&self, ino: u64) -> Result<()> {
+        let mut state = self.state.lock();
+        while !state.is_fence_stuck && state.fence.admit(ino).is_err() {
+            self.fence_moved.wait(&mut state.inner);
+        }
+        state.fence.admit(ino)
+    }
+
+    /// Changes the fence so that no more is behind it than before.
+    pub fn move_fence(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.state.lock());
+        self.fence_moved.notify_all();
     }
 
     /// The same on tables that the caller holds.
     pub fn step_on<T>(&self, tables: &mut Tables, work: impl FnOnce(&mut Tx) -> T) -> T {
-        let budget = self.meta.store.tuning.batch_rows;
-        let mut tx = Tx { tables, state: &mut self.state.lock(), now: Time::now(), budget };
+        let Tuning { batch_rows: budget, max_pending_bytes, .. } = self.meta.store.tuning;
+        let (state, now) = (&mut self.state.lock(), Time::now());
+        let mut tx = Tx { tables, state, now, budget, view: View::LIVE, max_pending_bytes };
         let result = work(&mut tx);
         self.is_crowded.store(tx.is_crowded(), Relaxed);
         result
@@ -115,6 +144,9 @@ pub struct Tx<'a> {
     pub now: Time,
     /// How many more rows this step may work on, where there could be any number.
     pub budget: usize,
+    /// Whose extents, entries and attributes it changes: the live ones, or a draft's.
+    pub view: View,
+    max_pending_bytes: usize,
 }
 
 impl Tx<'_> {
@@ -123,7 +155,7 @@ impl Tx<'_> {
     }
 
     pub fn is_crowded(&self) -> bool {
-        self.tables.pending_bytes() > MAX_PENDING_BYTES || self.state.pieces > MAX_PIECES
+        self.tables.pending_bytes() > self.max_pending_bytes || self.state.pieces > MAX_PIECES
     }
 
     /// A node's inode, with the times of unpublished writes. Its size is the published one.
@@ -134,6 +166,7 @@ impl Tx<'_> {
         } else if view != View::LIVE && !self.tables.is_pinned(view.0..view.0.saturating_add(1)) {
             return Err(Error::Stale);
         }
+        self.admit(node)?;
         let mut inode: Inode = match self.tables.get(view, &(node.ino(),))? {
             Some(inode) => inode,
             None if self.state.references.contains_key(&node.0) => {
@@ -145,6 +178,11 @@ impl Tx<'_> {
             (inode.mtime, inode.ctime) = (written, written);
         }
         Ok(inode)
+    }
+
+    /// Fails for a node that is behind the fence.
+    pub fn admit(&self, node: Node) -> Result<()> {
+        if node.is_live() { self.state.fence.admit(node.0) } else { Ok(()) }
     }
 
     /// The error for rows that contradict each other. A mount mends the live ones, so there it is

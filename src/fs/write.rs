@@ -7,6 +7,7 @@ use super::overlay::Piece;
 use super::tx::Tx;
 use super::{Error, Fs, Handle, Node, Result};
 use crate::format::Inode;
+use crate::store::Placed;
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
@@ -90,27 +91,12 @@ impl Fs {
             return Ok(false);
         }
         let stream = handle.is_streaming(&range).then_some(ino);
-        let (space, len) = (&self.store.space, bytes.len() as u64);
         let reserved = self.reservations.within(ino, &range)?;
         if reserved > 0 {
             // A write that is refused must not cost the room.
             self.txs.step(|tx| require_writable(&tx.file(node)?, true))?;
         }
-        let placed = loop {
-            let fits = || space.fits(*space.backlog_bytes.lock(), len, reserved);
-            match self.await_room(len, fits) {
-                Err(Error::NoSpace) if reserved > 0 => {
-                    self.syncer.shorten_journal()?;
-                    self.await_room(len, fits)?;
-                }
-                outcome => outcome?,
-            }
-            match self.store.appender.append(bytes, stream, reserved).map_err(Error::from) {
-                // Another writer took the room.
-                Err(Error::NoSpace) if self.store.spans.failure().is_ok() => {}
-                placed => break placed?,
-            }
-        };
+        let placed = self.append(bytes, stream, reserved)?;
         if !is_wanted() {
             return Err(Error::Interrupted);
         }
@@ -145,6 +131,31 @@ impl Fs {
         drop((placed, writing));
         self.backpressure.note_overwrite(replaced.saturating_sub(reserved));
         Ok(has_dropped)
+    }
+
+    /// Gives bytes to the store, once it has room for them. That of `reserved` has been set aside.
+    pub(super) fn append(
+        &self,
+        bytes: &[u8],
+        stream: Option<u64>,
+        reserved: u64,
+    ) -> Result<Vec<Placed>> {
+        let (space, len) = (&self.store.space, bytes.len() as u64);
+        loop {
+            let fits = || space.fits(*space.backlog_bytes.lock(), len, reserved);
+            match self.await_room(len, fits) {
+                Err(Error::NoSpace) if reserved > 0 => {
+                    self.syncer.shorten_journal()?;
+                    self.await_room(len, fits)?;
+                }
+                outcome => outcome?,
+            }
+            match self.store.appender.append(bytes, stream, reserved).map_err(Error::from) {
+                // Another writer took the room.
+                Err(Error::NoSpace) if self.store.spans.failure().is_ok() => {}
+                placed => return placed,
+            }
+        }
     }
 
     /// The last descriptor of an open file was closed.

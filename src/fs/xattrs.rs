@@ -8,6 +8,8 @@ use crate::format::{Inode, View, Xattr};
 
 /// For all of a file's names and values together.
 const MAX_XATTR_BYTES: usize = 256 << 10;
+/// The kernel passes no longer one.
+const MAX_VALUE_BYTES: usize = 64 << 10;
 /// The kernel cannot list more names than this.
 const MAX_LIST_BYTES: usize = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
@@ -34,19 +36,19 @@ impl Tx<'_> {
         name: &[u8],
         value: Option<&[u8]>,
     ) -> Result<()> {
-        let old = self.xattr(View::LIVE, inode, name)?;
+        let old = self.xattr(self.view, inode, name)?;
         let bytes = |value: &[u8]| (name.len() + value.len()) as u32;
         inode.xattr_bytes -= old.as_ref().map_or(0, |old| bytes(&old.value));
         inode.xattr_bytes += value.map_or(0, bytes);
         match (value, old) {
             (Some(value), _) => {
-                self.tables.put(Xattr {
+                self.tables.editor(self.view).put(Xattr {
                     ino: inode.ino,
                     name: name.to_vec().into(),
                     value: value.to_vec().into(),
                 })?;
             }
-            (None, Some(old)) => self.tables.delete(&old)?,
+            (None, Some(old)) => self.tables.editor(self.view).delete(&old)?,
             (None, None) => {}
         }
         Ok(())
@@ -77,6 +79,25 @@ impl Tx<'_> {
         Ok(())
     }
 
+    /// Like [`Self::store_xattr`], for a name and a value that nobody has checked.
+    pub fn import_xattr(
+        &mut self,
+        inode: &mut Inode,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        check_name(name)?;
+        if let Some(value) = value {
+            is_acl(name).then(|| Acl::parse(value)).transpose()?;
+            let old = self.xattr(self.view, inode, name)?;
+            let has_room = self.require_xattr_room(inode, name, value, old.as_ref()).is_ok();
+            if name.contains(&0) || value.len() > MAX_VALUE_BYTES || !has_room {
+                return Err(Error::Invalid);
+            }
+        }
+        self.store_xattr(inode, name, value)
+    }
+
     fn require_xattr_room(
         &self,
         inode: &Inode,
@@ -88,7 +109,7 @@ impl Tx<'_> {
         let total = kept + name.len() + value.len();
         // A name is at least five bytes long, and takes one more in the list.
         let list_bytes = if old.is_none() && total > MAX_LIST_BYTES * 5 / 6 {
-            self.tables.xattrs(View::LIVE, inode.ino)?.iter().map(|it| it.name.len() + 1).sum()
+            self.tables.xattrs(self.view, inode.ino)?.iter().map(|it| it.name.len() + 1).sum()
         } else {
             0
         };

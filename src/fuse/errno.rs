@@ -12,7 +12,7 @@ pub fn of(error: Error) -> Errno {
         Error::IsAFolder => libc::EISDIR,
         Error::NotEmpty => libc::ENOTEMPTY,
         Error::NameTooLong => libc::ENAMETOOLONG,
-        Error::Invalid => libc::EINVAL,
+        Error::Invalid | Error::Refused(_) => libc::EINVAL,
         Error::NotPermitted => libc::EPERM,
         Error::Unsupported => libc::EOPNOTSUPP,
         Error::TooLarge => libc::EFBIG,
@@ -24,6 +24,8 @@ pub fn of(error: Error) -> Errno {
         Error::Interrupted => libc::EINTR,
         Error::NoSpace => libc::ENOSPC,
         Error::ReadOnly => libc::EROFS,
+        Error::InUse(_) => libc::EBUSY,
+        Error::Fenced(_) | Error::NotDurable(_) => libc::EIO,
         // A disk's own errno would mislead, and ENOSYS would switch the call off for good.
         Error::Io(error) => {
             log::debug!("a call fails with EIO: {error}");

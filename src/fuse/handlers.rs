@@ -12,7 +12,9 @@ use fuser::*;
 use super::attr::{self, file_attr, ttl};
 use super::caller::is_outsider;
 use super::chattr::{Ioctl, require_right};
-use super::reply::{answer, entry_in, reply_absent, reply_attr, reply_done, xattr_in};
+use super::reply::{
+    answer, entry_in, reply_absent, reply_attr, reply_done, reply_statx, xattr_in, xattr_list,
+};
 use super::threads::Call::{Brief, Quick, Slow};
 use super::write_reply::WriteReply;
 use super::{Frontend, errno};
@@ -29,7 +31,7 @@ const BLOCK_BYTES: u64 = 4096;
 /// The write-back cache stays off, so that `write` can report a full pool. So do locks, which the
 /// kernel then keeps itself. `FUSE_ASYNC_DIO` must stay out: with it, the kernel reports a direct
 /// write as done before it has dropped the cached pages that the write outdates.
-const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_ACL
+pub(super) const CAPABILITIES: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_EXPORT_SUPPORT)
@@ -159,14 +161,7 @@ impl Filesystem for Frontend {
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
              reply: ReplyStatx) {
-        self.serve(Quick, reply, |fs| fs.attr(node(ino)), |reply, attr| {
-            reply.statx(&ttl(attr.node), &StatxAttr {
-                attr: file_attr(&attr),
-                btime: Some(attr.btime.into()),
-                attributes: StatxAttributes::empty(),
-                attributes_mask: StatxAttributes::empty(),
-            });
-        });
+        self.serve(Quick, reply, |fs| fs.attr(node(ino)), reply_statx);
     }
 
     fn setattr(&self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
@@ -408,11 +403,7 @@ impl Filesystem for Frontend {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let is_shown = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        let list = |names: Vec<Vec<u8>>| {
-            let shown = names.into_iter().filter(is_shown);
-            shown.flat_map(|name| name.into_iter().chain([0])).collect()
-        };
+        let list = |names| xattr_list(request, names);
         self.serve(Quick, reply, |fs| fs.xattr_names(node(ino)).map(list), xattr_in(room));
     }
 

@@ -11,6 +11,7 @@ mod mounts;
 mod open;
 mod options;
 mod reply;
+mod snapshot;
 mod threads;
 mod write_reply;
 
@@ -18,6 +19,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -28,7 +30,9 @@ use parking_lot::RwLock;
 
 pub use mounts::{Mounted, unmount};
 pub use options::{MountFlags, is_selinux_option, split_options};
+pub use snapshot::mount_snapshot;
 
+use crate::fs::snapshots::Outdated;
 use crate::fs::{self, Fs, Node};
 use crate::lock::{Rank, Ranked};
 use crate::pool::Pool;
@@ -74,6 +78,19 @@ impl Link {
     fn drop_range(&self, node: Node, Range { start, end }: Range<u64>) {
         if let Some(notifier) = self.notifier.get() {
             let _ = notifier.inval_inode(INodeNo(node.0), start as i64, (end - start) as i64);
+        }
+    }
+
+    /// Returns once the kernel has forgotten what a restore has changed. No call may wait for the caller.
+    pub fn forget_outdated(&self, Outdated { nodes, names }: Outdated) {
+        let Some(notifier) = self.notifier.get() else { return };
+        for (folder, name) in names {
+            let _ = notifier.inval_entry(INodeNo(folder.0), OsStr::from_bytes(&name));
+        }
+        for node in nodes {
+            // A page that a program has mapped and locked would outlast the call below.
+            self.files.distrust_cache(node);
+            self.drop_pages(node);
         }
     }
 
@@ -157,7 +174,7 @@ pub fn mount(
         syncs_metadata: false.into(),
     };
     let (fs, link) = (pool.fs.clone(), Arc::new(link));
-    let mut config = flags.config(source);
+    let mut config = flags.config(source, mounts::SUBTYPE);
     link.follow(&fs, flags);
     config.n_threads = Some(THREADS);
     let frontend = Frontend { fs, link: link.clone() };

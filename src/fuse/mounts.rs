@@ -11,6 +11,7 @@ use rustix::mount::UnmountFlags;
 use crate::mount_table::{self, Mount};
 
 pub(super) const SUBTYPE: &str = "flexfs";
+pub(super) const SNAPSHOT_SUBTYPE: &str = "flexfs-snapshot";
 const READ_AHEAD_KIB: &str = "4096";
 
 /// A flexfs mount, alive or dead.
@@ -22,11 +23,23 @@ pub struct Mounted {
     /// The user who mounted it.
     pub owner: u32,
     device: String,
+    /// The pool's folder that it shows, which is another than `/` for some bind mounts.
+    pub root: PathBuf,
 }
 
 impl Mounted {
     pub fn all() -> io::Result<Vec<Self>> {
         Ok(mount_table::all()?.iter().filter_map(Self::of).collect())
+    }
+
+    /// Those of `snapshot mount`, which the other functions leave out.
+    pub fn snapshots() -> io::Result<Vec<Self>> {
+        let of = |mount: &Mount| Self::of_subtype(mount, SNAPSHOT_SUBTYPE);
+        Ok(mount_table::all()?.iter().filter_map(of).collect())
+    }
+
+    pub fn snapshot_at(point: &Path) -> io::Result<Option<Self>> {
+        Ok(Self::snapshots()?.into_iter().rfind(|it| it.point == point && it.is_on_top()))
     }
 
     /// The topmost one at an absolute path without links.
@@ -41,16 +54,21 @@ impl Mounted {
 
     /// For a daemon whose mount is in no table that we can see.
     pub fn detached(point: PathBuf, source: String, owner: u32) -> Self {
-        Self { point, source, owner, device: String::new() }
+        Self { point, source, owner, device: String::new(), root: "/".into() }
     }
 
     fn of(mount: &Mount) -> Option<Self> {
-        (mount.kind.strip_prefix("fuse.")? == SUBTYPE).then_some(())?;
+        Self::of_subtype(mount, SUBTYPE)
+    }
+
+    fn of_subtype(mount: &Mount, subtype: &str) -> Option<Self> {
+        (mount.kind.strip_prefix("fuse.")? == subtype).then_some(())?;
         Some(Self {
             point: mount.point.clone(),
             source: mount.source.to_str()?.into(),
             owner: mount.options.get("user_id")?.as_ref()?.parse().ok()?,
             device: mount.device.clone(),
+            root: mount.root.clone(),
         })
     }
 

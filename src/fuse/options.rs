@@ -6,7 +6,6 @@ use std::str::FromStr;
 use fuser::{Config, MountOption, SessionACL};
 use rustix::mount::MountFlags as Kernel;
 
-use super::mounts::SUBTYPE;
 use crate::fs::{Atime, AtimePolicy};
 
 const KNOWN: &str = "allow_other, allow_root, ro, rw, atime, noatime, relatime, strictatime, \
@@ -152,13 +151,13 @@ impl MountFlags {
             && BEYOND_FUSER.iter().any(|it| self.kernel.contains(it.1))
     }
 
-    pub(super) fn config(&self, source: &str) -> Config {
+    pub(super) fn config(&self, source: &str, subtype: &str) -> Config {
         use MountOption::*;
         let (mut config, has) = (Config::default(), |flag| self.kernel.contains(flag));
         config.mount_options = vec![
             FSName(source.into()),
             // fuser hands its own `Subtype` to fusermount3 alone, which root does without.
-            CUSTOM(format!("subtype={SUBTYPE}")),
+            CUSTOM(format!("subtype={subtype}")),
             DefaultPermissions,
             if self.is_read_only() { RO } else { RW },
             if has(Kernel::NODEV) { NoDev } else { Dev },

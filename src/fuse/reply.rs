@@ -43,8 +43,21 @@ pub fn reply_attr(reply: ReplyAttr, attr: Attr) {
     reply.attr(&ttl(attr.node), &file_attr(&attr));
 }
 
+pub fn reply_statx(reply: ReplyStatx, attr: Attr) {
+    let (btime, none) = (Some(attr.btime.into()), StatxAttributes::empty());
+    let statx =
+        StatxAttr { attr: file_attr(&attr), btime, attributes: none, attributes_mask: none };
+    reply.statx(&ttl(attr.node), &statx);
+}
+
 pub fn reply_done(reply: ReplyEmpty, (): ()) {
     reply.ok();
+}
+
+/// The names that a caller may see, in the kernel's form.
+pub fn xattr_list(request: &Request, names: Vec<Vec<u8>>) -> Vec<u8> {
+    let is_shown = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+    names.into_iter().filter(is_shown).flat_map(|name| name.into_iter().chain([0])).collect()
 }
 
 /// With no `room`, the caller asks for the length alone.

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-pub use db::{AddressCursor, DbFile, FileExtents, Tables, Usage};
+pub use db::{AddressCursor, DbFile, FileExtents, Tables, Usage, VersionCursor, Versioned};
 pub use log::{
     CheckpointKind, Durable, MAX_ROOT_BYTES, Publish, ROOT_SLOTS, adopt_features, checkpoint,
     is_savepoint_due, recall_damage, record_features, save,

@@ -15,7 +15,7 @@ use super::op::Op;
 use super::run::Run;
 use super::space::{self, SpaceModel};
 use super::workload::{Workload, any_of_kind};
-use super::{one_in, outages, skewed, working_copy};
+use super::{one_in, outages, skewed, snapshots, working_copy};
 use crate::format::ROOT_INO;
 use crate::fs::{self, Error, Handle, Node};
 
@@ -89,7 +89,7 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         self.run.expect_repairs();
-        match self.run.rng.u32(..232) {
+        match self.run.rng.u32(..246) {
             0..110 => self.call()?,
             110..160 => self.action()?,
             160..170 => self.read()?,
@@ -116,6 +116,9 @@ impl Life<'_, '_> {
             221..224 => self.heal_without_spares()?,
             224..226 => self.put_shelved_disks_back(),
             226..228 => self.change_layers(),
+            228..233 => snapshots::roll_back(self)?,
+            233..238 => snapshots::transfer(self)?,
+            238..242 => snapshots::check_diff(self)?,
             _ => self.compare()?,
         }
         self.run.expect_repairs();
@@ -146,6 +149,11 @@ impl Life<'_, '_> {
     pub fn call(&mut self) -> Result<()> {
         let (before, scale_bytes) = (self.run.history.now().clone(), self.run.shape.scale_bytes);
         let op = Workload { rng: &mut self.run.rng, model: &before, scale_bytes }.draw();
+        self.make_call(op)
+    }
+
+    pub fn make_call(&mut self, op: Op) -> Result<()> {
+        let before = self.run.history.now().clone();
         self.run.note(format!("{op:?}"));
         self.run.tally.calls.fetch_add(1, Relaxed);
         let (fs, objections) = (self.daemon.fs.clone(), before.objections(&op));
@@ -192,7 +200,7 @@ impl Life<'_, '_> {
         Ok(())
     }
 
-    fn may_reads_fail(&self) -> bool {
+    pub fn may_reads_fail(&self) -> bool {
         self.run.faults.is_outage || !self.process.is_running()
     }
 

@@ -48,6 +48,9 @@ pub struct Tally {
     /// How often more disks dropped out than the pool can lose.
     pub outages: AtomicU64,
     pub working_copy_faults: AtomicU64,
+    pub rollbacks: AtomicU64,
+    pub transfers: AtomicU64,
+    pub diffs: AtomicU64,
 }
 
 #[derive(Clone)]

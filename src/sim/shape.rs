@@ -53,6 +53,7 @@ impl Shape {
             backlog_bytes: [64 << 10, 1 << 20, 16 << 20][rng.usize(..3)],
             stripe_sectors: [1, 16, 64][rng.usize(..3)],
             max_shard_bytes: [16 << 10, 128 << 10, 2 << 20][rng.usize(..3)],
+            max_pending_bytes: if seed.is_multiple_of(5) { 500 } else { 16 << 20 },
             batch_rows: [1, 4, 256][rng.usize(..3)],
             min_fragments: [2, 2, 16][rng.usize(..3)],
             small_checkpoint_bytes: [0, 0, 0, 1 << 20][rng.usize(..4)],

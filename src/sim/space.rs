@@ -14,7 +14,8 @@ use super::actions::Action;
 use super::life::Life;
 use super::model::Model;
 use super::op::Op;
-use crate::format::{Extent, JobRow, Reservation, View};
+use crate::format::{Extent, JobRow, Reservation, Snapshot, View};
+use crate::fs::snapshots::{Transfers, used_bytes};
 use crate::fs::{Error, Fs, Node, Seek};
 
 /// Offsets in a file, with the number of the first of those bytes.
@@ -107,6 +108,12 @@ impl SpaceModel {
 pub fn check(life: &mut Life) -> Result<()> {
     life.daemon.finish_background();
     let fs = life.daemon.fs.clone();
+    for (_, transfer) in Transfers(&fs).unfinished()? {
+        if !life.is_acknowledged(Transfers(&fs).abort(&transfer.folder).map(drop))? {
+            return Ok(());
+        }
+    }
+    check_costs(life)?;
     while fs.maintenance.cursors.get(JobRow::PURGE)? > 0 {
         fs.maintenance.purge.advance()?;
     }
@@ -131,6 +138,22 @@ pub fn check(life: &mut Life) -> Result<()> {
     }
     check_reservations(&fs)?;
     life.run.tally.space_checks.fetch_add(1, Relaxed);
+    Ok(())
+}
+
+/// What each snapshot alone holds must be right even before the purge.
+fn check_costs(life: &mut Life) -> Result<()> {
+    if !life.perform(Action::Sync)? {
+        return Ok(());
+    }
+    let (fs, SpaceModel { live, snapshots, .. }) = (&life.daemon.fs, &mut life.space);
+    live.retain(|ino, _| life.run.history.now().live.contains_key(ino));
+    let (used, all) = (used_bytes(&fs.meta)?, distinct(snapshots.values().chain([&*live])));
+    for Snapshot { name, generation, .. } in fs.snapshots()? {
+        let others = snapshots.iter().filter(|it| it.0.as_bytes() != &name[..]).map(|it| it.1);
+        let (found, expected) = (used.get(&generation), all - distinct(others.chain([&*live])));
+        ensure!(*found.unwrap_or(&0) == expected, "a snapshot uses {found:?}, and not {expected}");
+    }
     Ok(())
 }
 

@@ -16,6 +16,8 @@ pub struct Tuning {
     pub read_policy: ReadPolicy,
     /// How many rows one step of a large operation works on, while all other calls wait.
     pub batch_rows: usize,
+    /// Beyond so many bytes of changes, the next change commits first.
+    pub max_pending_bytes: usize,
     /// A part of a file in fewer pieces is never defragmented.
     pub min_fragments: usize,
     /// While all rows take no more than this, every checkpoint is a full one.
@@ -36,6 +38,7 @@ impl Default for Tuning {
             min_span_bytes: 0,
             read_policy: ReadPolicy::default(),
             batch_rows: 256,
+            max_pending_bytes: 16 << 20,
             min_fragments: 16,
             small_checkpoint_bytes: 1 << 20,
             verified_pages: 1024,

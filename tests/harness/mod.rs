@@ -157,6 +157,7 @@ impl Pool {
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(&self.home).env("XDG_STATE_HOME", self.home.join("state"));
+        command.env("FLEXFS", env!("CARGO_BIN_EXE_flexfs"));
         command
     }
 
@@ -182,6 +183,7 @@ impl Pool {
         );
     }
 
+    /// In it, `$FLEXFS` is the program.
     pub fn shell(&self, script: &str) -> String {
         succeed(self.program("bash").args(["-euo", "pipefail", "-c", script]))
     }
@@ -247,6 +249,13 @@ impl Pool {
         let history = self.json("history mnt");
         let events = history["events"].as_array().unwrap().iter().filter(|it| it["kind"] == kind);
         events.map(|event| event["message"].as_str().unwrap().into()).collect()
+    }
+
+    /// Their names, oldest first.
+    pub fn snapshots(&self) -> Vec<String> {
+        let listing = self.json("snapshot list mnt");
+        let all = listing["snapshots"].as_array().unwrap().iter();
+        all.map(|snapshot| snapshot["name"].as_str().unwrap().into()).collect()
     }
 
     /// Null unless it is listed.

@@ -20,7 +20,9 @@ const SPLIT: &str = "1-split-shards";
 const ADMIN: &str = "1-admin-rows";
 const PARKED: &str = "1-parked-columns";
 const LAYERS: &str = "1-changed-layers";
-const POOLS: [(&str, usize, &str); 11] = [
+const SNAPSHOTS: &str = "1-snapshot-rows";
+const POOLS: [(&str, usize, &str); 12] = [
+    (SNAPSHOTS, 4, "mds:k=2"),
     (PARKED, 5, "mds:n=6,k=5/4"),
     (LAYERS, 5, "mds:k=4"),
     (ADMIN, 4, "mds:k=2"),
@@ -74,7 +76,18 @@ fn store(file: &Path, disks: usize, code: &str) {
         pool.shell("fallocate -l 5000 mnt/reserved && chattr +i mnt/clone");
         pool.run("job pause mnt scrub");
     }
-    if file.ends_with(PARKED) || file.ends_with(LAYERS) {
+    if file.ends_with(SNAPSHOTS) {
+        // A scheduled snapshot, a received one, an unfinished transfer, and their streams.
+        pool.run("set mnt snapshot_every=1d");
+        wait_until("one is scheduled", || pool.snapshots().len() == 2);
+        pool.shell(
+            "mkdir streams; $FLEXFS snapshot create mnt late
+            $FLEXFS send mnt early >streams/full; $FLEXFS send mnt late --from early >streams/changes
+            $FLEXFS receive mnt/copy --as received <streams/full
+            ! head -c -1 streams/changes | $FLEXFS receive mnt/copy --as resumed",
+        );
+    }
+    if [PARKED, LAYERS, SNAPSHOTS].iter().any(|name| file.ends_with(name)) {
         // The roots list a feature once they are written again.
         pool.run("scrub mnt");
         fs::write(pool.path("folder/coded"), "journalled").unwrap();
@@ -83,6 +96,12 @@ fn store(file: &Path, disks: usize, code: &str) {
     pool.end_daemon(Signal::KILL);
     let files = (1..=disks)
         .flat_map(|disk| files_under(&pool.disk(disk)))
+        .chain(
+            file.ends_with(SNAPSHOTS)
+                .then(|| files_under(&pool.home.join("streams")))
+                .into_iter()
+                .flatten(),
+        )
         .filter(|it| it.file_stem().unwrap() != "reserve");
     let pack = |path: PathBuf| {
         let runs = fs::read(&path)
@@ -103,7 +122,8 @@ fn store(file: &Path, disks: usize, code: &str) {
 fn unpack(file: &Path, into: &Path) {
     for (path, (len, runs)) in postcard::from_bytes::<Packed>(&fs::read(file).unwrap()).unwrap() {
         let mut bytes = vec![0; len];
-        runs.iter().for_each(|(at, run)| bytes[*at as usize * 32..][..32].copy_from_slice(run));
+        runs.iter()
+            .for_each(|(at, run)| bytes[*at as usize * 32..][..run.len()].copy_from_slice(run));
         fs::create_dir_all(into.join(&path).parent().unwrap()).unwrap();
         fs::write(into.join(path), bytes).unwrap();
     }
@@ -118,9 +138,11 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         }
         let mut pool = Pool::unmounted(disks);
         unpack(&file, &pool.home);
-        let root = fs::read(pool.disk(1).join("flexfs/root.0")).unwrap();
-        for feature in [INCREMENTS, SPLIT, ADMIN, PARKED, LAYERS] {
-            let is_implied = [SPLIT, ADMIN].contains(&feature) && [PARKED, LAYERS].contains(&name);
+        let root = |slot| fs::read(pool.disk(1).join(format!("flexfs/root.{slot}"))).unwrap();
+        let root = [root(0), root(1)].concat();
+        for feature in [INCREMENTS, SPLIT, ADMIN, PARKED, LAYERS, SNAPSHOTS] {
+            let is_implied = [SPLIT, ADMIN].contains(&feature) && [PARKED, LAYERS].contains(&name)
+                || (feature, name) == (ADMIN, SNAPSHOTS);
             let has_it = String::from_utf8_lossy(&root).contains(&feature[2..]);
             assert_eq!(has_it, name == feature || is_implied, "{name}: {feature}");
         }
@@ -149,6 +171,18 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
             assert_eq!(pool.status()["space"]["reserved_bytes"], 5000);
             assert_eq!(errno(fs::remove_file(pool.path("clone"))), Some(libc::EPERM));
             assert!(pool.job("scrub")["paused"] == true && pool.history("job-paused").len() == 1);
+        }
+        if name == SNAPSHOTS {
+            assert_eq!(pool.json("snapshot list mnt")["snapshots"][1]["kind"], "scheduled");
+            assert_eq!(pool.json("snapshot list mnt")["unfinished"][0]["name"], "resumed");
+            pool.shell(
+                "$FLEXFS receive mnt/copy --as resumed <streams/changes
+                for it in full changes; do $FLEXFS receive mnt/again --as $it <streams/$it; done",
+            );
+            for copy in ["copy", "again"] {
+                let sent = describe_tree(&pool.path(".snapshots/late"));
+                assert_eq!(describe_tree(&pool.path(copy)), sent);
+            }
         }
         pool.assert_intact();
     }

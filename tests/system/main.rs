@@ -1,5 +1,6 @@
 //! End-to-end tests that need root or outside programs. `docs/testing.md` lists what to install.
 
+mod backups;
 mod calls;
 mod disks;
 mod drives;

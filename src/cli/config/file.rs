@@ -30,7 +30,7 @@ enum Shape {
     /// A string, or a number or truth value as it would be typed after a flag.
     Word(String),
     List(Vec<Shape>),
-    Section,
+    Section(Vec<(String, Shape)>),
 }
 
 pub fn wrong(path: &Path, line: usize, why: &str) -> WrongUsage {
@@ -97,7 +97,12 @@ impl Shape {
             DeValue::Array(items) => {
                 Self::List(items.iter().map(|item| Self::of(item.get_ref())).collect())
             }
-            DeValue::Table(_) => Self::Section,
+            DeValue::Table(table) => {
+                let pairs = table
+                    .iter()
+                    .map(|(key, it)| (key.get_ref().to_string(), Self::of(it.get_ref())));
+                Self::Section(pairs.collect())
+            }
         }
     }
 
@@ -105,14 +110,14 @@ impl Shape {
         match self {
             Self::Word(word) if word.is_empty() => Err("it is empty; leave the key out".into()),
             Self::Word(word) => Ok(word.clone()),
-            Self::List(_) | Self::Section => Err("a single value belongs here".into()),
+            Self::List(_) | Self::Section(_) => Err("a single value belongs here".into()),
         }
     }
 }
 
 impl Value {
     pub fn is_section(&self) -> bool {
-        matches!(self.shape, Shape::Section)
+        matches!(self.shape, Shape::Section(_))
     }
 
     pub fn text(&self) -> Result<String, String> {
@@ -129,6 +134,13 @@ impl Value {
             Shape::List(items) => items.iter().map(Shape::word).collect(),
             single => Ok(vec![single.word()?]),
         }
+    }
+
+    /// A table as `key=value,key=value`, which is how a flag takes it.
+    pub fn assignments(&self) -> Result<String, String> {
+        let Shape::Section(pairs) = &self.shape else { return Ok(self.list()?.join(",")) };
+        let pairs = pairs.iter().map(|(key, value)| value.word().map(|it| format!("{key}={it}")));
+        pairs.process_results(|mut pairs| pairs.join(","))
     }
 
     pub fn path(&self) -> Result<PathBuf, String> {

@@ -14,7 +14,7 @@ use file::Value;
 type Fill = fn(&mut Wishes, &Value) -> Result<(), String>;
 
 /// A value is checked even where a flag overrides it, so a file that works once always does.
-const KEYS: [(&str, Fill); 20] = [
+const KEYS: [(&str, Fill); 22] = [
     ("mount", |it, value| fill(&mut it.point, value.path())),
     ("disks", |it, value| fill_disks(&mut it.disks, &mut it.doubts, value)),
     ("spare", |it, value| fill_disks(&mut it.spares, &mut it.doubts, value)),
@@ -33,6 +33,12 @@ const KEYS: [(&str, Fill); 20] = [
     ("scrub_every", |it, value| fill(&mut it.choices.scrub_every, value.parse(choices::period))),
     ("job_rate", |it, value| fill(&mut it.choices.job_rate, value.parse(choices::job_rate))),
     ("scrub_rate", |it, value| fill(&mut it.choices.scrub_rate, value.parse(choices::job_rate))),
+    ("snapshot_every", |it, value| {
+        fill(&mut it.choices.snapshot_every, value.parse(choices::period))
+    }),
+    ("snapshot_keep", |it, value| {
+        fill(&mut it.choices.snapshot_keep, value.assignments().and_then(|rules| rules.parse()))
+    }),
     ("cache", |it, value| fill(&mut it.choices.cache, value.parse(choices::cache_size))),
     ("metrics", |it, value| fill(&mut it.choices.metrics, value.parse(choices::address))),
     ("on_event", |it, value| fill(&mut it.choices.on_event, value.path())),
@@ -62,12 +68,12 @@ impl Wishes {
 }
 
 fn unknown(written: &str, key: &str, value: &Value) -> String {
-    if value.is_section() {
+    let nearest = nearest(key, KEYS.map(|(name, _)| name));
+    if value.is_section() && nearest != "snapshot_keep" {
         return format!(
             "{written:?} is a section, and there are none\n  Write all keys at the top level."
         );
     }
-    let nearest = nearest(key, KEYS.map(|(name, _)| name));
     format!("there is no key {written:?}\n  The nearest is `{nearest}`.")
 }
 

@@ -85,12 +85,17 @@ impl Time {
         Self(self.0.clamp(0, 253_402_300_799 * NANOS_PER_SECOND))
     }
 
-    /// Zero if `earlier` is later.
+    /// Whether the kernel could have set it.
+    pub fn is_in_range(self) -> bool {
+        i64::try_from(self.0.div_euclid(NANOS_PER_SECOND)).is_ok()
+    }
+
     /// Since 1970.
     pub fn seconds(self) -> u64 {
         (self.printable().0 / 1_000_000_000) as u64
     }
 
+    /// Zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0).clamp(0, u64::MAX.into()) as u64)
     }

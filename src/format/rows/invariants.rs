@@ -6,8 +6,9 @@
 
 use super::table::Invariants;
 use super::{
-    Counters, DiskRow, Entry, EventRow, Extent, Inode, JobRow, Life, Loss, MAX_GENERATION, MAX_INO,
-    NEVER, ParkedRow, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot, Table, Tail, Xattr,
+    Counters, DiskRow, DraftRow, Entry, EventRow, Extent, Inode, JobRow, Life, Loss,
+    MAX_GENERATION, MAX_INO, NEVER, ParkedRow, PurposeRow, ROOT_INO, Reservation, RosterRow,
+    SegmentRow, Snapshot, Table, Tail, Xattr,
 };
 use crate::format::{MAX_SPAN_OFFSET, sector};
 
@@ -140,6 +141,12 @@ impl Invariants for Snapshot {
     }
 }
 
+impl Invariants for DraftRow {
+    fn is_plausible(&self) -> bool {
+        (1..MAX_GENERATION).contains(&self.generation)
+    }
+}
+
 impl Invariants for Loss {
     fn is_plausible(&self) -> bool {
         self.start <= self.end
@@ -164,3 +171,4 @@ impl Invariants for ParkedRow {}
 
 impl Invariants for JobRow {}
 impl Invariants for DiskRow {}
+impl Invariants for PurposeRow {}

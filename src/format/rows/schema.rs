@@ -7,7 +7,9 @@ use serde_bytes::ByteBuf;
 
 use super::table::tables;
 use super::{Apply, Column, Life, Packed, Sql, Table, Time, Visitor};
-use crate::format::{Address, DiskId, DiskRecord, ParkedInfo, Roster, SegmentInfo};
+use crate::format::{
+    Address, DiskId, DiskRecord, ParkedInfo, Purpose, Roster, SegmentInfo, Transfer,
+};
 
 pub const ROOT_INO: u64 = 1;
 /// The kernel knows a file by one number, which holds its inode's and a generation.
@@ -155,6 +157,19 @@ tables! {
         key { id: u64, }
         columns: Packed<Vec<ParkedInfo>>,
     }
+
+    /// Why the snapshot of a generation was taken, unless a person took it.
+    PurposeRow in "purposes", versioned: false {
+        key { generation: u32, }
+        purpose: Packed<Purpose>,
+    }
+
+    /// A generation that is edited out of sight. It and the one before are kept as snapshots are.
+    DraftRow in "drafts", versioned: false {
+        key { generation: u32, }
+        /// None for the draft of a rollback.
+        transfer: Packed<Option<Box<Transfer>>>,
+    }
 }
 
 impl Inode {
@@ -229,6 +244,8 @@ impl JobRow {
     pub const SCRUB_WAIT: &[u8] = b"scrub wait";
     /// Under way from a mount until its unmount.
     pub const MOUNT: &[u8] = b"mount";
+    /// The live rows are being made those of a generation, which is one less than the cursor.
+    pub const RESTORE: &[u8] = b"restore";
     /// The name of the job follows.
     pub const PAUSED: &[u8] = b"paused ";
     /// The code from which the pool is being converted follows.

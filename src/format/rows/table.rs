@@ -35,7 +35,7 @@ impl View {
 
 /// A row type. Its table has the key's columns, the others, and then `born`, `died` and `sum`.
 pub trait Table: Clone + Invariants + Serialize + Into<Row> + 'static {
-    type Key: Clone;
+    type Key: Clone + 'static;
 
     const NAME: &str;
     /// Whether snapshots keep its old rows.

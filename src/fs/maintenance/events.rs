@@ -29,6 +29,7 @@ pub enum EventKind {
     DataLost,
     SpaceLow,
     WorkingCopyFailed,
+    ReplicationFailed,
     Created,
     Mounted,
     CrashRecovered,
@@ -46,6 +47,9 @@ pub enum EventKind {
     JobCancelled,
     JobEnded,
     SettingsChanged,
+    RolledBack,
+    Received,
+    Replicated,
 }
 
 impl EventKind {
@@ -64,6 +68,7 @@ impl EventKind {
                 | DataLost
                 | SpaceLow
                 | WorkingCopyFailed
+                | ReplicationFailed
         )
     }
 }

@@ -129,7 +129,12 @@ impl SpaceUsage {
         self.txs.state.lock().unpublished_bytes
     }
 
-    /// The same, for each span that they lie in.
+    /// Whether any write is in no row yet, be it of a hole.
+    pub fn has_unpublished(&self) -> bool {
+        self.txs.state.lock().pieces > 0
+    }
+
+    /// The unpublished bytes, for each span that they lie in.
     fn unpublished_by_span(&self) -> HashMap<u64, u64> {
         let state = self.txs.state.lock();
         let pieces = state.dirty.values().flat_map(|dirty| dirty.overlay.up_to(u64::MAX));

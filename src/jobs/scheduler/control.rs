@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::JobName;
 use crate::format::DiskId;
+use crate::fs::snapshots::Retention;
 use crate::fs::{Error, Syncer};
 use crate::wakeup::Wakeup;
 
@@ -23,6 +24,8 @@ pub struct Settings {
     pub job_rate: Option<u64>,
     /// The same for a scrub, which otherwise goes by `job_rate`.
     pub scrub_rate: Option<u64>,
+    pub snapshot_every: Option<Duration>,
+    pub snapshot_keep: Retention,
 }
 
 impl Settings {

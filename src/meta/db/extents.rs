@@ -11,6 +11,7 @@ use rusqlite::params;
 use super::Tables;
 use super::queries::signed;
 use super::schema::{SIZE_CLASS_LIMITS, size_class};
+use super::usage::{Covered, coverage};
 use crate::format::{Extent, Life, NEVER, View};
 
 /// Each generation's extents get a look at so many, however many those before have used up.
@@ -87,9 +88,13 @@ impl ExtentIndex<'_> {
     }
 
     fn next_death(&self, ino: u64, after: u32) -> io::Result<Option<u32>> {
+        Ok(self.next_group(ino, after)?.filter(|died| *died < NEVER))
+    }
+
+    /// The next `died` among a file's extents, the live ones included.
+    pub(super) fn next_group(&self, ino: u64, after: u32) -> io::Result<Option<u32>> {
         let sql = "SELECT died FROM extents WHERE ino = ? AND died > ? ORDER BY died LIMIT 1";
-        let died = self.0.number(sql, params![signed(ino), after])?;
-        Ok(died.filter(|it| *it < NEVER.into()).map(|it| it as u32))
+        Ok(self.0.number(sql, params![signed(ino), after])?.map(|died| died as u32))
     }
 
     /// The end of the live extent that has `count` others after it in its file.
@@ -133,6 +138,11 @@ impl ExtentIndex<'_> {
         }
         (cursor.class, cursor.last) = (class, last);
         Ok(found)
+    }
+
+    /// How many extents cover each stretch at the start of these offsets. The usage must be settled.
+    pub fn coverage(&self, span: u64, offsets: Range<u64>) -> io::Result<Vec<Covered>> {
+        self.0.checked(coverage(&self.0.db, span, offsets))
     }
 
     pub fn any_in_span(&self, span: u64) -> io::Result<bool> {

@@ -1,5 +1,6 @@
 //! The working copy: the rows in a SQLite database off the pool, which is only a cache of the disks.
 
+mod draft;
 mod extents;
 mod file;
 mod health;
@@ -12,6 +13,7 @@ mod stamp;
 mod stored_row;
 mod tables;
 mod usage;
+mod versions;
 mod working_copy;
 
 pub use extents::{AddressCursor, FileExtents};
@@ -23,4 +25,5 @@ pub use stored_row::{row_sum, scan};
 pub use tables::Meter;
 pub use tables::Tables;
 pub use usage::Usage;
+pub use versions::{VersionCursor, Versioned};
 pub use working_copy::{WorkingCopy, build_tables};

@@ -149,6 +149,12 @@ impl Tables {
         self.rows("WHERE name >= ? AND name < ?", [prefix, &[prefix, &[0x80]].concat()], limit)
     }
 
+    /// The generation that the live rows are being made like. Until then they need not agree.
+    pub fn restore_under_way(&self) -> io::Result<Option<View>> {
+        let row = self.get::<JobRow>(View::LIVE, &(JobRow::RESTORE.to_vec().into(),))?;
+        Ok(row.and_then(|row| row.cursor.checked_sub(1)).map(|generation| View(generation as u32)))
+    }
+
     pub fn last_event(&self) -> io::Result<Option<EventRow>> {
         Ok(self.rows("ORDER BY serial DESC", [], 1)?.pop())
     }

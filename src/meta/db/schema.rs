@@ -39,6 +39,10 @@ pub fn statements() -> io::Result<String> {
         "{tables}
         CREATE INDEX live_entries_in_order ON entries (parent, cookie) WHERE died = {NEVER};
         CREATE INDEX dead_entries_in_order ON entries (parent, cookie) WHERE died < {NEVER};
+        CREATE INDEX dead_entries_by_folder ON entries (parent, died, name) WHERE died < {NEVER};
+        CREATE INDEX later_entries ON entries (parent, born, name) WHERE born <> 0;
+        CREATE INDEX later_extents ON extents (ino, born, end) WHERE born <> 0;
+        CREATE INDEX later_inodes ON inodes (born, ino) WHERE born <> 0;
         CREATE INDEX entries_by_inode ON entries (ino);
         CREATE INDEX extents_by_address ON extents (span, {size_class}, offset);
         CREATE INDEX orphans ON inodes (ino) WHERE links = 0 AND died = {NEVER};

@@ -16,6 +16,7 @@ use rusqlite::{Connection, Params, params_from_iter};
 use uuid::Uuid;
 
 use super::Totals;
+use super::draft::RowEditor;
 use super::inode_cache::InodeCache;
 use super::pages::{PageFile, Pages};
 use super::schema;
@@ -23,8 +24,8 @@ use super::stamp::Stamp;
 use super::stored_row::{row_sum, scan, stored_values};
 use super::usage::{Usage, UsageTable};
 use crate::format::{
-    Apply, Change, Counters, Extent, Inode, Life, NEVER, Position, Snapshot, Sql, Table, Time,
-    View, weight,
+    Apply, Change, Counters, DraftRow, Extent, Inode, Life, NEVER, Packed, Position, Snapshot, Sql,
+    Table, Time, Transfer, View, weight,
 };
 
 /// The kernel caches the file too. A savepoint writes all of this while it holds the tables.
@@ -42,7 +43,7 @@ pub struct Tables {
     usage: UsageTable,
     inode_cache: InodeCache,
     pub(in crate::meta) counters: Counters,
-    /// The generations of the snapshots.
+    /// The generations of the snapshots, of the drafts, and those before drafts.
     pinned: BTreeSet<u32>,
     /// The changes since the last commit, encoded.
     pub(in crate::meta) pending: Vec<u8>,
@@ -79,7 +80,7 @@ impl Tables {
     fn on(file: PageFile) -> io::Result<Self> {
         let pages = Pages::new(file);
         let db = pages.connect()?;
-        db.set_prepared_statement_cache_capacity(128);
+        db.set_prepared_statement_cache_capacity(192);
         let tables = Self {
             db,
             pages,
@@ -102,6 +103,8 @@ impl Tables {
     pub(in crate::meta) fn load_counters(&mut self) -> io::Result<()> {
         self.counters = self.expect::<Counters>(View::LIVE, &(0,))?;
         self.pinned = self.all::<Snapshot>()?.iter().map(|snapshot| snapshot.generation).collect();
+        let drafts = self.all::<DraftRow>()?.into_iter().map(|draft| draft.generation);
+        self.pinned.extend(drafts.flat_map(|draft| [draft.saturating_sub(1), draft]));
         self.settle(usize::MAX).map(drop)
     }
 
@@ -233,8 +236,13 @@ impl Tables {
     }
 
     pub fn new_ino(&mut self) -> u64 {
-        self.counters.next_ino += 1;
-        self.counters.next_ino - 1
+        self.new_inos(1)
+    }
+
+    /// Returns the first.
+    pub fn new_inos(&mut self, count: u64) -> u64 {
+        self.counters.next_ino += count;
+        self.counters.next_ino - count
     }
 
     pub fn generation(&self) -> u32 {
@@ -244,6 +252,11 @@ impl Tables {
     /// Whether a snapshot was taken in one of these generations.
     pub fn is_pinned(&self, generations: Range<u32>) -> bool {
         self.pinned.range(generations).next().is_some()
+    }
+
+    /// Those among these generations.
+    pub fn pinned_in(&self, generations: Range<u32>) -> impl Iterator<Item = u32> {
+        self.pinned.range(generations).copied()
     }
 
     /// The generations around this one that no snapshot was taken in.
@@ -261,11 +274,23 @@ impl Tables {
         Ok(())
     }
 
-    /// Forgets a snapshot. The rows that it alone saw stay until they are purged.
-    pub fn drop_snapshot(&mut self, snapshot: &Snapshot) -> io::Result<()> {
-        self.delete(snapshot)?;
-        self.pinned.remove(&snapshot.generation);
-        Ok(())
+    /// Freezes the present generation, and makes the next a draft that starts out like it.
+    pub fn open_draft(&mut self, transfer: Option<Transfer>) -> io::Result<View> {
+        let generation = self.counters.generation + 1;
+        self.put(DraftRow { generation, transfer: Packed(transfer.map(Box::new)) })?;
+        self.counters.generation += 2;
+        self.pinned.extend([generation - 1, generation]);
+        Ok(View(generation))
+    }
+
+    /// For a generation that no row names any more. What it alone saw stays until it is purged.
+    pub fn unpin(&mut self, generation: u32) {
+        self.pinned.remove(&generation);
+    }
+
+    /// The view is the live one, or a draft's.
+    pub fn editor(&mut self, view: View) -> RowEditor<'_> {
+        RowEditor(self, view)
     }
 
     /// Makes `row` the live one of its key.
@@ -370,9 +395,17 @@ impl Tables {
         if view == View::LIVE {
             return Ok(self.version(NEVER, key)?.map(|(_, row)| row));
         }
+        Ok(self.visible(view, key)?.map(|(_, row)| row))
+    }
+
+    pub(super) fn visible<T: Table>(
+        &self,
+        view: View,
+        key: &T::Key,
+    ) -> io::Result<Option<(Life, T)>> {
         let values = params_from_iter(T::key_values(key).chain([view.0.into()]));
         let found = self.first::<T>(T::SELECT_VISIBLE, values)?;
-        Ok(found.filter(|(life, _)| life.born <= view.0).map(|(_, row)| row))
+        Ok(found.filter(|(life, _)| life.born <= view.0))
     }
 
     /// A row that other rows say exists.

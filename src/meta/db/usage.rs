@@ -5,6 +5,7 @@
 //! Changes gather in memory, where most of them cancel, and are settled in short steps.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Range;
 
 use itertools::{EitherOrBoth, Itertools};
 use rusqlite::{Connection, Params, Result, Row};
@@ -174,6 +175,29 @@ impl UsageTable {
         self.add(span, [0, 0, gain[0], gain[1]]);
         Ok(cost)
     }
+}
+
+pub struct Covered {
+    pub offsets: Range<u64>,
+    pub live: i64,
+    pub dead: i64,
+}
+
+/// Stretches from the start of these offsets on, without gaps, as far as one query gets.
+pub fn coverage(db: &Connection, span: u64, offsets: Range<u64>) -> Result<Vec<Covered>> {
+    let sql = "SELECT * FROM coverage WHERE span = ?1 AND offset < ?3 AND offset >= coalesce(
+        (SELECT max(offset) FROM coverage WHERE span = ?1 AND offset <= ?2), 0) ORDER BY offset";
+    let mut rows = boundaries(db, sql, [span, offsets.start, offsets.end].map(|it| it as i64))?;
+    if rows.len() < MAX_RUN {
+        rows.push((offsets.end as i64, NONE));
+    }
+    let stretch = |((start, [live, dead]), (end, _)): ((i64, Counts), (i64, Counts))| Covered {
+        offsets: offsets.start.max(start as u64)..end as u64,
+        live,
+        dead,
+    };
+    let stretches = [(0, NONE)].into_iter().chain(rows).tuple_windows().map(stretch);
+    Ok(stretches.filter(|it| !it.offsets.is_empty()).collect())
 }
 
 fn numbers<const N: usize>(row: &Row, first: usize) -> Result<[i64; N]> {

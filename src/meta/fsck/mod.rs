@@ -11,7 +11,7 @@ use std::ops::ControlFlow;
 
 use super::Tables;
 use crate::format::{
-    Counters, Inode, ROOT_INO, Roster, RosterRow, Snapshot, Table, Time, View, Visitor,
+    Counters, DraftRow, Inode, ROOT_INO, Roster, RosterRow, Snapshot, Table, Time, View, Visitor,
     for_each_table, weight,
 };
 
@@ -25,6 +25,10 @@ pub fn mend(tables: &mut Tables, roster: &Roster) -> io::Result<Findings> {
         for_each_table(&mut DropImplausible(tables, &mut findings))?;
     }
     restore_essentials(tables, roster, &mut findings)?;
+    // Finishing it makes them agree.
+    if tables.restore_under_way()?.is_some() {
+        return Ok(findings);
+    }
     extents::mend(tables, &mut findings)?;
     if tables.totals.imbalance != 0 {
         names::mend(tables, &mut findings)?;
@@ -56,7 +60,9 @@ fn restore_essentials(
 ) -> io::Result<()> {
     let found = tables.get::<Counters>(View::LIVE, &(0,))?;
     let last = tables.versions::<Inode>("ORDER BY ino DESC", [], 1)?.pop();
-    let generations = tables.all::<Snapshot>()?.into_iter().map(|it| it.generation + 1);
+    let snapshots = tables.all::<Snapshot>()?.into_iter().map(|it| it.generation);
+    let drafts = tables.all::<DraftRow>()?.into_iter().map(|it| it.generation);
+    let generations = snapshots.chain(drafts).map(|generation| generation + 1);
     let (next_ino, generation) = found.as_ref().map_or((0, 0), |it| (it.next_ino, it.generation));
     let counters = Counters {
         id: 0,

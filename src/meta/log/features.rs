@@ -18,7 +18,10 @@ pub fn record_features(log: &Log, names: &[&str]) -> io::Result<()> {
     let labelled = label::update_all(disks.attached(), log.pool, &roster, features.clone());
     let quorum = disks.quorum();
     if quorum.count(labelled.into_iter().map(|(id, _)| id)) <= quorum.tolerance {
-        return Err(io::Error::other(format!("too few labels took the features {names:?}")));
+        return Err(io::Error::other(format!(
+            "too few disks are there to record the features {names:?}, which this needs once\n  \
+             Reconnect or replace those that are out."
+        )));
     }
     log.durable.add_features(&features);
     Ok(())

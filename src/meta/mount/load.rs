@@ -204,7 +204,8 @@ fn resume(
         return Err("the journal does not go on from its savepoint");
     }
     let replayed = source.catch_up(&mut tables, shown).or(Err(DAMAGED))?;
-    if replayed.wrong_since.is_some() || tables.totals.imbalance != 0 {
+    let may_disagree = tables.restore_under_way().or(Err(DAMAGED))?.is_some();
+    if replayed.wrong_since.is_some() || (tables.totals.imbalance != 0 && !may_disagree) {
         return Err("its rows did not agree");
     }
     // What the mount reads next must not turn out damaged when it is too late to rebuild.
