@@ -14,6 +14,7 @@ PACKAGES = {
     "mkfs.btrfs": "btrfs-progs",
     "mkfs.ext4": "e2fsprogs",
     "bindfs": "bindfs",
+    "rsync": "rsync",
     "fusermount3": "fuse3",
 }
 

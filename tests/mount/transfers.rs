@@ -31,7 +31,7 @@ fn a_copy_follows_a_folder_through_stored_streams_and_a_crash() {
     assert_is_copy(&near, "dir", &far);
     assert!(fs::metadata(far.path("copy/sparse")).unwrap().blocks() < 9);
 
-    near.shell("cd mnt; mv out dir; mv dir/100000 .; echo more >>dir/hard; truncate -s 5 dir/sparse; rm dir/soft");
+    near.shell("cd mnt; mv out dir; mv dir/70000 .; echo more >>dir/hard; truncate -s 5 dir/sparse; rm dir/soft");
     near.run("snapshot create mnt two");
     near.shell("$FLEXFS send mnt two --from one --path mnt/dir | $FLEXFS receive far/copy --as 2");
     assert_is_copy(&near, "dir", &far);

@@ -13,6 +13,7 @@ from . import (
     sizes,
     space,
     throttled,
+    transfers,
 )
 
 MODULES = (
@@ -27,6 +28,7 @@ MODULES = (
     sizes,
     files,
     scale,
+    transfers,
     paper,
 )
 GROUPS = [it.GROUP for it in MODULES]
