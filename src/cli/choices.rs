@@ -64,7 +64,7 @@ pub struct Choices {
     #[arg(long, value_name = "SIZE", value_parser = job_rate)]
     pub scrub_rate: Option<Bytes>,
     /// How often a snapshot is taken, if the pool has changed: 1s to 3650d, or `never` [default: never]
-    #[arg(long, value_name = "TIME", value_parser = period)]
+    #[arg(long, value_name = "TIME", value_parser = period_or_none)]
     pub snapshot_every: Option<Delay>,
     /// Which of those are kept: counts of last, hourly, daily, weekly, monthly and yearly ones
     /// [default: hourly=24,daily=30,monthly=12]
@@ -224,6 +224,11 @@ pub fn period(text: &str) -> Result<Delay, String> {
         }
         period => Ok(period),
     }
+}
+
+pub fn period_or_none(text: &str) -> Result<Delay, String> {
+    let is_off = ["none", "off"].iter().any(|it| it.eq_ignore_ascii_case(text.trim()));
+    if is_off { Ok(Delay(None)) } else { period(text) }
 }
 
 /// Names are not looked up: at boot there may be nobody to ask.

@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow, bail};
 
 use crate::daemon::{Client, paths};
 use crate::fuse::Mounted;
+use crate::text::quoted;
 
 /// A path without links: the mount that it leads into, and where it is in that pool.
 fn locate(path: &Path) -> Result<Option<(Mounted, OsString)>> {
@@ -52,4 +53,17 @@ pub fn path(client: &Client, path: &Path) -> Result<OsString> {
         }
         _ => from_the_top(path),
     }
+}
+
+/// Whether `MNT` was given as a path below the pool's top, which may have been meant as a limit.
+pub fn is_below_the_top(point: &Path) -> Result<bool> {
+    Ok(locate(&paths::resolve(point)?)?.is_some_and(|(_, inside)| !inside.is_empty()))
+}
+
+/// The folder of `--path`, or else the pool's top.
+pub fn sent_folder(client: &Client, point: &Path, folder: Option<&Path>) -> Result<OsString> {
+    if folder.is_none() && is_below_the_top(point)? {
+        log::warn!("this sends the whole pool; for {point:?} alone, add --path {}", quoted(point));
+    }
+    folder.map_or(Ok(OsString::new()), |folder| path(client, folder))
 }

@@ -17,6 +17,17 @@ const MAX_COMPLAINT_LINES: usize = 8;
 /// Without these, a connection that has gone silent would hold a nightly job for ever.
 const SSH: [&str; 5] = ["ssh", "-o", "ServerAliveInterval=30", "-o", "ServerAliveCountMax=10"];
 
+/// A shell's exit status for a program that it lacks.
+const NOT_FOUND: i32 = 127;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{why}")]
+pub struct Failure {
+    why: String,
+    /// `receive` has ended, and not just the connection to it.
+    pub is_refusal: bool,
+}
+
 pub struct Remote {
     /// The program that takes a shell's command line to the other machine, and its arguments. Empty
     /// for this machine.
@@ -27,7 +38,7 @@ pub struct Remote {
 
 /// Any bytes as one word of a shell's command line.
 fn shell_word(word: &OsStr) -> Vec<u8> {
-    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-,".contains(byte);
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-,=".contains(byte);
     if !word.is_empty() && word.as_bytes().iter().all(is_plain) {
         return word.as_bytes().into();
     }
@@ -111,7 +122,7 @@ impl Remote {
         &self,
         options: &[&str],
         feed: impl FnOnce(ChildStdin) -> T,
-    ) -> Result<(T, Result<String>)> {
+    ) -> Result<(T, Result<String, Failure>)> {
         let mut command = self.command(options);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let program = command.get_program().to_owned();
@@ -130,11 +141,17 @@ impl Remote {
         }
         let lines =
             Vec::from_iter(err.lines().map(|it| printable(it.trim_start_matches("error: "))));
-        let why = match &lines[lines.len().saturating_sub(MAX_COMPLAINT_LINES)..] {
+        let mut why = match &lines[lines.len().saturating_sub(MAX_COMPLAINT_LINES)..] {
             [] => format!("{program:?} has failed: {status}"),
             last => last.join("\n"),
         };
-        Ok((fed, Err(anyhow::Error::msg(why))))
+        if status.code() == Some(NOT_FOUND) {
+            why += "\n  Install flexfs there, or name it with --remote-flexfs.";
+        } else if !self.carrier.is_empty() && why.contains("flexfs ") {
+            why += "\n  These commands are for the other machine.";
+        }
+        let is_refusal = status.code() == Some(1);
+        Ok((fed, Err(Failure { why, is_refusal })))
     }
 }
 

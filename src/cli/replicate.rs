@@ -8,19 +8,20 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_bytes::ByteBuf;
 
 use super::jobs::{PoolArgs, progress_bar};
-use super::remote::Remote;
+use super::remote::{Failure, Remote};
 use super::transfer::{RelayError, relay};
 use super::{inside, print};
-use crate::daemon::{Client, Request, SnapshotRequest, StreamRequest};
+use crate::daemon::{Client, Connection, Request, SnapshotRequest, StreamRequest};
 use crate::format::stream::Place;
 use crate::format::{Destination, Purpose, Source};
-use crate::fs::snapshots::{FolderState, Retention};
+use crate::fs::snapshots::{FolderState, Retention, Unfinished};
 use crate::text::Bytes;
 
 #[derive(clap::Args)]
@@ -33,9 +34,10 @@ pub struct ReplicateArgs {
     /// Copy only this folder: a path in the pool, or one from the pool's top
     #[arg(long, value_name = "FOLDER")]
     path: Option<PathBuf>,
-    /// Which of its snapshots the copy keeps, as by `snapshot_keep`
-    #[arg(long, value_name = "RULES", default_value_t)]
-    keep: Retention,
+    /// Which of its snapshots the copy keeps, as by `snapshot_keep` [default: as in the last run, and at
+    /// first hourly=24,daily=30,monthly=12]
+    #[arg(long, value_name = "RULES")]
+    keep: Option<Retention>,
     /// Run this in place of ssh, with the host and a shell's command line, as in "ssh -p 2222"
     #[arg(long, value_name = "PROGRAM")]
     via: Option<OsString>,
@@ -68,10 +70,9 @@ impl ReplicateArgs {
     pub fn run(self) -> Result<()> {
         let remote = Remote::new(&self.target, self.via.as_deref(), self.remote_flexfs)?;
         let client = self.pool.client()?;
-        let folder =
-            self.path.map(|it| inside::path(&client, &it)).transpose()?.unwrap_or_default();
-        let replication = Replication { client, remote, folder, keep: self.keep };
-        let target = self.target;
+        let folder = inside::sent_folder(&client, &self.pool.point, self.path.as_deref())?;
+        let target = self.target.to_string_lossy().into_owned();
+        let replication = Replication { client, remote, target: &target, folder, keep: self.keep };
         let outcome = replication.run().with_context(|| format!("cannot replicate to {target:?}"));
         let news = match &outcome {
             Ok(done) => Ok(format!("replicated to {target:?}: {done}")),
@@ -85,74 +86,137 @@ impl ReplicateArgs {
     }
 }
 
-struct Replication {
+struct Replication<'a> {
     client: Client,
     remote: Remote,
+    target: &'a str,
     folder: OsString,
-    keep: Retention,
+    keep: Option<Retention>,
 }
 
-fn name_of(source: &Source) -> OsString {
-    OsStr::from_bytes(&source.name).into()
+/// The snapshots here, oldest first, each with what its folder is to other pools.
+struct Snapshots(Vec<(Vec<Source>, Option<Purpose>)>);
+
+fn name_of(sources: &[Source]) -> OsString {
+    OsStr::from_bytes(&sources[0].name).into()
 }
 
-impl Replication {
+impl Snapshots {
+    fn showing(&self, source: &Source) -> Option<OsString> {
+        self.0.iter().rfind(|it| it.0.contains(source)).map(|it| name_of(&it.0))
+    }
+
+    fn taken_for(&self, destination: &Destination) -> impl Iterator<Item = OsString> {
+        let is_its = move |it: &&(_, _)| matches!(&it.1, Some(Purpose::Replication { to, .. }) if to == destination);
+        self.0.iter().filter(is_its).map(|it| name_of(&it.0))
+    }
+
+    /// The snapshot and the base of a transfer that can go on.
+    fn resuming(&self, transfer: &Unfinished) -> Option<(OsString, Option<OsString>)> {
+        let name =
+            |source: &Source| self.0.iter().find(|it| it.0[0] == *source).map(|it| name_of(&it.0));
+        let base = transfer.base.first().map_or(Some(None), |base| name(base).map(Some))?;
+        Some((name(&transfer.source)?, base))
+    }
+}
+
+impl Replication<'_> {
     fn ask<T: DeserializeOwned>(&self, request: SnapshotRequest) -> Result<T> {
         self.client.ask(&Request::Snapshot(request))
     }
 
-    fn sources(&self) -> Result<Vec<(Source, Option<Purpose>)>> {
-        self.ask(SnapshotRequest::Sources(self.folder.clone()))
+    fn snapshots(&self) -> Result<Snapshots> {
+        self.ask(SnapshotRequest::Sources(self.folder.clone())).map(Snapshots)
+    }
+
+    fn state(&self) -> Result<FolderState> {
+        let state = self.remote.receive(&["--state"], drop)?.1?;
+        serde_json::from_str(&state).context("the other side has not answered as flexfs does")
+    }
+
+    /// Asks the other side what it has, at a time when no other run can change that or prune here.
+    fn claim(&self) -> Result<(Connection, Destination, FolderState)> {
+        let own_folder = ByteBuf::from(self.folder.as_bytes());
+        let destination_of = |it: &FolderState| Destination {
+            own_folder: own_folder.clone(),
+            pool: it.pool,
+            folder: it.folder.clone(),
+        };
+        let destination = destination_of(&self.state()?);
+        let is_in_itself = self.client.status()?.status.pool == destination.pool;
+        ensure!(!is_in_itself, "that folder is in the same pool, or in a copy of its disks");
+        let claim = self.client.open_stream(StreamRequest::Claim(destination.clone()))?;
+        let state = self.state()?;
+        ensure!(destination_of(&state) == destination, "another pool has been mounted there");
+        Ok((claim, destination, state))
     }
 
     fn run(&self) -> Result<Replicated> {
-        let state = self.remote.receive(&["--state"], drop)?.1?;
-        let FolderState { pool, folder, received, unfinished } = serde_json::from_str(&state)
-            .context("the other side has not answered as flexfs does")?;
-        let ours = self.sources()?;
-        let has = |source: &Source| ours.iter().any(|it| it.0 == *source);
-        let is_in_itself = self.client.status()?.status.pool == pool;
-        ensure!(!is_in_itself, "that folder is in the same pool, or in a copy of its disks");
-        let own_folder = self.folder.as_bytes().to_vec().into();
-        let destination = Destination { own_folder, pool, folder };
-        let (mut base, mut sent_bytes) = (received.into_iter().rfind(has), 0);
-        let unfinished = unfinished.filter(|it| has(&it.source) && it.base.iter().all(has));
-        if let Some(it) = &unfinished {
-            sent_bytes += self.send(name_of(&it.source), it.base.as_ref(), it.reached)?;
-            base = Some(it.source.clone());
+        let (_claim, destination, state) = self.claim()?;
+        let (ours, mut sent_bytes) = (self.snapshots()?, 0);
+        let mut base = state.bases.iter().rev().find_map(|it| ours.showing(it));
+        let resumed = state.unfinished.and_then(|it| Some((ours.resuming(&it)?, it.reached)));
+        if let Some(((name, its_base), start)) = resumed.clone() {
+            sent_bytes += self.send(name.clone(), its_base, start).map_err(|error| {
+                let advice = "To start anew from the files as they are now, give that transfer up \
+                    with `flexfs receive --abort` on the other side.";
+                match error.is::<Failure>() {
+                    true => error,
+                    false => anyhow!("while resuming {name:?}: {error:#}\n  {advice}"),
+                }
+            })?;
+            base = Some(name);
         }
-        // Runs that keep being refused must not pile snapshots up. With no base in common, the other
-        // side may be one that is not whole at present, and is not believed.
-        self.prune(&destination, base.as_ref().map(name_of), base.is_none())?;
-        let name: String = self.ask(SnapshotRequest::CreateTimed(Some(destination.clone())))?;
-        sent_bytes += self.send(name.clone().into(), base.as_ref(), Place::default())?;
-        self.prune(&destination, Some(name.clone().into()), false)?;
-        let base = base.map(|it| String::from_utf8_lossy(&it.name).into());
-        Ok(Replicated { name, base, sent_bytes, was_resumed: unfinished.is_some() })
+        ensure!(
+            base.is_some() || state.is_empty,
+            "that folder is not empty, and has no snapshot of this --path in common with this pool\n  \
+             Name a new or an empty folder."
+        );
+        // Runs that keep failing must not pile snapshots up. The last one's may still be on its way.
+        let spared = [base.clone(), ours.taken_for(&destination).last()];
+        self.delete(ours.taken_for(&destination).filter(|it| !spared.contains(&Some(it.clone()))));
+        let take = SnapshotRequest::CreateTimed(Some((destination.clone(), self.target.into())));
+        let name: String = self.ask(take)?;
+        let sent = self.send(name.clone().into(), base.clone(), Place::default());
+        sent_bytes += sent.inspect_err(|error| self.withdraw(&name, error))?;
+        self.delete(self.snapshots()?.taken_for(&destination).filter(|it| *it != *name));
+        let base = base.map(|name| name.to_string_lossy().into());
+        Ok(Replicated { name, base, sent_bytes, was_resumed: resumed.is_some() })
     }
 
     /// Returns the stream's length, once the other side has made it durable.
-    fn send(&self, name: OsString, base: Option<&Source>, start: Place) -> Result<u64> {
-        let (base, folder) = (base.map(name_of), self.folder.clone());
+    fn send(&self, name: OsString, base: Option<OsString>, start: Place) -> Result<u64> {
+        let folder = self.folder.clone();
         let stream = self.client.open_stream(StreamRequest::Send { name, base, folder, start })?;
-        let (options, bar) = (["--keep", &self.keep.to_string()], progress_bar("replicate"));
+        let keep = self.keep.map(|rules| format!("--keep={rules}"));
+        let options = Vec::from_iter(keep.as_deref().into_iter().chain(["--replica"]));
+        let bar = progress_bar("replicate");
         match self.remote.receive(&options, |input| relay(stream, input, &bar))? {
-            (Err(RelayError::Sender(error)), _) | (_, Err(error)) => Err(error),
+            (Err(RelayError::Sender(error)), _) => Err(error),
+            (_, Err(failure)) => Err(failure.into()),
             (Err(RelayError::Output(error)), _) => bail!("the stream was not taken: {error}"),
             (Ok(bytes), Ok(_)) => Ok(bytes),
         }
     }
 
-    /// Deletes the snapshots that were taken for a destination, but for one, and perhaps the oldest.
-    fn prune(&self, to: &Destination, needed: Option<OsString>, spares_oldest: bool) -> Result<()> {
-        let purpose = Some(Purpose::Replication(to.clone()));
-        let taken = self.sources()?.into_iter().filter(|it| it.1 == purpose);
-        let names = taken.skip(spares_oldest.into()).map(|it| name_of(&it.0));
-        for name in names.filter(|name| Some(name) != needed.as_ref()) {
+    /// Deletes the snapshot of a run that has failed, if the other side has no use for it. After a
+    /// lost connection it may yet receive it.
+    fn withdraw(&self, name: &str, error: &anyhow::Error) {
+        let is_needed = |FolderState { bases, unfinished, .. }| {
+            let mut known = bases.into_iter().chain(unfinished.map(|it| it.source));
+            known.any(|source| source.name == name.as_bytes())
+        };
+        let has_ended = error.downcast_ref::<Failure>().is_none_or(|it| it.is_refusal);
+        if has_ended && self.state().is_ok_and(|state| !is_needed(state)) {
+            self.delete([name.into()].into_iter());
+        }
+    }
+
+    fn delete(&self, names: impl Iterator<Item = OsString>) {
+        for name in names {
             if let Err(error) = self.ask::<()>(SnapshotRequest::Delete(vec![name])) {
                 log::warn!("an old snapshot stays for now: {error:#}");
             }
         }
-        Ok(())
     }
 }

@@ -45,7 +45,7 @@ pub fn parse(assignment: &str) -> Result<Setting, String> {
         "scrub_every" => Setting::ScrubEvery(choices::period(text)?.0),
         "job_rate" => Setting::JobRate(rate()?),
         "scrub_rate" => Setting::ScrubRate(rate()?),
-        "snapshot_every" => Setting::SnapshotEvery(choices::period(given.unwrap_or("never"))?.0),
+        "snapshot_every" => Setting::SnapshotEvery(choices::period_or_none(text)?.0),
         "snapshot_keep" => Setting::SnapshotKeep(text.parse()?),
         "cache" => Setting::Cache(choices::cache_size(text)?.0),
         "read_policy" => Setting::ReadPolicy(choices::read_policy(text)?),

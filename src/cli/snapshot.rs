@@ -1,18 +1,20 @@
 //! `snapshot create`, `delete`, `list`, `diff`, `rollback` and `mount`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fmt;
-use std::path::PathBuf;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
 use super::jobs::PoolArgs;
-use super::{inside, print, slips};
+use super::{WrongUsage, inside, print, slips};
 use crate::daemon::{
     ChangeInfo, Client, Request, SnapshotListing, SnapshotRequest, StreamRequest, paths,
 };
+use crate::fs::SNAPSHOTS_NAME;
 use crate::text::{Bytes, name_of, printable, quoted};
 
 #[derive(clap::Subcommand)]
@@ -25,6 +27,7 @@ pub enum SnapshotCommand {
         name: Option<OsString>,
     },
     /// Delete snapshots, and free what they alone hold
+    #[command(alias = "destroy")]
     Delete {
         /// The mount point, or any path in the pool
         #[arg(value_name = "MNT")]
@@ -76,7 +79,8 @@ impl fmt::Display for SnapshotListing {
         let widest = names.iter().map(|name| name.width()).max().unwrap_or(0);
         for (it, name) in self.snapshots.iter().zip(names) {
             let (room, used) = (" ".repeat(widest - name.width()), Bytes(it.used_bytes));
-            writeln!(out, "{}  {name}{room}  {used:>9} used  {}", it.taken, it.kind)?;
+            let target = it.target.as_ref().map_or(String::new(), |it| format!(" to {it:?}"));
+            writeln!(out, "{}  {name}{room}  {used:>9} used  {}{target}", it.taken, it.kind)?;
         }
         if self.snapshots.is_empty() {
             writeln!(out, "no snapshots")?;
@@ -148,29 +152,41 @@ impl SnapshotCommand {
                 changes.sort();
                 print(&Changes { changes }, pool.json)
             }
-            Self::Rollback { pool, name, path, yes } => {
-                let client = pool.client()?;
-                let path =
-                    path.map(|it| inside::path(&client, &it)).transpose()?.unwrap_or_default();
-                if !yes {
-                    let what = match path.is_empty() {
-                        true => format!("the whole pool at {}", quoted(&client.mounted.point)),
-                        false => format!("{path:?} in the pool"),
-                    };
-                    eprintln!(
-                        "This makes {what} what it was in the snapshot {name:?}.\n\
-                         What has changed there since is lost, unless a later snapshot has it."
-                    );
-                }
-                slips::require_consent(yes)?;
-                let summary =
-                    client.ask(&Request::Snapshot(RollBack { name: name.clone(), path }))?;
-                print(&Done { name: name.to_string_lossy().into(), summary }, pool.json)
-            }
+            Self::Rollback { pool, name, path, yes } => roll_back(&pool, name, path, yes),
             Self::Mount { point, name, dir } => {
                 let mount = Mount { name, point: paths::resolve(&dir)?.into() };
                 Client::at(&point)?.ask(&Request::Snapshot(mount))
             }
         }
     }
+}
+
+fn roll_back(pool: &PoolArgs, name: OsString, path: Option<PathBuf>, yes: bool) -> Result<()> {
+    let client = pool.client()?;
+    let top = quoted(&client.mounted.point);
+    if path.is_none() && inside::is_below_the_top(&pool.point)? {
+        bail!(WrongUsage(format!(
+            "{:?} is only a part of the pool, and this would roll back all of it\n  \
+             Give that path again after the snapshot's name, or for the whole pool give {top}.",
+            pool.point
+        )));
+    }
+    let path = path.map(|it| inside::path(&client, &it)).transpose()?.unwrap_or_default();
+    // A path in the snapshot itself stands for the live one.
+    let in_snapshot = Path::new(OsStr::from_bytes(SNAPSHOTS_NAME)).join(&name);
+    let live = Path::new(&path).strip_prefix(in_snapshot).ok().filter(|it| *it != Path::new(""));
+    let path: OsString = live.map_or(path.clone(), Into::into);
+    let find = SnapshotRequest::Find { name: name.clone(), path: path.clone() };
+    client.ask::<()>(&Request::Snapshot(find))?;
+    if !yes {
+        let what = if path.is_empty() { "the whole pool".into() } else { format!("{path:?}") };
+        eprintln!(
+            "This makes {what} at {top} what it was in the snapshot {name:?}.\n\
+             What has changed there since is lost, unless a later snapshot has it."
+        );
+    }
+    slips::require_consent(yes)?;
+    let summary =
+        client.ask(&Request::Snapshot(SnapshotRequest::RollBack { name: name.clone(), path }))?;
+    print(&Done { name: name.to_string_lossy().into(), summary }, pool.json)
 }

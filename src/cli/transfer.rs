@@ -29,7 +29,7 @@ pub struct SendArgs {
     /// The snapshot
     name: OsString,
     /// Send only what has changed since this snapshot, which the receiver has
-    #[arg(long, value_name = "BASE")]
+    #[arg(long, short_alias = 'i', value_name = "BASE")]
     from: Option<OsString>,
     /// Send only this folder: a path in the pool, or one from the pool's top
     #[arg(long, value_name = "FOLDER")]
@@ -58,6 +58,9 @@ pub struct ReceiveArgs {
     /// For `replicate`: read no stream, and say what the folder has
     #[arg(long, hide = true, conflicts_with = "abort")]
     state: bool,
+    /// For `replicate`: without --keep, prune as the last time
+    #[arg(long, hide = true)]
+    replica: bool,
 }
 
 /// Why a stream has not been passed on whole.
@@ -126,8 +129,7 @@ impl SendArgs {
             ));
         }
         let client = Client::at(&self.point)?;
-        let folder =
-            self.path.map(|it| inside::path(&client, &it)).transpose()?.unwrap_or_default();
+        let folder = inside::sent_folder(&client, &self.point, self.path.as_deref())?;
         let (name, base, start) = (self.name, self.from, self.resume.unwrap_or_default());
         let stream = client.open_stream(StreamRequest::Send { name, base, folder, start })?;
         // Rust's own handle would look for line ends in it.
@@ -153,9 +155,10 @@ impl ReceiveArgs {
                 false => bail!("{:?} has no unfinished transfer", self.folder),
             };
         } else if io::stdin().is_terminal() {
-            bail!(WrongUsage("it reads a stream\n  Pipe `flexfs send` into it, or a file.".into()));
+            bail!(WrongUsage("standard input is a terminal, and no stream\n  Pipe `flexfs send` into it, or a file.".into()));
         }
-        let request = StreamRequest::Receive { folder, name: self.name, keep: self.keep };
+        let (name, keep, is_replica) = (self.name, self.keep, self.replica);
+        let request = StreamRequest::Receive { folder, name, keep, is_replica };
         let mut connection = client.open_stream(request)?;
         let (mut socket, (sender, failure)) = (connection.input.get_ref().try_clone()?, bounded(1));
         // The daemon may refuse the stream while this waits for more of it.

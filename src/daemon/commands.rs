@@ -6,6 +6,10 @@ use std::sync::{Arc, Weak};
 
 use anyhow::{Result, ensure};
 use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
+
+use crate::format::Destination;
 
 #[derive(Default)]
 pub struct Commands {
@@ -18,6 +22,7 @@ pub struct Commands {
 struct State {
     is_stopping: bool,
     connections: Vec<Weak<UnixStream>>,
+    claims: Vec<(Destination, Weak<UnixStream>)>,
 }
 
 impl Commands {
@@ -30,6 +35,15 @@ impl Commands {
         Ok(self.running.read())
     }
 
+    /// Returns whether no other connection has it.
+    pub fn claim(&self, destination: &Destination, connection: &Arc<UnixStream>) -> bool {
+        let claims = &mut self.state.lock().claims;
+        claims.retain(|(_, owner)| owner.upgrade().is_some_and(|it| is_open(&it)));
+        let is_free = claims.iter().all(|it| it.0 != *destination);
+        claims.extend(is_free.then(|| (destination.clone(), Arc::downgrade(connection))));
+        is_free
+    }
+
     pub fn stop(&self) {
         let mut state = self.state.lock();
         state.is_stopping = true;
@@ -39,4 +53,9 @@ impl Commands {
         drop(state);
         drop(self.running.write());
     }
+}
+
+/// Its thread may not have noticed yet that the command has ended.
+fn is_open(connection: &UnixStream) -> bool {
+    recv(connection, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT) == Err(Errno::AGAIN)
 }

@@ -73,7 +73,7 @@ pub enum Request {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum SnapshotRequest {
     /// Is answered with the name.
-    CreateTimed(Option<Destination>),
+    CreateTimed(Option<(Destination, String)>),
     /// All, or none.
     Delete(Vec<OsString>),
     List,
@@ -81,11 +81,16 @@ pub enum SnapshotRequest {
         name: OsString,
         path: OsString,
     },
+    /// Fails unless the snapshot has the path.
+    Find {
+        name: OsString,
+        path: OsString,
+    },
     Mount {
         name: OsString,
         point: OsString,
     },
-    /// Is answered with each snapshot's source for this folder, and its purpose.
+    /// Is answered with each snapshot's sources for this folder, and its purpose.
     Sources(OsString),
     FolderState(OsString),
     /// Is answered with whether there was a transfer.
@@ -101,7 +106,9 @@ pub enum StreamRequest {
     /// The stream follows.
     Send { name: OsString, base: Option<OsString>, folder: OsString, start: Place },
     /// The command sends the stream, and gets the snapshot's name in a second response.
-    Receive { folder: OsString, name: Option<OsString>, keep: Option<Retention> },
+    Receive { folder: OsString, name: Option<OsString>, keep: Option<Retention>, is_replica: bool },
+    /// No other command gets this destination until the connection ends.
+    Claim(Destination),
 }
 
 pub type Response = Result<serde_json::Value, String>;
@@ -190,6 +197,8 @@ pub struct SnapshotInfo {
     pub used_bytes: u64,
     /// `manual`, `scheduled`, `replication` or `received`.
     pub kind: String,
+    /// Of a replication.
+    pub target: Option<String>,
 }
 
 /// A transfer that can be resumed, or is under way.

@@ -12,7 +12,7 @@ use serde_json::{Value, to_value};
 use super::protocol::{SnapshotInfo, SnapshotListing, SnapshotRequest, TransferInfo};
 use super::{Daemon, paths};
 use crate::format::{Destination, Purpose, Snapshot, Time, Transfer, View, encode, sector};
-use crate::fs::snapshots::{self, Restored, Schedule, TIMED, Transfers, shown, source_of};
+use crate::fs::snapshots::{self, Restored, Schedule, TIMED, Transfers, shown, sources_of};
 use crate::fs::{self, Event, EventKind};
 use crate::fuse::{self, Mounted};
 use crate::text::{printable, quoted, timestamp};
@@ -26,9 +26,9 @@ pub(super) fn answer(daemon: &Daemon, request: SnapshotRequest) -> Result<Value>
     Ok(match request {
         SnapshotRequest::CreateTimed(destination) => {
             daemon.collect_mapped_pages();
-            let prefix = destination.as_ref().map_or(TIMED.into(), prefix_for);
-            let (now, purpose) = (Time::now().seconds(), destination.map(Purpose::Replication));
-            fs.create_timed_snapshot(&prefix, now, purpose)?.into()
+            let prefix = destination.as_ref().map_or(TIMED.into(), |it| prefix_for(&it.0));
+            let purpose = destination.map(|(to, target)| Purpose::Replication { to, target });
+            fs.create_timed_snapshot(&prefix, Time::now().seconds(), purpose)?.into()
         }
         SnapshotRequest::Delete(names) => to_value(delete(daemon, &names)?)?,
         SnapshotRequest::List => to_value(list(daemon)?)?,
@@ -40,14 +40,18 @@ pub(super) fn answer(daemon: &Daemon, request: SnapshotRequest) -> Result<Value>
             fs.maintenance.events.announce(EventKind::RolledBack, news.clone());
             news.into()
         }
+        SnapshotRequest::Find { name, path } => {
+            to_value(snapshots::require_in_snapshot(fs, name.as_bytes(), path.as_bytes())?)?
+        }
         SnapshotRequest::Mount { name, point } => to_value(mount(daemon, &name, point.as_ref())?)?,
         SnapshotRequest::Sources(folder) => {
-            let all = fs.snapshots_with_purposes()?.into_iter();
-            to_value(
-                all.map(|(it, why)| (source_of(fs, &it, folder.as_bytes()), why)).collect_vec(),
-            )?
+            let sources = |(it, why)| Ok((sources_of(fs, &it, folder.as_bytes())?, why));
+            let all = fs.snapshots_with_purposes()?.into_iter().map(sources);
+            to_value(all.collect::<fs::Result<Vec<_>>>()?)?
         }
-        SnapshotRequest::FolderState(folder) => to_value(Transfers(fs).state(folder.as_bytes())?)?,
+        SnapshotRequest::FolderState(folder) => {
+            to_value(patiently(|| Transfers(fs).state(folder.as_bytes()))?)?
+        }
         SnapshotRequest::Abort(folder) => {
             patiently(|| Transfers(fs).abort(folder.as_bytes()))?.into()
         }
@@ -73,7 +77,7 @@ pub(super) fn conclude(
     Restored { outdated, outcome }: Restored,
 ) -> fs::Result<()> {
     if let Some(link) = daemon.link.get() {
-        link.forget_outdated(outdated);
+        link.forget_outdated(&outdated);
     }
     outcome
 }
@@ -99,7 +103,7 @@ pub(super) fn create(daemon: &Daemon, name: &OsStr) -> Result<()> {
         }
         fs::Error::Invalid => anyhow!(
             "{name:?} cannot name a snapshot\n  \
-             A name is that of a folder: 1 to 255 bytes, with no slash."
+             A name is that of a folder: 1 to 255 bytes with no slash, and not `.` or `..`."
         ),
         error => error.into(),
     })
@@ -128,9 +132,13 @@ pub(super) fn list(daemon: &Daemon) -> Result<SnapshotListing> {
         kind: String::from(match purpose {
             None => "manual",
             Some(Purpose::Scheduled { .. }) => "scheduled",
-            Some(Purpose::Replication(_)) => "replication",
+            Some(Purpose::Replication { .. }) => "replication",
             Some(Purpose::Received { .. }) => "received",
         }),
+        target: match purpose {
+            Some(Purpose::Replication { target, .. }) => Some(target),
+            _ => None,
+        },
     };
     let transfer = |(generation, Transfer { folder, name, reached, .. })| TransferInfo {
         folder: text(&folder),
@@ -164,7 +172,7 @@ fn mount(daemon: &Daemon, name: &OsStr, point: &Path) -> Result<()> {
     let mut ours = roster.members.iter().map(|it| it.path()).chain([&*daemon.point]);
     if let Some(path) = ours.find(|it| it.starts_with(point) || point.starts_with(it)) {
         bail!(
-            "{point:?} lies in {path:?} or above it, which the pool uses\n  Name another folder."
+            "a mount at {point:?} would overlap {path:?}, which the pool uses\n  Name another folder."
         );
     }
     while let Some(mounted) = Mounted::snapshot_at(point)? {
@@ -175,6 +183,7 @@ fn mount(daemon: &Daemon, name: &OsStr, point: &Path) -> Result<()> {
         );
         fuse::unmount(point, true).with_context(|| format!("cannot clear {point:?}"))?;
     }
+    ensure!(!point.is_file(), "{point:?} is a file\n  Name an empty or a new folder.");
     let made = paths::prepare_mount_point(point)?;
     ensure!(!paths::has_entries(point), "{point:?} is not empty\n  Name an empty or a new folder.");
     let (held, flags) = ((View(snapshot.generation), hold), daemon.flags.lock().clone());

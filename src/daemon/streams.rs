@@ -71,17 +71,27 @@ pub(super) fn serve(daemon: &Daemon, request: StreamRequest, socket: UnixStream)
                 Err(error) => respond(&mut out, Err::<(), _>(error.into()))?,
             }
         }
-        StreamRequest::Receive { folder, name, keep } => {
-            respond(&*socket, Ok(()))?;
+        StreamRequest::Receive { folder, name, mut keep, is_replica } => {
             let (folder, name) = (folder.as_bytes(), name.as_deref().map(OsStr::as_bytes));
-            let to = Receiving { folder, name, expires: keep.is_some() };
-            let received = with_frames(&socket, |frames| receive(daemon, &to, frames));
+            if is_replica && keep.is_none() {
+                keep = Transfers(fs).retention(folder).ok();
+            }
+            respond(&*socket, Ok(()))?;
+            let to = Receiving { folder, name, keep };
+            let received = with_frames(&socket, |frames| receive(daemon, &to, is_replica, frames));
             if let Some(keep) = keep.filter(|_| received.is_ok())
                 && let Err(error) = Transfers(fs).prune(folder, &keep)
             {
                 log::warn!("cannot prune the snapshots of {}: {error}", shown(folder));
             }
             respond(&mut out, received)?;
+        }
+        StreamRequest::Claim(to) if daemon.commands.claim(&to, &socket) => {
+            respond(&*socket, Ok(()))?;
+            io::copy(&mut &*socket, &mut io::sink())?;
+        }
+        StreamRequest::Claim(_) => {
+            respond(&mut out, Err::<(), _>(anyhow!("another run to that folder is under way")))?
         }
     }
     out.flush()
@@ -117,7 +127,7 @@ fn with_frames<T>(socket: &UnixStream, work: impl FnOnce(Frames) -> T) -> T {
 }
 
 /// Returns the snapshot's name.
-fn receive(daemon: &Daemon, to: &Receiving, frames: Frames) -> Result<String> {
+fn receive(daemon: &Daemon, to: &Receiving, is_replica: bool, frames: Frames) -> Result<String> {
     let header = match frames.recv()??.record {
         Record::Header(header) => header,
         Record::Abort(why) => bail!("the sender has failed: {}", printable(&why)),
@@ -130,7 +140,7 @@ fn receive(daemon: &Daemon, to: &Receiving, frames: Frames) -> Result<String> {
         Ok(conclude(daemon, receiver.finish())?)
     });
     if let Err(error) = outcome {
-        return Err(pause(daemon, receiver, error));
+        return Err(pause(daemon, receiver, is_replica, error));
     }
     let name = to.name.unwrap_or(&header.source.name);
     let news = format!("{} has received the snapshot {}", shown(to.folder), shown(name));
@@ -154,18 +164,24 @@ fn take_all(receiver: &mut Receiver, frames: &Frames) -> Result<()> {
 }
 
 /// Keeps what has come, and adds to the error how to go on.
-fn pause(daemon: &Daemon, mut receiver: Receiver, error: anyhow::Error) -> anyhow::Error {
+fn pause(
+    daemon: &Daemon,
+    mut receiver: Receiver,
+    is_replica: bool,
+    error: anyhow::Error,
+) -> anyhow::Error {
     if let Err(error) = receiver.pause() {
         log::warn!("not all that has been received is kept: {error}");
     }
     let Some(transfer) = receiver.transfer() else { return error };
     let folder = quoted(&daemon.point.join(OsStr::from_bytes(&transfer.folder)));
     let resume = match transfer.reached {
-        place if place == Place::default() => String::new(),
-        place => format!(", or only its rest with `send --resume {place}`"),
+        _ if is_replica => "The next run goes on from there".into(),
+        place if place == Place::default() => "Send the stream again".into(),
+        place => format!("Send the stream again, or only its rest with `send --resume {place}`"),
     };
     anyhow!(
-        "{error:#}\n  The folder is as it was, and what has come is kept. Send the stream again{resume}.\n  \
+        "{error:#}\n  The folder is as it was, and what has come is kept. {resume}.\n  \
          To give it up: flexfs receive --abort {folder}"
     )
 }

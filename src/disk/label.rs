@@ -116,6 +116,9 @@ pub fn update_all(
     let outcome = |Reply { disk, result, .. }| {
         Some((disk.id()?, result.map_err(|error| disk.note_write_error(&error)).ok()?))
     };
-    let replies = Replies::from_all(&disks, Lane::Admin, update).wait_for_most();
+    // A slow disk is left behind only if a feature counts as recorded without it.
+    let others = roster.members.len() - roster.voters().count();
+    let enough = disks.len().div_ceil(2).max(roster.tolerance as usize + 1 + others);
+    let replies = Replies::from_all(&disks, Lane::Admin, update).wait_for(enough);
     replies.into_iter().filter_map(outcome).collect()
 }

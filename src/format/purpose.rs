@@ -32,13 +32,17 @@ pub enum Purpose {
     Scheduled {
         was_sent: bool,
     },
-    Replication(Destination),
+    Replication {
+        to: Destination,
+        /// As the user has written it.
+        target: String,
+    },
     Received {
         /// The inode of the folder that took the stream.
         top: u64,
         source: Source,
-        /// Whether a later transfer to that folder may prune it.
-        expires: bool,
+        /// The rules of retention that it came with. Only then may a later transfer prune it.
+        keep: Option<String>,
     },
 }
 
@@ -55,9 +59,9 @@ pub struct Transfer {
     /// Of the snapshot that it is to become.
     pub name: ByteBuf,
     pub began: Time,
-    pub expires: bool,
+    pub keep: Option<String>,
     pub source: Source,
-    pub base: Option<Source>,
+    pub base: Vec<Source>,
     pub reached: Place,
     /// The first inode number of each run that is set aside for new files. Run `i` has 2^`i`.
     pub runs: Vec<u64>,

@@ -52,7 +52,8 @@ impl FromStr for Place {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     pub source: Source,
-    pub base: Option<Source>,
+    /// The base, and what it is a copy of if it was received. None for a full stream.
+    pub base: Vec<Source>,
     /// What lies before this is left out.
     pub start: Place,
     /// About how much data follows.
@@ -131,7 +132,7 @@ pub struct Frame {
 pub enum StreamError {
     #[error("the stream is empty")]
     Empty,
-    #[error("this is no stream of `flexfs send`")]
+    #[error("this is no stream of `flexfs send`, or it is still compressed")]
     Foreign,
     #[error("the stream has version {0}, and this flexfs reads version {VERSION}")]
     Version(u32),
@@ -139,7 +140,7 @@ pub enum StreamError {
     Cut(u64),
     #[error("the stream is damaged in the frame at byte {0}: {1}")]
     Damaged(u64, &'static str),
-    #[error("the stream is damaged: more follows its end, at byte {0}")]
+    #[error("more follows the stream's end, at byte {0}; give each stream a `receive` of its own")]
     Overlong(u64),
     #[error("the stream cannot be read: {0}")]
     Io(io::Error),

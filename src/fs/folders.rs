@@ -37,6 +37,7 @@ impl Tx<'_> {
             return Err(Error::Invalid);
         }
         let folder = Some(self.folder(node)?).filter(|it| it.links > 0).ok_or(Error::NotFound)?;
+        self.state.beliefs.require_current(node, name)?;
         require_extensible(&folder).map(|()| folder)
     }
 
@@ -145,14 +146,20 @@ impl Fs {
                     if !folder.is_live() {
                         tx.folder(folder)?;
                     }
-                    let entry = tx.entry(folder, name)?.ok_or(Error::NotFound)?;
-                    let node = Node::new(folder.view(), entry.ino);
-                    (node, tx.named_inode(node)?)
+                    let node = tx.entry(folder, name)?.map(|it| Node::new(folder.view(), it.ino));
+                    let inode = node.map(|node| tx.named_inode(node)).transpose()?;
+                    tx.state.beliefs.note_lookup(folder, name);
+                    node.zip(inode).ok_or(Error::NotFound)?
                 }
             };
             tx.state.reference(node);
             Ok(tx.attr(node, &inode))
         })
+    }
+
+    /// Whether the kernel has yet to be told of a restore.
+    pub fn is_kernel_outdated(&self) -> bool {
+        self.txs.state.lock().beliefs.are_outdated()
     }
 
     /// The highest offset that an entry of a live folder has at present.

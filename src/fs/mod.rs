@@ -19,6 +19,7 @@ mod maintenance;
 mod names;
 mod node;
 mod orphans;
+mod outdated;
 mod overlay;
 mod publish;
 mod read;
@@ -47,11 +48,12 @@ pub use maintenance::{
 };
 pub use names::{MAX_NAME_BYTES, NewNode};
 pub use node::Node;
+pub use outdated::Outdated;
 pub use read::Seek;
 pub use rename::RenameMode;
 pub use snapshots::SNAPSHOTS_NAME;
 pub use sync::Syncer;
-pub use write::Allocate;
+pub use write::{Allocate, WriteOptions};
 pub use xattrs::XattrMode;
 
 use crate::lock::{Rank, Ranked, RankedMutex};

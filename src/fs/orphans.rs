@@ -30,9 +30,12 @@ impl Fs {
         let is_unused = self.txs.step(|tx| {
             let Some(left) = tx.state.references.get_mut(&node.0) else { return Ok(false) };
             *left = left.saturating_sub(count);
-            Ok(*left == 0
-                && tx.state.references.remove(&node.0).is_some()
-                && tx.state.orphans.remove(&node.0))
+            if *left > 0 {
+                return Ok(false);
+            }
+            tx.state.references.remove(&node.0);
+            tx.state.beliefs.forget(node.0);
+            Ok(tx.state.orphans.remove(&node.0))
         })?;
         if is_unused { self.reap(node.0) } else { Ok(()) }
     }

@@ -8,6 +8,7 @@ use parking_lot::Condvar;
 
 use super::fence::Fence;
 use super::maintenance::FragmentCounts;
+use super::outdated::KernelBeliefs;
 use super::overlay::Overlay;
 use super::{Error, Node, Result};
 use crate::format::{Inode, Time, View};
@@ -35,6 +36,7 @@ pub struct State {
     pub orphans: HashSet<u64>,
     /// How many commits have left out the files that were due, since their bytes found no disks.
     pub stuck_commits: u64,
+    pub beliefs: KernelBeliefs,
     /// No inode behind it has an overlay.
     pub fence: Fence,
     /// The restore behind the fence has failed, so calls fail too until it is taken up again.

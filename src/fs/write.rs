@@ -22,6 +22,20 @@ pub struct Allocate {
     pub keep_room: bool,
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct WriteOptions {
+    /// It takes set-id bits off the file.
+    pub drop_set_id: bool,
+    /// The offset is what the kernel takes for the file's end.
+    pub appends: bool,
+}
+
+pub struct Written {
+    pub has_dropped_set_id: bool,
+    /// A restore had moved the end, and the bytes went to the true one.
+    pub is_elsewhere: bool,
+}
+
 pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
     let end =
         offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::TooLarge)?;
@@ -72,7 +86,8 @@ impl Fs {
         bytes: &[u8],
         drop_set_id: bool,
     ) -> Result<bool> {
-        self.write_if(handle, offset, bytes, drop_set_id, || true)
+        let options = WriteOptions { drop_set_id, appends: false };
+        self.write_if(handle, offset, bytes, options, || true).map(|it| it.has_dropped_set_id)
     }
 
     /// The same for a caller who may go away. `is_wanted` is asked once the bytes have found room.
@@ -81,14 +96,14 @@ impl Fs {
         handle: &Handle,
         offset: u64,
         bytes: &[u8],
-        drop_set_id: bool,
+        WriteOptions { drop_set_id, appends }: WriteOptions,
         is_wanted: impl FnOnce() -> bool,
-    ) -> Result<bool> {
+    ) -> Result<Written> {
         let (node, ino) = (handle.node, handle.node.live()?);
         let range = file_range(offset, bytes.len() as u64)?;
         self.prepare_change()?;
         if bytes.is_empty() {
-            return Ok(false);
+            return Ok(Written { has_dropped_set_id: false, is_elsewhere: false });
         }
         let stream = handle.is_streaming(&range).then_some(ino);
         let reserved = self.reservations.within(ino, &range)?;
@@ -105,10 +120,14 @@ impl Fs {
             self.reservations.release(ino, range.clone())?;
         }
         let writing = self.writes.read();
-        let (has_dropped, replaced) = self.txs.step(|tx| {
+        let (written, replaced) = self.txs.step(|tx| {
             let mut inode = tx.file(node)?;
             let (size, mode, tick, now) =
                 (tx.size(node, &inode), inode.mode, tx.state.clock, tx.now);
+            let is_elsewhere = appends && offset != size && tx.state.beliefs.resized.contains(&ino);
+            let range =
+                if is_elsewhere { file_range(size, bytes.len() as u64)? } else { range.clone() };
+            let offset = range.start;
             require_writable(&inode, offset == size)?;
             if tx.drop_privileges(&mut inode, drop_set_id)? {
                 tx.put(inode.clone())?;
@@ -126,11 +145,15 @@ impl Fs {
                 }
                 dirty.written = Some(now);
             });
-            Ok((inode.mode != mode, range.end.min(size).saturating_sub(offset)))
+            if appends && !is_elsewhere {
+                tx.state.beliefs.resized.remove(&ino);
+            }
+            let written = Written { has_dropped_set_id: inode.mode != mode, is_elsewhere };
+            Ok((written, range.end.min(size).saturating_sub(offset)))
         })?;
         drop((placed, writing));
         self.backpressure.note_overwrite(replaced.saturating_sub(reserved));
-        Ok(has_dropped)
+        Ok(written)
     }
 
     /// Gives bytes to the store, once it has room for them. That of `reserved` has been set aside.

@@ -19,7 +19,8 @@ use super::threads::Call::{Brief, Quick, Slow};
 use super::write_reply::WriteReply;
 use super::{Frontend, errno};
 use crate::fs::{
-    self, Allocate, Fs, Listed, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr, XattrMode,
+    self, Allocate, Fs, Listed, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr,
+    WriteOptions, XattrMode,
 };
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -248,7 +249,14 @@ impl Filesystem for Frontend {
             .then(|| new_node(libc::S_IFCHR, 0, owner.unwrap_or(Owner { uid: 0, gid: 0 })));
         let entries = [(from, from_name), (to, to_name)];
         let (from, to) = ((node(from), from_name.as_bytes()), (node(to), to_name.as_bytes()));
-        let rename = |fs: &Fs| self.changed(&entries, fs.rename(from, to, mode, whiteout.as_ref()));
+        let rename = |fs: &Fs| {
+            let renamed = fs.rename(from, to, mode, whiteout.as_ref());
+            // The kernel moves the file that it has found, which may be one from before a restore.
+            if renamed.is_ok() && fs.is_kernel_outdated() {
+                self.link.outdate_entries(&entries);
+            }
+            self.changed(&entries, renamed)
+        };
         self.serve(Quick, reply, rename, reply_done);
     }
 
@@ -302,15 +310,26 @@ impl Filesystem for Frontend {
                 fs.set_attr(node(ino), &SetAttr { drop_set_id, is_outsider, ..SetAttr::default() })?;
             }
             let file = self.link.files.get(handle)?;
-            Ok(fs.write_if(&file, offset, bytes, drop_set_id, &mut claim)? || is_outsider)
+            let appends = flags.0 & libc::O_APPEND != 0 && !is_mapped;
+            let options = WriteOptions { drop_set_id, appends };
+            let written = fs.write_if(&file, offset, bytes, options, &mut claim)?;
+            Ok((written.has_dropped_set_id || is_outsider, written.is_elsewhere))
         });
         claim();
         let Some(reply) = reply else { return };
-        answer(reply, outcome, |WriteReply { reply, .. }, has_dropped| {
+        answer(reply, outcome, |WriteReply { reply, .. }, (has_dropped, is_elsewhere)| {
             if has_dropped {
                 self.link.outdate(node(ino));
             }
+            if is_elsewhere {
+                self.link.files.distrust_cache(node(ino));
+            }
             reply.written(bytes.len() as u32);
+            // The kernel has cached the bytes where they are not, in a page that it had locked.
+            if is_elsewhere {
+                let link = self.link.clone();
+                let _ = std::thread::Builder::new().spawn(move || link.drop_pages(node(ino)));
+            }
         });
     }
 

@@ -32,8 +32,7 @@ pub use mounts::{Mounted, unmount};
 pub use options::{MountFlags, is_selinux_option, split_options};
 pub use snapshot::mount_snapshot;
 
-use crate::fs::snapshots::Outdated;
-use crate::fs::{self, Fs, Node};
+use crate::fs::{self, Fs, Node, Outdated};
 use crate::lock::{Rank, Ranked};
 use crate::pool::Pool;
 
@@ -82,8 +81,10 @@ impl Link {
     }
 
     /// Returns once the kernel has forgotten what a restore has changed. No call may wait for the caller.
-    pub fn forget_outdated(&self, Outdated { nodes, names }: Outdated) {
+    pub fn forget_outdated(&self, outdated: &Outdated) {
         let Some(notifier) = self.notifier.get() else { return };
+        let names = Vec::from_iter(outdated.names.lock().keys().cloned());
+        let nodes = std::mem::take(&mut *outdated.nodes.lock());
         for (folder, name) in names {
             let _ = notifier.inval_entry(INodeNo(folder.0), OsStr::from_bytes(&name));
         }

@@ -3,12 +3,13 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::Arc;
 
 use itertools::Itertools;
 use serde::Serialize;
 
 use crate::format::{Entry, Extent, Inode, Loss, ROOT_INO, Table};
-use crate::fs::damaged_files;
+use crate::fs::{Backpressure, Fs, damaged_files};
 use crate::meta::Meta;
 use crate::store::{Damage, Gaps, verify};
 
@@ -37,7 +38,11 @@ impl Findings {
 }
 
 /// `progress` is told of the bytes as they are read.
-pub fn check(meta: &Meta, progress: &dyn Fn(u64)) -> io::Result<Findings> {
+pub fn check(meta: &Arc<Meta>, progress: &dyn Fn(u64)) -> io::Result<Findings> {
+    if !meta.is_writer() && meta.with(|rows| rows.restore_under_way())?.is_some() {
+        // This finishes it in the working copy, as the next mount will.
+        Fs::new(meta.clone(), Backpressure::new().0)?;
+    }
     let (store, roster, mut losses) = (&meta.store, meta.roster(), Vec::new());
     let mended = meta.mended.iter().map(|it| format!("the next mount mends this: {it}"));
     let inconsistencies = mended.chain(contradictions(meta)?).collect();

@@ -36,7 +36,7 @@ pub fn send(
 pub fn receive(fs: &Fs, folder: &str, name: &str, stream: &[u8]) -> fs::Result<bool> {
     let Ok(mut reader) = StreamReader::new(stream) else { return Ok(false) };
     let Ok(Frame { record: Record::Header(header), .. }) = reader.read() else { return Ok(false) };
-    let to = Receiving { folder: folder.as_bytes(), name: Some(name.as_bytes()), expires: false };
+    let to = Receiving { folder: folder.as_bytes(), name: Some(name.as_bytes()), keep: None };
     let mut receiver = Receiver::begin(fs, &to, &header)?;
     loop {
         match reader.read() {
@@ -178,7 +178,9 @@ fn transfer_one(
         let rng = &mut life.run.rng;
         let len = if one_in(rng, 3) { rng.usize(..stream.len()) } else { stream.len() };
         match receive(&fs, target, new_name, &stream[..len]) {
-            Ok(false) => start = if rng.bool() { reached(&fs, target)? } else { Place::default() },
+            Ok(false) => {
+                start = reached(&fs, target).ok().filter(|_| rng.bool()).unwrap_or_default();
+            }
             outcome => break outcome.map(drop),
         }
     };

@@ -97,7 +97,9 @@ fn a_stream_that_is_refused_names_the_cause_and_leaves_the_folder_as_it_was() {
     near.refuses("receive --abort far/copy", 1, &["no unfinished"]);
     wait_until("its space is back", || far.status()["space"]["snapshot_bytes"] == 0);
 
-    near.shell("echo mine >>far/copy/one");
+    near.shell("ln far/copy/one far/link");
+    refuses("good", &["hard link outside"]);
+    near.shell("rm far/link; echo mine >>far/copy/one");
     refuses("good", &["has changed", "copy/one"]);
     let advice = near.shell("! $FLEXFS receive far/copy <good");
     near.shell(&format!("$FLEXFS {} --yes", advice.rsplit_once(": flexfs ").unwrap().1.trim()));
@@ -143,13 +145,42 @@ fn replicate_resumes_prunes_both_sides_and_tells_of_a_failure() {
     assert!(done["was_resumed"] == true && done["sent_bytes"].as_u64().unwrap() < 5 * MIB as u64);
 
     near.write("second", MIB);
-    let name =
-        near.json("replicate mnt far/copy --keep last=2")["name"].as_str().unwrap().to_owned();
+    let name = near.json("replicate mnt far/copy")["name"].as_str().unwrap().to_owned();
     assert_is_copy(&near, "", &far);
     assert_eq!(near.snapshots(), ["mine", &name]);
     assert_eq!(far.snapshots(), [done["name"].as_str().unwrap(), &name]);
     near.shell("touch far/copy/stray");
     (0..3).for_each(|_| near.refuses("replicate mnt far/copy", 1, &["has changed", "stray"]));
-    assert!(near.snapshots().len() == 3 && near.snapshots().contains(&name));
+    near.refuses("replicate mnt far/other --path typo", 1, &["no folder"]);
+    near.refuses("replicate mnt far", 1, &["not empty"]);
+    assert_eq!(near.snapshots(), ["mine", &name]);
     near.refuses("replicate mnt mnt/copy", 1, &["same pool"]);
+}
+
+#[test]
+fn a_second_run_to_the_same_folder_is_refused_and_leaves_the_first_its_base() {
+    let (mut near, far) = two_pools();
+    near.run("replicate mnt far/copy");
+    near.write("file", 100);
+    // It takes the whole stream, and hands it on only after the second run.
+    let slow = r#"case $2 in *--state*) exec sh -c "$2";; esac; cat >held; ! $FLEXFS replicate mnt far/./copy 2>said; sh -c "$2" <held"#;
+    fs::write(near.home.join("slow"), slow).unwrap();
+    let mut first = near.command("replicate mnt host:far/copy --remote-flexfs");
+    succeed(first.args([env!("CARGO_BIN_EXE_flexfs"), "--via", "sh slow"]));
+    assert_says(&near.shell("cat said"), &["another run"]);
+    assert_says(&near.run("replicate mnt far/copy"), &["as changes"]);
+    assert_is_copy(&near, "", &far);
+}
+
+#[test]
+fn a_pool_that_was_restored_from_a_copy_goes_on_sending_changes_to_it() {
+    let ((mut lost, far), mut new) = (two_pools(), Pool::new(2));
+    lost.fill("tree");
+    lost.run("replicate mnt far/copy");
+    far.run(&format!("replicate mnt {} --path copy", new.path("").display()));
+    assert_is_copy(&new, "", &far);
+    new.write("tree/1", 9);
+    let done = new.json(&format!("replicate mnt {}", far.path("copy").display()));
+    assert!(done["sent_bytes"].as_u64().unwrap() < 1000, "{done}");
+    assert_is_copy(&new, "", &far);
 }

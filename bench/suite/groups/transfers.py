@@ -84,9 +84,11 @@ def measure_changes(trial: Trial) -> None:
     try:
         pool.mount()
         copy.mount()
-        pool.flexfs("snapshot", "create", pool.point, "old")
-        measure(INTO_A_POOL, '"$0" send "$1" old | "$0" receive "$2"')
+        pool.flexfs("snapshot", "create", pool.point, "unread")
         measure("first rsync -a", 'rsync -a "$1/" "$4"')
+        pool.flexfs("snapshot", "create", pool.point, "old")
+        measure("send of new access times alone", '"$0" send "$1" old --from unread >"$3"')
+        measure(INTO_A_POOL, '"$0" send "$1" old | "$0" receive "$2"')
         change(pool.point, files)
         pool.flexfs("snapshot", "create", pool.point, "new")
         pool.chill()
@@ -96,7 +98,7 @@ def measure_changes(trial: Trial) -> None:
         measure("rsync -a of them", 'rsync -a "$1/" "$4"')
         measure("their diff", '"$0" snapshot diff "$1" old new')
         measure("their rollback", '"$0" snapshot rollback "$1" old --yes')
-        measure("list of 52 snapshots", '"$0" snapshot list "$1"')
+        measure("list of 53 snapshots", '"$0" snapshot list "$1"')
     finally:
         pool.unmount()
         copy.unmount()

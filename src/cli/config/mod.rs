@@ -34,7 +34,7 @@ const KEYS: [(&str, Fill); 22] = [
     ("job_rate", |it, value| fill(&mut it.choices.job_rate, value.parse(choices::job_rate))),
     ("scrub_rate", |it, value| fill(&mut it.choices.scrub_rate, value.parse(choices::job_rate))),
     ("snapshot_every", |it, value| {
-        fill(&mut it.choices.snapshot_every, value.parse(choices::period))
+        fill(&mut it.choices.snapshot_every, value.parse(choices::period_or_none))
     }),
     ("snapshot_keep", |it, value| {
         fill(&mut it.choices.snapshot_keep, value.assignments().and_then(|rules| rules.parse()))

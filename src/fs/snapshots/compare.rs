@@ -10,7 +10,7 @@ use itertools::{EitherOrBoth, Itertools};
 use roaring::RoaringTreemap;
 use serde_bytes::ByteBuf;
 
-use super::tree::Tree;
+use super::tree::{Tree, join};
 use crate::format::{Entry, Extent, Inode, Time, View};
 use crate::meta::{Meta, VersionCursor, Versioned};
 
@@ -166,6 +166,29 @@ impl<'a> Comparison<'a> {
         Ok(merged(found).collect())
     }
 
+    /// About how many bytes of rows it takes to make the old side like the new.
+    pub fn row_bytes(&self, pair: Pair) -> io::Result<u64> {
+        const ROW_BYTES: u64 = 40;
+        let Some(inode) = self.new.inode(pair.1)? else { return Ok(0) };
+        let mut bytes = 3 * ROW_BYTES + u64::from(inode.xattr_bytes) + inode.target.len() as u64;
+        if inode.is_folder() {
+            self.for_each_name(pair, |change| {
+                bytes += ROW_BYTES + change.name.len() as u64;
+                io::Result::Ok(())
+            })?;
+        }
+        let (meta, view) = (self.new.meta, self.new.view);
+        for mut range in if inode.allocated > 0 { self.ranges(pair)? } else { Vec::new() } {
+            while !range.is_empty() {
+                let limit = meta.store.tuning.batch_rows;
+                let some =
+                    meta.with(|rows| rows.extents().of_file(view, pair.1, range.clone(), limit))?;
+                (bytes, range.start) = (bytes + ROW_BYTES * some.extents.len() as u64, some.until);
+            }
+        }
+        Ok(bytes)
+    }
+
     /// Whether all but a folder's names is alike.
     pub fn are_alike(&self, old: &Inode, new: &Inode) -> io::Result<bool> {
         let pair = (Some(old.ino), new.ino);
@@ -197,8 +220,14 @@ impl<'a> Comparison<'a> {
                         io::Result::Ok(())
                     })?;
                 }
-                if stray.is_some() || !self.are_alike(&old, &new)? {
-                    return Ok(Some(super::tree::join(&path()?, &stray.unwrap_or_default())));
+                // A job may have moved the bytes of one copy, and not yet those of the other.
+                let is_copy = copies == Copies::Equal && old.ctime == new.ctime;
+                let is_alike = match is_copy {
+                    true => essence(&old) == essence(&new),
+                    false => self.are_alike(&old, &new)?,
+                };
+                if stray.is_some() || !is_alike {
+                    return Ok(Some(join(&path()?, &stray.unwrap_or_default())));
                 }
             }
         }

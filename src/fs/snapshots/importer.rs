@@ -29,7 +29,7 @@ pub struct Importer<'a> {
 impl<'a> Importer<'a> {
     pub fn new(draft: Draft<'a>, transfer: Transfer) -> Result<Self> {
         let base = Tree::new(&draft.fs.meta, draft.before(), Some(transfer.top));
-        if transfer.base.is_none() && transfer.reached == Place::default() {
+        if transfer.base.is_empty() && transfer.reached == Place::default() {
             for xattr in base.xattrs(transfer.top)? {
                 draft.set_xattr(transfer.top, &xattr.name, None)?;
             }
@@ -146,7 +146,7 @@ impl<'a> Importer<'a> {
 
     fn set_attributes(&self, ino: u64, attributes: &Attributes) -> Result<()> {
         use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFMT, S_IFREG, S_IFSOCK};
-        let Attributes { mode, size, times, target, .. } = attributes;
+        let Attributes { mode, uid, gid, size, times, target, .. } = attributes;
         let is_sound = match mode & S_IFMT {
             kind if ino == self.transfer.top && kind != S_IFDIR => false,
             S_IFREG => file_range(0, *size).is_ok() && target.is_empty(),
@@ -156,11 +156,14 @@ impl<'a> Importer<'a> {
             S_IFDIR | S_IFCHR | S_IFBLK | S_IFIFO | S_IFSOCK => *size == 0 && target.is_empty(),
             _ => false,
         };
+        // Nobody could take the flags off another kind of file, nor remove one of no owner.
+        let flags = if [S_IFREG, S_IFDIR].contains(&(mode & S_IFMT)) { Inode::FLAGS } else { 0 };
         if !is_sound
-            || mode & !(0xFFFF | Inode::FLAGS) != 0
+            || [*uid, *gid].contains(&u32::MAX)
+            || mode & !(0xFFFF | flags) != 0
             || !times.iter().all(|it| it.is_in_range())
         {
-            refuse!("no file can have its type, size, times or link target");
+            refuse!("no file can have its type, flags, owner, size, times or link target");
         }
         self.draft.set_attributes(ino, attributes)
     }

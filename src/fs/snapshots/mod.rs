@@ -3,6 +3,7 @@
 //!
 //! A rollback of one path and a transfer both edit a draft, which no user sees, and then restore it.
 
+mod bases;
 mod compare;
 mod cost;
 mod delta;
@@ -22,17 +23,18 @@ mod tree;
 
 use std::collections::HashMap;
 
+pub use bases::sources_of;
 pub use cost::used_bytes;
 pub use diff::{ChangeKind, PathChange, diff};
 pub use folder::SNAPSHOTS_NAME;
 pub use holds::{Hold, Holds};
 pub use receive::Receiver;
-pub use restore::{Outdated, Restored, recover, retry};
+pub use restore::{Restored, recover, retry};
 pub use retention::Retention;
-pub use rollback::roll_back;
+pub use rollback::{require_in_snapshot, roll_back};
 pub use schedule::{Schedule, TIMED};
-pub use send::{Sender, Sending, source_of};
-pub use transfers::{FolderState, Receiving, Transfers};
+pub use send::{Sender, Sending};
+pub use transfers::{FolderState, Receiving, Transfers, Unfinished};
 pub use tree::shown;
 
 use super::names::is_valid_name;

@@ -6,11 +6,11 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use super::importer::Importer;
-use super::restore::{Outdated, Restored, behind_a_fence};
+use super::restore::{Restored, behind_a_fence};
 use super::transfers::{Receiving, Transfers, accept};
 use super::{Hold, lock, refuse};
 use crate::buffer::Buffer;
-use crate::format::stream::{Frame, Header, Place, Record};
+use crate::format::stream::{FileRef, Frame, Header, Place, Record};
 use crate::format::{Transfer, encode};
 use crate::fs::{Error, Fs, Result};
 use crate::store::Placed;
@@ -90,6 +90,15 @@ impl<'a> Receiver<'a> {
         if self.item.is_some_and(|item| Place { item, offset } < self.start) {
             return Ok(());
         }
+        // Rows need room too. A stream that only removes may be what a full pool is waiting for.
+        if matches!(
+            record,
+            Record::Item { file: FileRef::New(_), .. }
+                | Record::Xattr { .. }
+                | Record::Share { .. }
+        ) {
+            self.fs.require_room(1)?;
+        }
         let append = |data: Buffer| self.fs.append(&data, Some(self.stream()), 0);
         let bytes = data.map(append).transpose()?.unwrap_or_default();
         let weight = size_of::<Waiting>() + encode(&record).len();
@@ -163,7 +172,7 @@ impl<'a> Receiver<'a> {
                     accept(*draft, transfer, outdated).inspect(|()| self.is_over = true)
                 })
             }
-            Err(error) => Restored { outdated: Outdated::default(), outcome: Err(error) },
+            Err(error) => Restored::not_begun(error),
         }
     }
 }

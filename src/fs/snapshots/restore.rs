@@ -9,33 +9,66 @@ use std::sync::Arc;
 
 use roaring::RoaringTreemap;
 
-use super::compare::{Comparison, NameChange};
+use super::compare::{Comparison, NameChange, Pair};
 use super::draft::Draft;
+use super::refuse;
 use super::transfers::conclude;
 use crate::format::{
     DraftRow, Entry, Extent, Inode, JobRow, Life, NEVER, ROOT_INO, Table, Time, View, Xattr,
 };
 use crate::fs::fence::Fence;
 use crate::fs::tx::Tx;
-use crate::fs::{Error, Fs, Node, Result};
+use crate::fs::{Error, Fs, Node, Outdated, Result};
 use crate::meta::{FileExtents, Tables};
+use crate::text::Bytes;
 
 /// Added to the epoch of a folder that comes back while the kernel still knows it as removed. The
 /// kernel would let nothing be made in it, and by this takes it for another.
 const REVIVAL: u32 = 1 << 24;
-
-/// What the kernel may have cached, and is no longer true.
-#[derive(Default)]
-pub struct Outdated {
-    pub nodes: Vec<Node>,
-    pub names: Vec<(Node, Vec<u8>)>,
-}
+/// The journal's copies, and those of the checkpoints for which the disks keep room.
+const ROOM_PER_ROW_BYTE: u64 = 16;
+/// So a few files can be restored in a full pool.
+const ROW_BYTES_FROM_THE_RESERVE: u64 = 64 << 10;
 
 /// The kernel must be told even of a restore that has failed part-way.
 #[must_use]
 pub struct Restored {
-    pub outdated: Outdated,
+    pub outdated: Arc<Outdated>,
     pub outcome: Result<()>,
+}
+
+impl Restored {
+    pub fn not_begun(error: Error) -> Self {
+        Self { outdated: Arc::default(), outcome: Err(error) }
+    }
+}
+
+/// Fails unless the pool has room for copies of these inodes' rows. A restore cannot be given up
+/// half way, and a pool whose rows have outgrown its disks' reserves cannot even delete.
+pub fn require_room(fs: &Fs, trees: &Comparison, pairs: impl Iterator<Item = Pair>) -> Result<()> {
+    let all_rows = fs.meta.totals(|rows| rows.checkpoint_bytes());
+    if fs.store.space.available_bytes() / ROOM_PER_ROW_BYTE >= all_rows {
+        return Ok(());
+    }
+    let bytes = pairs.map(|pair| trees.row_bytes(pair)).sum::<std::io::Result<u64>>()?;
+    let needed = bytes.saturating_sub(ROW_BYTES_FROM_THE_RESERVE) * ROOM_PER_ROW_BYTE;
+    match fs.require_room(needed) {
+        Err(Error::NoSpace) => refuse!(
+            "the pool is too full to record this, which needs {} free\n  \
+             Delete some files or snapshots first.",
+            Bytes(needed)
+        ),
+        outcome => outcome,
+    }
+}
+
+/// The same for the restore of a generation.
+pub fn require_room_for(fs: &Fs, view: View, inodes: &RoaringTreemap) -> Result<()> {
+    if fs.meta.with(|rows| may_revive(rows, view))? {
+        return Ok(());
+    }
+    let trees = Comparison::of_pool(&fs.meta, View::LIVE, view);
+    require_room(fs, &trees, inodes.iter().map(|ino| (Some(ino), ino)))
 }
 
 fn intent(view: View) -> JobRow {
@@ -53,15 +86,15 @@ pub fn decide(tx: &mut Tx, view: View) -> Result<()> {
 
 /// Runs `prepare` with all live inodes fenced, and carries out the restore that it may [`decide`]
 /// on. The caller holds the lock on the generations.
-pub fn behind_a_fence(fs: &Fs, prepare: impl FnOnce(&mut Outdated) -> Result<()>) -> Restored {
-    let mut outdated = Outdated::default();
+pub fn behind_a_fence(fs: &Fs, prepare: impl FnOnce(&Outdated) -> Result<()>) -> Restored {
+    let outdated = fs.txs.state.lock().beliefs.begin_restore();
     let raised = fs.change_at_rest(|tx| {
         tx.state.fence = Fence::All;
         Ok(())
     });
     let outcome = raised.and_then(|()| {
-        let prepared = prepare(&mut outdated);
-        let finished = finish(fs, &mut outdated);
+        let prepared = prepare(&outdated);
+        let finished = finish(fs, &outdated);
         prepared.and(finished)?;
         fs.syncer.commit().map_err(|error| Error::NotDurable(error.into()))
     });
@@ -70,20 +103,20 @@ pub fn behind_a_fence(fs: &Fs, prepare: impl FnOnce(&mut Outdated) -> Result<()>
 
 /// For a mount that does not serve yet. One that writes nothing finishes it in its working copy.
 pub fn recover(fs: &Fs) -> Result<()> {
-    finish(fs, &mut Outdated::default())
+    finish(fs, &Outdated::default())
 }
 
 /// Takes up a restore that has failed in this mount, if there is one.
 pub fn retry(fs: &Fs) -> Option<Restored> {
     let is_stuck = || fs.txs.state.lock().is_fence_stuck;
     let _alone = is_stuck().then(|| fs.generations.lock())?;
-    let mut outdated = Outdated::default();
-    let outcome = finish(fs, &mut outdated);
+    let outdated = fs.txs.state.lock().beliefs.begin_restore();
+    let outcome = finish(fs, &outdated);
     Some(Restored { outdated, outcome })
 }
 
 /// Takes the fence down, unless it fails.
-fn finish(fs: &Fs, outdated: &mut Outdated) -> Result<()> {
+fn finish(fs: &Fs, outdated: &Outdated) -> Result<()> {
     let carried_out = carry_out(fs, outdated);
     fs.txs.move_fence(|state| {
         state.is_fence_stuck = carried_out.is_err();
@@ -96,7 +129,7 @@ fn finish(fs: &Fs, outdated: &mut Outdated) -> Result<()> {
 }
 
 /// Returns the inodes that are left with no name and no user.
-fn carry_out(fs: &Fs, outdated: &mut Outdated) -> Result<RoaringTreemap> {
+fn carry_out(fs: &Fs, outdated: &Outdated) -> Result<RoaringTreemap> {
     let (under_way, drafts) =
         fs.txs.step(|tx| Ok((tx.tables.restore_under_way()?, tx.tables.all::<DraftRow>()?)))?;
     let mut unused = RoaringTreemap::new();
@@ -137,7 +170,7 @@ struct Restore<'a> {
     /// The old side is the live one.
     trees: Comparison<'a>,
     may_revive: bool,
-    outdated: &'a mut Outdated,
+    outdated: &'a Outdated,
     unused: &'a mut RoaringTreemap,
 }
 
@@ -159,12 +192,15 @@ impl Restore<'_> {
         else {
             return Ok(());
         };
-        self.outdated.nodes.extend(is_cached.then_some(Node(ino)));
+        self.outdated.nodes.lock().extend(is_cached.then_some(Node(ino)));
         if kind == libc::S_IFDIR {
             self.names(ino, is_cached)?;
         }
         let Some(wanted) = wanted else { return self.orphan(live.expect("it gave the kind")) };
         if kind == libc::S_IFREG {
+            if live.as_ref().is_some_and(|live| live.size > wanted.size) {
+                self.fs.reservations.release(ino, wanted.size..u64::MAX)?;
+            }
             let mut ranges = self.trees.ranges((Some(ino), ino))?.into_iter();
             ranges.try_for_each(|range| self.bytes(&wanted, range))?;
         }
@@ -178,11 +214,14 @@ impl Restore<'_> {
             }
             let mut inode = wanted.clone();
             if let Some(live) = &live {
-                let is_dead = is_cached && live.is_folder() && live.links == 0;
+                let is_removed = live.links == 0 && !tx.state.beliefs.taken_away.contains(&ino);
+                let is_dead = is_cached && live.is_folder() && is_removed;
                 inode.epoch = live.epoch.wrapping_add(if is_dead { REVIVAL } else { 0 });
             }
             self.put(tx, inode)?;
             tx.state.orphans.remove(&ino);
+            tx.state.beliefs.taken_away.remove(&ino);
+            tx.state.beliefs.resized.extend((is_cached && kind == libc::S_IFREG).then_some(ino));
             Ok(())
         })
     }
@@ -192,25 +231,25 @@ impl Restore<'_> {
         let size = if live.is_folder() { 0 } else { live.size };
         let unused = self.step(|tx| {
             tx.tables.put(Inode { links: 0, size, ..live.clone() })?;
-            Ok(tx.state.orphan(live.ino))
+            let unused = tx.state.orphan(live.ino);
+            tx.state.beliefs.taken_away.extend(unused.is_none().then_some(live.ino));
+            Ok(unused)
         })?;
         self.unused.extend(unused);
         Ok(())
     }
 
-    fn names(&mut self, folder: u64, is_cached: bool) -> Result<()> {
-        let mut outdated = Vec::new();
-        let restored = self.trees.for_each_name((Some(folder), folder), |change| {
-            let is_news = is_cached && change.is_real();
-            let NameChange { name, old, new } = change;
-            outdated.extend(is_news.then(|| (Node(folder), name.into_vec())));
+    fn names(&self, folder: u64, is_cached: bool) -> Result<()> {
+        self.trees.for_each_name((Some(folder), folder), |change| {
+            if is_cached && change.is_real() {
+                self.outdated.add_name(folder, &change.name);
+            }
+            let NameChange { old, new, .. } = change;
             self.step(|tx| match (&old, &new) {
                 (_, Some(new)) => self.put(tx, new.clone()),
                 (old, None) => Ok(old.iter().try_for_each(|old| tx.tables.delete(old))?),
             })
-        });
-        self.outdated.names.append(&mut outdated);
-        restored
+        })
     }
 
     fn bytes(&self, file: &Inode, mut range: Range<u64>) -> Result<()> {

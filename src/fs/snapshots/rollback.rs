@@ -5,9 +5,9 @@ use roaring::RoaringTreemap;
 use super::compare::Comparison;
 use super::delta::Delta;
 use super::draft::Draft;
-use super::restore::{Outdated, Restored, behind_a_fence, decide};
+use super::restore::{Restored, behind_a_fence, decide, require_room, require_room_for};
 use super::tree::{Tree, shown, split};
-use super::{lock, record_feature, refuse, require_generations};
+use super::{Hold, lock, record_feature, refuse, require_generations};
 use crate::format::{Inode, MAX_INO, ROOT_INO, Time, View};
 use crate::fs::{Error, Fs, Result};
 
@@ -15,25 +15,39 @@ use crate::fs::{Error, Fs, Result};
 /// out of it stays as it is, and the path gets a clone.
 pub fn roll_back(fs: &Fs, name: &[u8], path: &[u8]) -> Restored {
     let begin = || -> Result<_> {
-        let (snapshot, hold) = fs.hold_snapshot(name, "being restored")?;
-        let view = View(snapshot.generation);
-        let Some(top) = Tree::whole(&fs.meta, view).resolve(path)? else {
-            refuse!(
-                "the snapshot {} has no {}\n  `flexfs snapshot diff` shows what has changed since.",
-                shown(name),
-                shown(path)
-            );
-        };
+        let (wanted, hold) = find(fs, name, path)?;
         record_feature(fs)?;
-        Ok((Tree::new(&fs.meta, view, Some(top)), hold, lock(fs)?))
+        Ok((wanted, hold, lock(fs)?))
     };
     match begin() {
         Ok((wanted, _hold, _alone)) => behind_a_fence(fs, |_| {
-            let view = if path.is_empty() { wanted.view } else { draft_of(fs, wanted, path)? };
+            let view = if path.is_empty() {
+                let touched = Comparison::of_pool(&fs.meta, View::LIVE, wanted.view).touched()?;
+                require_room_for(fs, wanted.view, &touched).map(|()| wanted.view)?
+            } else {
+                draft_of(fs, wanted, path)?
+            };
             fs.txs.step(|tx| decide(tx, view))
         }),
-        Err(error) => Restored { outdated: Outdated::default(), outcome: Err(error) },
+        Err(error) => Restored::not_begun(error),
     }
+}
+
+pub fn require_in_snapshot(fs: &Fs, name: &[u8], path: &[u8]) -> Result<()> {
+    find(fs, name, path).map(drop)
+}
+
+fn find<'a>(fs: &'a Fs, name: &[u8], path: &[u8]) -> Result<(Tree<'a>, Hold)> {
+    let (snapshot, hold) = fs.hold_snapshot(name, "being restored")?;
+    let view = View(snapshot.generation);
+    let Some(top) = Tree::whole(&fs.meta, view).resolve(path)? else {
+        refuse!(
+            "the snapshot {} has no {}\n  `flexfs snapshot diff` shows what has changed since.",
+            shown(name),
+            shown(path)
+        );
+    };
+    Ok((Tree::new(&fs.meta, view, Some(top)), hold))
 }
 
 /// A draft in which the path is as wanted.
@@ -98,6 +112,7 @@ impl<'a> Plan<'a> {
     fn carry_out(&self) -> Result<()> {
         let (Self { draft, trees, delta, .. }, all) = (self, self.delta.all());
         let pair = |ino| (Some(ino).filter(|_| delta.touched.contains(ino)), ino);
+        require_room(draft.fs, trees, all.iter().map(pair))?;
         for ino in &all {
             let (inode, to) = (trees.new.named_inode(ino)?, self.number_of(ino));
             draft.set_attributes(to, &(&inode).into())?;

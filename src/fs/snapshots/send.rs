@@ -8,14 +8,13 @@ use std::ops::Range;
 
 use roaring::RoaringTreemap;
 
+use super::bases::sources_of;
 use super::compare::{Comparison, Pair};
 use super::delta::Delta;
 use super::tree::{Tree, shown};
 use super::{Hold, refuse};
 use crate::format::stream::{FileRef, Header, MAX_PART_BYTES, Place, Record, StreamWriter};
-use crate::format::{
-    Extent, INO_BITS, Inode, Packed, Purpose, PurposeRow, Snapshot, Source, Time, View,
-};
+use crate::format::{Extent, INO_BITS, Inode, Packed, Purpose, PurposeRow, Source, Time, View};
 use crate::fs::{Error, Fs, Handle, Node, Result};
 use crate::meta::{AddressCursor, FileExtents};
 
@@ -30,11 +29,6 @@ pub struct Sending<'a> {
     /// From the pool's top.
     pub folder: &'a [u8],
     pub start: Place,
-}
-
-pub fn source_of(fs: &Fs, snapshot: &Snapshot, folder: &[u8]) -> Source {
-    let Snapshot { name, generation, taken } = snapshot.clone();
-    Source { pool: fs.meta.pool, generation, taken, name, folder: folder.to_vec().into() }
 }
 
 pub struct Sender<'a> {
@@ -56,9 +50,9 @@ impl<'a> Sender<'a> {
                 refuse!("the snapshot {} has no folder {}", shown(name), shown(folder));
             };
             holds.push(hold);
-            Ok((source_of(fs, &snapshot, folder), view, top.ino))
+            Ok((sources_of(fs, &snapshot, folder)?, view, top.ino))
         };
-        let ((source, view, top), base) = (open(name)?, base.map(&mut open).transpose()?);
+        let ((mut sources, view, top), base) = (open(name)?, base.map(&mut open).transpose()?);
         let (old_view, old_top) = base.as_ref().map_or((view, None), |it| (it.1, Some(it.2)));
         let trees = |old_top| Comparison {
             old: Tree::new(&fs.meta, old_view, old_top),
@@ -68,22 +62,18 @@ impl<'a> Sender<'a> {
         let mut delta = Delta::of(&trees(old_top.filter(|it| *it == top)))?;
         delta.added.remove(top);
         delta.touched.insert(top);
-        let header = Header { source, base: base.map(|it| it.0), start, data_bytes: 0 };
+        let (source, base) = (sources.remove(0), base.map(|it| it.0).unwrap_or_default());
+        let header = Header { source, base, start, data_bytes: 0 };
         let mut sender = Self { fs, trees: trees(old_top), delta, header, _holds: holds };
         sender.header.data_bytes = sender.estimate()?;
         Ok(sender)
     }
 
     fn pair(&self, ino: u64) -> Pair {
-        let is_top = Some(ino) == self.trees.new.top;
-        (
-            if is_top {
-                self.trees.old.top
-            } else {
-                Some(ino).filter(|_| !self.delta.added.contains(ino))
-            },
-            ino,
-        )
+        if Some(ino) == self.trees.new.top {
+            return (self.trees.old.top, ino);
+        }
+        (Some(ino).filter(|_| !self.delta.added.contains(ino)), ino)
     }
 
     /// What is to be sent of a file, holes included.
@@ -134,7 +124,7 @@ impl<'a> Sender<'a> {
 
     fn spare_from_pruning(&self) -> Result<()> {
         let scheduled = |was_sent| Packed(Purpose::Scheduled { was_sent });
-        let sources = self.header.base.iter().chain([&self.header.source]);
+        let sources = self.header.base.first().into_iter().chain([&self.header.source]);
         for &Source { generation, .. } in sources.filter(|_| self.fs.syncer.is_writable()) {
             self.fs.txs.step(|tx| {
                 let row = tx.tables.get::<PurposeRow>(View::LIVE, &(generation,))?;

@@ -1,17 +1,15 @@
-//! Decides whether a folder may take a stream, and keeps the rows of transfers to it.
-
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+//! Keeps the rows of transfers: it opens their drafts, gives them up, and makes snapshots of them.
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use uuid::Uuid;
 
-use super::compare::{Comparison, Copies};
+use super::bases::{bases_of, require_base, require_unchanged};
 use super::draft::Draft;
-use super::restore::{Outdated, decide};
+use super::restore::{decide, require_room_for};
 use super::retention::Retention;
-use super::tree::{Tree, join, shown, split};
+use super::schedule::prune;
+use super::tree::{Tree, shown, split};
 use super::{
     Hold, SNAPSHOTS_NAME, lock, record_feature, refuse, require_generations, require_unused,
 };
@@ -19,19 +17,17 @@ use crate::format::stream::{Header, Place};
 use crate::format::{
     DraftRow, Inode, MAX_INO, Packed, Purpose, PurposeRow, Snapshot, Source, Transfer, View,
 };
-use crate::fs::flags::require_extensible;
 use crate::fs::names::is_valid_name;
 use crate::fs::tx::Tx;
-use crate::fs::{Error, Fs, MAX_NAME_BYTES, Node, Result};
-use crate::text::quoted;
+use crate::fs::{Error, Fs, MAX_NAME_BYTES, Node, Outdated, Result};
 
 pub struct Receiving<'a> {
     /// From the pool's top.
     pub folder: &'a [u8],
     /// For the snapshot, in place of the sender's.
     pub name: Option<&'a [u8]>,
-    /// Whether [`Transfers::prune`] may delete it.
-    pub expires: bool,
+    /// With rules, [`Transfers::prune`] may delete the snapshot.
+    pub keep: Option<Retention>,
 }
 
 /// What a sender needs to know of a folder.
@@ -39,15 +35,17 @@ pub struct Receiving<'a> {
 pub struct FolderState {
     pub pool: Uuid,
     pub folder: ByteBuf,
-    /// Those of which the pool still has its own snapshot, oldest first.
-    pub received: Vec<Source>,
+    /// Oldest first.
+    pub bases: Vec<Source>,
+    /// Whether it could take a full stream.
+    pub is_empty: bool,
     pub unfinished: Option<Unfinished>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unfinished {
     pub source: Source,
-    pub base: Option<Source>,
+    pub base: Vec<Source>,
     pub reached: Place,
 }
 
@@ -69,37 +67,29 @@ impl<'a> Transfers<'a> {
         idle.filter_map(|row| Some(row.transfer.0?.folder.into_vec())).collect()
     }
 
-    fn unfinished_in(&self, folder: &[u8]) -> Result<Vec<(Draft<'a>, Transfer)>> {
-        let all = self.unfinished()?.into_iter().filter(|it| it.1.folder == folder);
-        Ok(all.map(|(generation, it)| (Draft { fs: self.0, view: View(generation) }, it)).collect())
-    }
-
-    /// The snapshots that a folder has received, oldest first, with whether they expire.
-    fn received(&self, top: Option<u64>) -> Result<Vec<(Snapshot, Source, bool)>> {
-        let of_it = |(snapshot, purpose)| match purpose {
-            Some(Purpose::Received { top: its, source, expires }) if Some(its) == top => {
-                Some((snapshot, source, expires))
-            }
-            _ => None,
-        };
-        Ok(self.0.snapshots_with_purposes()?.into_iter().filter_map(of_it).collect())
-    }
-
     fn live(&self) -> Tree<'a> {
         Tree::whole(&self.0.meta, View::LIVE)
     }
 
+    /// A sender deletes snapshots by this, so it is durable, and no transfer is about to change it.
     pub fn state(&self, folder: &[u8]) -> Result<FolderState> {
-        let received = self.received(self.live().resolve(folder)?)?.into_iter().map(|it| it.1);
+        self.0.prepare_change()?;
+        let (_alone, mut earlier) = (lock(self.0)?, self.idle_in(folder)?);
+        self.0.syncer.commit()?;
+        let top =
+            self.live().resolve(folder)?.map(|ino| self.live().named_inode(ino)).transpose()?;
+        let bases = top.as_ref().map(|top| bases_of(self.0, folder, top.ino)).transpose()?;
+        let bases = bases.into_iter().flatten().map(|it| it.0).collect();
+        let is_empty = top.is_none_or(|it| it.is_folder() && it.size == 0);
         let mut unfinished = None;
-        if let Some((draft, transfer)) = self.unfinished_in(folder)?.pop()
+        if let Some((draft, transfer)) = earlier.pop()
             && is_accepted(require_unchanged(draft, &transfer))?
         {
             let Transfer { source, base, reached, .. } = transfer;
             unfinished = Some(Unfinished { source, base, reached });
         }
         let (pool, folder) = (self.0.meta.pool, folder.to_vec().into());
-        Ok(FolderState { pool, folder, received: received.collect(), unfinished })
+        Ok(FolderState { pool, folder, bases, is_empty, unfinished })
     }
 
     /// Gives up what has arrived. Returns whether there was anything.
@@ -110,8 +100,10 @@ impl<'a> Transfers<'a> {
         self.0.syncer.commit().map(|()| !all.is_empty())
     }
 
+    /// A folder's unfinished transfers. Fails if one is under way.
     fn idle_in(&self, folder: &[u8]) -> Result<Vec<(Draft<'a>, Transfer)>> {
-        let all = self.unfinished_in(folder)?;
+        let its = self.unfinished()?.into_iter().filter(|it| it.1.folder == folder);
+        let all = Vec::from_iter(its.map(|(at, it)| (Draft { fs: self.0, view: View(at) }, it)));
         if all.iter().any(|(draft, _)| self.0.holds.user_of(draft.view.0).is_some()) {
             let why =
                 format!("{} is receiving a stream\n  Wait for that, or end it.", shown(folder));
@@ -120,11 +112,27 @@ impl<'a> Transfers<'a> {
         Ok(all)
     }
 
-    /// Of the snapshots that a folder has received to expire, deletes those that are not kept.
+    /// The snapshots that a folder has received with rules of retention, oldest first.
+    fn expiring(&self, folder: &[u8]) -> Result<Vec<(Snapshot, String)>> {
+        let its_top = self.live().resolve(folder)?;
+        let of_it = |(snapshot, purpose)| match purpose {
+            Some(Purpose::Received { top, keep, .. }) if Some(top) == its_top => {
+                Some((snapshot, keep?))
+            }
+            _ => None,
+        };
+        Ok(self.0.snapshots_with_purposes()?.into_iter().filter_map(of_it).collect())
+    }
+
+    /// The rules that a folder was last given, or else the usual ones.
+    pub fn retention(&self, folder: &[u8]) -> Result<Retention> {
+        let last = self.expiring(folder)?.pop();
+        last.map_or(Ok(Retention::default()), |(_, rules)| rules.parse().map_err(Error::Refused))
+    }
+
     pub fn prune(&self, folder: &[u8], keep: &Retention) -> Result<()> {
-        let received = self.received(self.live().resolve(folder)?)?.into_iter();
-        let expiring: Vec<_> = received.filter(|it| it.2).map(|it| (it.0, false)).collect();
-        super::schedule::prune(self.0, keep, &expiring)
+        let expiring: Vec<_> = self.expiring(folder)?.into_iter().map(|it| (it.0, false)).collect();
+        prune(self.0, keep, &expiring)
     }
 
     /// The draft that is to take a stream: that of an unfinished transfer of it, or a new one, which
@@ -146,19 +154,20 @@ impl<'a> Transfers<'a> {
             let checked = require_unchanged(draft, &transfer);
             if header.start > Place::default() || checked.is_ok() {
                 checked.and_then(|()| fs.txs.step(|tx| require_free(tx, name)))?;
-                let (name, expires) = (name.to_vec().into(), to.expires);
-                return Ok((draft, Transfer { name, expires, ..transfer }, hold(draft)));
+                let (name, keep) = (name.to_vec().into(), to.keep.map(|it| it.to_string()));
+                return Ok((draft, Transfer { name, keep, ..transfer }, hold(draft)));
             }
         } else if header.start > Place::default() {
             refuse!(
-                "the stream goes on with a transfer that {} has not got so far with\n  \
-                 Send it without --resume.",
+                "the stream is only the rest of one, and {} lacks what comes before it\n  \
+                 `flexfs snapshot list` shows the snapshot and the token of each unfinished transfer.",
                 shown(to.folder)
             );
         }
         let (draft, transfer) = self.open_new(to, name, header)?;
         let hold = hold(draft);
-        if let Err(error) = self.require_base(draft, &transfer) {
+        let checked = require_base(draft, &transfer);
+        if let Err(error) = checked.and_then(|()| fs.txs.step(|tx| require_free(tx, name))) {
             return draft.discard().and(Err(error));
         }
         earlier.iter().try_for_each(|(draft, _)| draft.discard())?;
@@ -191,7 +200,7 @@ impl<'a> Transfers<'a> {
                 is_top_new: top.is_none(),
                 name: name.to_vec().into(),
                 began: tx.now,
-                expires: to.expires,
+                keep: to.keep.map(|it| it.to_string()),
                 source: header.source.clone(),
                 base: header.base.clone(),
                 reached: Place::default(),
@@ -202,58 +211,6 @@ impl<'a> Transfers<'a> {
             }
             Ok((Draft { fs, view: tx.tables.open_draft(Some(transfer.clone()))? }, transfer))
         })
-    }
-
-    /// Fails unless the folder, as the draft has found it, is what the stream goes on from.
-    fn require_base(&self, draft: Draft, transfer: &Transfer) -> Result<()> {
-        let (meta, folder) = (&self.0.meta, shown(&transfer.folder));
-        let (before, top) = (Tree::whole(meta, draft.before()), Some(transfer.top));
-        require_in_place(&before, transfer)?;
-        let received = self.received(top)?;
-        match &transfer.base {
-            None if before
-                .inode(transfer.top)?
-                .is_some_and(|it| !it.is_folder() || it.size > 0) =>
-            {
-                refuse!(
-                    "the stream is a full one, and {folder} is not an empty folder\n  {}",
-                    advice(&received)
-                )
-            }
-            None => {}
-            Some(base) => {
-                let Some((snapshot, ..)) = received.iter().rfind(|it| it.1 == *base) else {
-                    refuse!(
-                        "the stream is meant for another base: it goes on from the snapshot {}, \
-                         which {folder} has not received, or no longer has\n  {}",
-                        shown(&base.name),
-                        advice(&received)
-                    );
-                };
-                let old = Tree::new(meta, View(snapshot.generation), top);
-                let trees = Comparison { old, new: Tree::new(meta, draft.before(), top) };
-                if let Some(path) = trees.first_difference(Copies::Equal)? {
-                    let [name, whole] = [&snapshot.name[..], &transfer.folder]
-                        .map(|it| quoted(OsStr::from_bytes(it).as_ref()));
-                    refuse!(
-                        "{folder} has changed since the stream's base {}, at {}\n  \
-                         To give up those changes: flexfs snapshot rollback MNT {name} MNT/{whole}",
-                        shown(&snapshot.name),
-                        shown(&join(&transfer.folder, &path)),
-                    );
-                }
-            }
-        }
-        self.0.txs.step(|tx| require_free(tx, &transfer.name))
-    }
-}
-
-fn advice(received: &[(Snapshot, Source, bool)]) -> String {
-    match received.last() {
-        Some((_, source, _)) => {
-            format!("The last that it has received is {}: send --from that.", shown(&source.name))
-        }
-        None => "Receive a full stream into a new or empty folder.".into(),
     }
 }
 
@@ -274,41 +231,10 @@ fn require_free(tx: &Tx, name: &[u8]) -> Result<()> {
     }
 }
 
-/// Fails unless the folder, or the free name for it, is where the transfer has it.
-fn require_in_place(pool: &Tree, transfer: &Transfer) -> Result<()> {
-    let parent = pool.resolve_folder(split(&transfer.folder).0)?;
-    let top = Some(transfer.top).filter(|_| !transfer.is_top_new);
-    match parent.filter(|it| it.ino == transfer.parent) {
-        Some(parent) if pool.resolve(&transfer.folder)? == top => {
-            if transfer.is_top_new {
-                require_extensible(&parent)
-            } else {
-                Ok(())
-            }
-        }
-        _ => refuse!(
-            "{} has changed since the transfer began: it was made, moved or removed",
-            shown(&transfer.folder)
-        ),
-    }
-}
-
-fn require_unchanged(draft: Draft, transfer: &Transfer) -> Result<()> {
-    let (meta, top) = (&draft.fs.meta, Some(transfer.top));
-    require_in_place(&Tree::whole(meta, View::LIVE), transfer)?;
-    let [old, new] = [draft.before(), View::LIVE].map(|view| Tree::new(meta, view, top));
-    if !transfer.is_top_new
-        && let Some(path) = (Comparison { old, new }).first_difference(Copies::Differ)?
-    {
-        let (folder, path) = (shown(&transfer.folder), shown(&join(&transfer.folder, &path)));
-        refuse!("{folder} has changed since the transfer began, at {path}");
-    }
-    Ok(())
-}
-
 /// Decides on the restore of a draft that is complete. All live inodes are fenced.
-pub(super) fn accept(draft: Draft, transfer: &Transfer, outdated: &mut Outdated) -> Result<()> {
+pub(super) fn accept(draft: Draft, transfer: &Transfer, outdated: &Outdated) -> Result<()> {
     require_unchanged(draft, transfer)?;
+    require_room_for(draft.fs, draft.view, &draft.edited()?)?;
     let name = split(&transfer.folder).1;
     draft.fs.txs.step(|tx| {
         require_free(tx, &transfer.name)?;
@@ -322,23 +248,21 @@ pub(super) fn accept(draft: Draft, transfer: &Transfer, outdated: &mut Outdated)
         decide(tx, draft.view)
     })?;
     if transfer.is_top_new {
-        outdated.names.push((Node(transfer.parent), name.into()));
-        outdated.nodes.push(Node(transfer.parent));
+        outdated.add_name(transfer.parent, name);
+        outdated.nodes.lock().push(Node(transfer.parent));
     }
     Ok(())
 }
 
 /// Makes a draft that has been restored the snapshot of its transfer.
 pub(super) fn conclude(tx: &mut Tx, draft: Draft, transfer: &Transfer) -> Result<()> {
-    let (Transfer { top, name, began, source, expires, .. }, generation) =
+    let (Transfer { top, name, began, source, keep, .. }, generation) =
         (transfer.clone(), draft.view.0);
     if transfer.is_top_new {
         draft.set_entry_in(tx, transfer.parent, split(&transfer.folder).1, Some(top))?;
     }
     tx.tables.put(Snapshot { name, generation, taken: began })?;
-    tx.tables.put(PurposeRow {
-        generation,
-        purpose: Packed(Purpose::Received { top, source, expires }),
-    })?;
+    tx.tables
+        .put(PurposeRow { generation, purpose: Packed(Purpose::Received { top, source, keep }) })?;
     draft.close(tx, true)
 }

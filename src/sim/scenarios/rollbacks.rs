@@ -2,11 +2,14 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::pool::{Pool, holds_noise, make_many, store_noise};
+use super::pool::{Pool, holds_noise, long_name, make_many, store_noise};
 use super::transfers::{assert_rows_agree, churn, make, rename, seen, stepwise};
 use crate::fs::snapshots::roll_back;
-use crate::fs::{Handle, Node};
+use crate::fs::{Allocate, Error, Handle, Node, RenameMode, XattrMode};
+use crate::meta::{Access, OpenOptions, open};
+use crate::pool::check;
 use crate::sim::Rng;
+use crate::sim::daemon::Process;
 use crate::sim::snapshots::number_at;
 
 #[test]
@@ -28,6 +31,16 @@ fn a_power_cut_at_any_write_leaves_all_of_a_rollback_or_none() {
         let writes = pool.cut_at_each_write(
             |_, daemon| drop(roll_back(&daemon.fs, b"old", path.as_bytes())),
             |pool| {
+                let reader = Process::start(&pool.machine).unwrap();
+                let options = OpenOptions {
+                    access: Access::Read,
+                    working_copy: None,
+                    accept_rollback: false,
+                    tuning: pool.shape.tuning.clone(),
+                };
+                let meta = open(reader.discover().unwrap(), &options).unwrap();
+                assert_eq!(check(&meta, &|_| ()).unwrap().inconsistencies, Vec::<String>::new());
+                drop((meta, reader));
                 assert_rows_agree(pool);
                 let (_process, daemon) = pool.mount();
                 let found = seen(&daemon.fs, None, path);
@@ -92,4 +105,62 @@ fn what_was_moved_or_linked_out_of_a_path_stays_as_it_is_and_shares_its_bytes() 
     );
     assert_eq!(number_at(fs, "dir/c").unwrap(), c.0);
     assert_eq!(fs.maintenance.usage.totals().used_bytes(), 27_004);
+}
+
+#[test]
+fn a_name_that_the_kernel_has_wrong_cannot_change_until_it_has_looked_again_or_been_told() {
+    let pool = Pool::new(2, "mds");
+    let (_process, daemon) = pool.mount();
+    let fs = &daemon.fs;
+    ["a", "b"].into_iter().for_each(|name| _ = make(fs, name, libc::S_IFREG));
+    fs.create_snapshot(b"s").unwrap();
+    fs.rename((Node::ROOT, b"a"), (Node::ROOT, b"b"), RenameMode::Exchange, None).unwrap();
+    let untold = roll_back(fs, b"s", b"");
+    assert!(matches!(fs.remove(Node::ROOT, b"a", false), Err(Error::Stale)));
+    number_at(fs, "a").unwrap();
+    fs.remove(Node::ROOT, b"a", false).unwrap();
+    drop(untold);
+    fs.remove(Node::ROOT, b"b", false).unwrap();
+}
+
+#[test]
+fn room_that_was_set_aside_past_a_files_old_end_comes_back() {
+    let pool = Pool::new(2, "mds");
+    let (_process, daemon) = pool.mount();
+    let (fs, how) = (&daemon.fs, Allocate { clear: false, extend: true, keep_room: false });
+    let file = make(fs, "file", libc::S_IFREG);
+    fs.create_snapshot(b"s").unwrap();
+    fs.allocate(file, 0, 9000, how).unwrap();
+    roll_back(fs, b"s", b"").outcome.unwrap();
+    assert_eq!(fs.maintenance.usage.totals().reserved_bytes, 0);
+}
+
+#[test]
+fn a_full_pool_refuses_a_rollback_that_adds_many_rows_and_takes_one_that_adds_few_or_none() {
+    let pool = Pool::new(2, "mds");
+    let (_process, daemon) = pool.mount();
+    let fs = &daemon.fs;
+    make(fs, "dir", libc::S_IFDIR);
+    for number in 0..40 {
+        let file = make(fs, &format!("dir/{number}"), libc::S_IFREG);
+        fs.set_xattr(file, b"user.a", &long_name(0).repeat(20), XattrMode::Any, false).unwrap();
+    }
+    let (dir, empty) = (Node(number_at(fs, "dir").unwrap()), |dir| {
+        (0..40).for_each(|it: u8| _ = fs.remove(dir, it.to_string().as_bytes(), false));
+    });
+    fs.create_snapshot(b"old").unwrap();
+    empty(dir);
+    fs.create_snapshot(b"new").unwrap();
+    pool.machine
+        .lock()
+        .bays
+        .iter_mut()
+        .for_each(|it| it.room_bytes = it.drive.used_bytes() + (2 << 20));
+    fs.store.probe(true);
+    for path in ["", "dir"] {
+        let refusal = roll_back(fs, b"old", path.as_bytes()).outcome.unwrap_err();
+        assert!(refusal.to_string().contains("too full") && seen(fs, None, "dir").len() == 1);
+    }
+    roll_back(fs, b"old", b"dir/7").outcome.unwrap();
+    roll_back(fs, b"new", b"").outcome.unwrap();
 }

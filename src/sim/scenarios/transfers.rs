@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 
 use super::pool::{Pool, make_many, store_noise, work};
 use crate::format::stream::{FileRef, Frame, Place, Record, StreamReader, StreamWriter};
-use crate::format::{ROOT_INO, Time};
+use crate::format::{Extent, ROOT_INO, Time};
 use crate::fs::snapshots::{Transfers, diff, roll_back};
 use crate::fs::{Error, Fs, Handle, NewNode, Node, RenameMode};
 use crate::jobs::JobName::Compact;
@@ -270,6 +270,7 @@ fn garble(record: &mut Record, rng: &mut Rng) {
         (Record::Attributes(it), 0) => it.mode ^= 1 << rng.u32(10..32),
         (Record::Attributes(it), 1) => it.size = rng.choice([0, 1, 5000, u64::MAX]).unwrap(),
         (Record::Attributes(it), 2) => it.target = name,
+        (Record::Attributes(it), _) if rng.bool() => it.uid = u32::MAX,
         (Record::Attributes(it), _) => it.times[1] = Time(i128::MAX),
         (Record::Xattr { name: it, .. } | Record::Entry { name: it, .. }, 0) => *it = name,
         (Record::Xattr { name, .. }, _) => *name = b"system.posix_acl_access".to_vec().into(),
@@ -319,6 +320,7 @@ fn whatever_a_stream_says_it_leaves_a_sound_tree_and_changes_nothing_outside() {
                     assert!(received.unwrap(), "seed {seed}");
                     let live = observe(&to.fs).unwrap().model.live;
                     assert!(describe(&live, "outside")[""].1 == before["outside"].1, "seed {seed}");
+                    assert!(live.values().all(|it| it.owner.0 != u32::MAX));
                     let names = paths(&live, ROOT_INO).into_keys().collect_vec();
                     assert!(names.iter().all(|it| !it.contains("..") && !it.contains('\0')));
                     assert_eq!(to.fs.meta.totals(|rows| rows.inode_count()), live.len() as u64);
@@ -336,4 +338,40 @@ fn whatever_a_stream_says_it_leaves_a_sound_tree_and_changes_nothing_outside() {
         assert_rows_agree(&target);
     }
     assert!(refusals.len() >= 12, "{refusals:#?}");
+}
+
+#[test]
+fn a_sender_is_told_of_no_snapshot_that_is_not_durable() {
+    let (source, target) = (Pool::new(2, "mds"), Pool::new(2, "mds"));
+    let (_process, from) = source.mount();
+    make(&from.fs, "file", libc::S_IFREG);
+    from.fs.create_snapshot(b"1").unwrap();
+    let (stream, told) = (whole(&from.fs, "1", None), Cell::new(false));
+    target.cut_at_each_write(
+        |_, to| {
+            let _ = receive(&to.fs, "copy", "1", &stream);
+            told.set(Transfers(&to.fs).state(b"copy").is_ok_and(|it| !it.bases.is_empty()));
+        },
+        |pool| assert!(!told.get() || pool.mount().1.fs.snapshots().unwrap().len() == 1),
+    );
+    assert!(told.get());
+}
+
+#[test]
+fn a_copy_is_unchanged_while_a_job_has_moved_its_bytes_and_not_yet_those_of_its_snapshot() {
+    let (source, target) = (Pool::new(2, "mds"), Pool::new(2, "mds"));
+    let ((_one, from), (_other, to)) = (source.mount(), target.mount());
+    store_noise(&from, "file", 5000);
+    [b"1", b"2"].into_iter().for_each(|name| from.fs.create_snapshot(name).unwrap());
+    let full = whole(&from.fs, "1", None);
+    // With a snapshot in between, the live rows are copies of the draft's.
+    assert!(!receive(&to.fs, "copy", "1", &full[..full.len() - 1]).unwrap());
+    to.fs.create_snapshot(b"between").unwrap();
+    assert!(receive(&to.fs, "copy", "1", &full).unwrap());
+    store_noise(&to, "same bytes", 5000);
+    let all = to.fs.meta.with(|rows| rows.page::<Extent>(None, 9)).unwrap();
+    let [_, (life, live), (_, other)] = &all[..] else { panic!("{all:?}") };
+    let moved = Extent { ino: live.ino, ..other.clone() };
+    to.fs.meta.with(|rows| rows.put_version(*life, moved.clone())).unwrap();
+    assert!(receive(&to.fs, "copy", "2", &whole(&from.fs, "2", Some("1"))).unwrap());
 }
