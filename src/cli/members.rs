@@ -48,7 +48,7 @@ pub enum DiskCommand {
         job: ReshapingArgs,
         /// The disk's folder
         dir: PathBuf,
-        /// If too few disks are left for the code, park its columns on them and rewrite nothing
+        /// If too few disks are left for the code, park its columns on them in place of a rewrite
         #[arg(long)]
         park: bool,
     },

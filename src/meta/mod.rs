@@ -16,7 +16,7 @@ use uuid::Uuid;
 pub use db::{AddressCursor, DbFile, FileExtents, Tables, Usage, VersionCursor, Versioned};
 pub use log::{
     CheckpointKind, Durable, MAX_ROOT_BYTES, Publish, ROOT_SLOTS, adopt_features, checkpoint,
-    is_savepoint_due, recall_damage, record_features, save,
+    found_room, is_savepoint_due, recall_damage, record_features, save,
 };
 pub use mount::{
     Access, Discovery, OpenOptions, PathState, Recovery, Refusal, add_member, create, destroy,

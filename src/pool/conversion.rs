@@ -12,6 +12,7 @@ use super::roster::{RosterEditor, refusal};
 use crate::format::{JobRow, Member, Role};
 use crate::fs::{EventKind, Fs};
 use crate::jobs::Estimate;
+use crate::meta::found_room;
 use crate::store::check_code;
 
 pub struct Converter {
@@ -59,7 +60,7 @@ impl Converter {
     /// Shedding needs none, and is the way out of a pool that is too full to sync.
     fn require_room(&self, spec: &Spec) -> io::Result<()> {
         if self.sheds(spec) {
-            return unless_full(self.fs.syncer.sync().map_err(io::Error::from));
+            return found_room(self.fs.syncer.sync().map_err(io::Error::from)).map(drop);
         }
         require_fit(&self.fs, spec, None, None)
     }
@@ -104,7 +105,7 @@ impl Converter {
         // Segments that are being written have the old code.
         let closed =
             self.fs.store.appender.close_spans().and_then(|()| Ok(self.fs.syncer.sync()?));
-        if sheds { unless_full(closed) } else { closed }
+        if sheds { found_room(closed).map(drop) } else { closed }
     }
 
     /// How much is stored under another code than the best that the disks allow.
@@ -116,10 +117,4 @@ impl Converter {
 
 fn has_the_top_of(one: &Spec, other: &Spec) -> bool {
     one.top_layer().is_some_and(|top| Some(top) == other.top_layer())
-}
-
-fn unless_full(outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(
-        |error| if error.kind() == io::ErrorKind::StorageFull { Ok(()) } else { Err(error) },
-    )
 }
