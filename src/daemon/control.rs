@@ -110,7 +110,12 @@ async fn talk(mut stream: UnixStream, daemon: Arc<Daemon>, mut stopped: Stopped)
         }
         Ok(request) => {
             let ends = matches!(request, Request::Unmount { .. });
-            match spawn_blocking(move || answer(&daemon, request)).await? {
+            let answer = tokio::select! {
+                answer = spawn_blocking(move || answer(&daemon, request)) => answer?,
+                // The kernel ends the mount first, and may then need seconds to drop its cache.
+                _ = stopped.wait_for(Option::is_some), if ends => Ok(Value::Null),
+            };
+            match answer {
                 Ok(_) if ends => {
                     stopped.wait_for(Option::is_some).await?.clone().expect("it was waited for")
                 }

@@ -2,6 +2,7 @@
 
 import os
 import random
+from contextlib import ExitStack
 from pathlib import Path
 
 from .. import disks
@@ -81,9 +82,10 @@ def measure_changes(trial: Trial) -> None:
     def measure(subject: str, script: str) -> None:
         trial.record(TIME, subject, shell(trial, script, *words))
 
-    try:
-        pool.mount()
-        copy.mount()
+    with ExitStack() as stack:
+        for it in (pool, copy):
+            stack.callback(it.unmount)
+            it.mount()
         pool.flexfs("snapshot", "create", pool.point, "unread")
         measure("first rsync -a", 'rsync -a "$1/" "$4"')
         pool.flexfs("snapshot", "create", pool.point, "old")
@@ -99,9 +101,6 @@ def measure_changes(trial: Trial) -> None:
         measure("their diff", '"$0" snapshot diff "$1" old new')
         measure("their rollback", '"$0" snapshot rollback "$1" old --yes')
         measure("list of 53 snapshots", '"$0" snapshot list "$1"')
-    finally:
-        pool.unmount()
-        copy.unmount()
 
 
 GROUP = Group(
