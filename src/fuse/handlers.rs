@@ -317,15 +317,15 @@ impl Filesystem for Frontend {
         });
         claim();
         let Some(reply) = reply else { return };
-        answer(reply, outcome, |WriteReply { reply, .. }, (has_dropped, is_elsewhere)| {
+        answer(reply, outcome, |mut reply, (has_dropped, is_elsewhere)| {
             if has_dropped {
                 self.link.outdate(node(ino));
             }
             if is_elsewhere {
-                self.link.files.distrust_cache(node(ino));
+                reply.drop_cached(false);
             }
-            reply.written(bytes.len() as u32);
-            // The kernel has cached the bytes where they are not, in a page that it had locked.
+            reply.reply.written(bytes.len() as u32);
+            // The last of its pages has been locked until now.
             if is_elsewhere {
                 let link = self.link.clone();
                 let _ = std::thread::Builder::new().spawn(move || link.drop_pages(node(ino)));

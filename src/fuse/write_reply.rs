@@ -20,15 +20,22 @@ pub struct WriteReply {
     pub cached: Option<(Arc<Link>, Node, Range<u64>)>,
 }
 
-impl Refuse for WriteReply {
-    fn refuse(self, errno: Errno) {
-        if let Some((link, node, range)) = self.cached {
+impl WriteReply {
+    /// For bytes that are not stored where the kernel has cached them.
+    pub fn drop_cached(&mut self, is_ending: bool) {
+        if let Some((link, node, range)) = self.cached.take() {
             link.files.distrust_cache(node);
-            let (range, is_ending) = (unlocked(range), errno.code() == libc::ENOTCONN);
+            let range = unlocked(range);
             if !range.is_empty() && !is_ending {
                 drop_in_background(link, node, range);
             }
         }
+    }
+}
+
+impl Refuse for WriteReply {
+    fn refuse(mut self, errno: Errno) {
+        self.drop_cached(errno.code() == libc::ENOTCONN);
         self.reply.error(errno);
     }
 }

@@ -184,3 +184,13 @@ fn a_pool_that_was_restored_from_a_copy_goes_on_sending_changes_to_it() {
     assert!(done["sent_bytes"].as_u64().unwrap() < 1000, "{done}");
     assert_is_copy(&new, "", &far);
 }
+
+#[test]
+fn changes_come_back_to_a_folder_that_once_had_a_hard_link_from_outside() {
+    let (near, far) = two_pools();
+    near.shell("mkdir mnt/dir; echo old >mnt/dir/file; ln mnt/dir/file mnt/outside");
+    near.run("replicate mnt far/copy --path dir");
+    near.shell("echo new >far/copy/file; rm mnt/outside");
+    far.run(&format!("replicate mnt {} --path copy", near.path("dir").display()));
+    assert_is_copy(&near, "dir", &far);
+}

@@ -204,7 +204,8 @@ impl<'a> Comparison<'a> {
             let mut pairs = Vec::from_iter(is_in_both.then_some((ino, ino)));
             while let Some((old, new)) = pairs.pop() {
                 let path = || self.new.path_of(new).map(Option::unwrap_or_default);
-                let (Some(old), Some(new)) = (self.old.inode(old)?, self.new.inode(new)?) else {
+                let (Some(mut old), Some(new)) = (self.old.inode(old)?, self.new.inode(new)?)
+                else {
                     return path().map(Some);
                 };
                 let mut stray = None;
@@ -219,6 +220,13 @@ impl<'a> Comparison<'a> {
                         }
                         io::Result::Ok(())
                     })?;
+                }
+                // No rollback of the folder could bring back a link that it once had from outside.
+                if copies == Copies::Equal
+                    && self.old.has_name_outside(&old)?
+                    && !self.new.has_name_outside(&new)?
+                {
+                    old.links = new.links;
                 }
                 // A job may have moved the bytes of one copy, and not yet those of the other.
                 let is_copy = copies == Copies::Equal && old.ctime == new.ctime;
