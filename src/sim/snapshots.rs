@@ -170,6 +170,10 @@ fn transfer_one(
 ) -> Result<bool> {
     life.run.note(format!("send {folder:?} of {name} from {base:?} to {target:?}"));
     let (fs, mut start) = (life.daemon.fs.clone(), Place::default());
+    // An earlier one that is resumed would give a snapshot of the pool as it was when that began.
+    if !life.is_acknowledged(Transfers(&fs).abort(target.as_bytes()).map(drop))? {
+        return Ok(false);
+    }
     let outcome = loop {
         let stream = match send(&fs, name, base, folder, start) {
             Err(Error::Refused(_)) if life.may_reads_fail() => return Ok(false),
