@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 use serde_json::{Value, to_value};
+use uuid::Uuid;
 
 use super::protocol::{SnapshotInfo, SnapshotListing, SnapshotRequest, TransferInfo};
 use super::{Daemon, paths};
@@ -26,7 +27,8 @@ pub(super) fn answer(daemon: &Daemon, request: SnapshotRequest) -> Result<Value>
     Ok(match request {
         SnapshotRequest::CreateTimed(destination) => {
             daemon.collect_mapped_pages();
-            let prefix = destination.as_ref().map_or(TIMED.into(), |it| prefix_for(&it.0));
+            let prefix =
+                destination.as_ref().map_or(TIMED.into(), |it| prefix_for(fs.meta.pool, &it.0));
             let purpose = destination.map(|(to, target)| Purpose::Replication { to, target });
             fs.create_timed_snapshot(&prefix, Time::now().seconds(), purpose)?.into()
         }
@@ -67,8 +69,8 @@ pub(super) fn answer(daemon: &Daemon, request: SnapshotRequest) -> Result<Value>
 }
 
 /// Snapshots that come to one pool from several have different names.
-fn prefix_for(destination: &Destination) -> String {
-    format!("replica-{:08x}-", sector::hash(0, &encode(destination)) as u32)
+fn prefix_for(pool: Uuid, destination: &Destination) -> String {
+    format!("replica-{:08x}-", sector::hash(0, &encode(&(pool, destination))) as u32)
 }
 
 /// Tells the kernel what a restore has changed.

@@ -176,12 +176,14 @@ fn a_second_run_to_the_same_folder_is_refused_and_leaves_the_first_its_base() {
 fn a_pool_that_was_restored_from_a_copy_goes_on_sending_changes_to_it() {
     let ((mut lost, far), mut new) = (two_pools(), Pool::new(2));
     lost.fill("tree");
-    lost.run("replicate mnt far/copy");
+    let first = lost.json("replicate mnt far/copy");
     far.run(&format!("replicate mnt {} --path copy", new.path("").display()));
     assert_is_copy(&new, "", &far);
     new.write("tree/1", 9);
     let done = new.json(&format!("replicate mnt {}", far.path("copy").display()));
     assert!(done["sent_bytes"].as_u64().unwrap() < 1000, "{done}");
+    let id = |run: &serde_json::Value| run["name"].as_str().unwrap()[..16].to_owned();
+    assert_ne!(id(&first), id(&done), "two pools' names could meet within a second");
     assert_is_copy(&new, "", &far);
 }
 
