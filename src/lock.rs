@@ -25,6 +25,7 @@ pub enum Rank {
     Tables,
     Overlays,
     Streams,
+    Frames,
     Catalog,
     Backlog,
     Durable,

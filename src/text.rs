@@ -94,6 +94,12 @@ pub fn name_of(state: impl serde::Serialize) -> String {
     name.as_str().expect("a state is a plain variant").into()
 }
 
+/// The name that is most like what was typed.
+pub fn nearest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> &'a str {
+    let likeness = |name: &&str| strsim::jaro_winkler(name, typed);
+    names.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}
+
 /// Such as "1 disk" or "2 disks".
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

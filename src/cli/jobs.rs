@@ -198,24 +198,29 @@ impl JobArgs {
             let summary = format!("the {name} goes on in the background");
             return self.pool.conclude(client, summary).map(|()| None);
         }
-        let (sender, finished) = crossbeam::channel::bounded(1);
-        let waiter = client.clone();
-        std::thread::spawn(move || sender.send(waiter.ask::<()>(&Request::Finish(name))));
-        let bar = progress_bar(&name.to_string());
-        loop {
-            match finished.recv_timeout(Duration::from_millis(500)) {
-                Err(RecvTimeoutError::Timeout) if bar.is_hidden() => {}
-                Err(RecvTimeoutError::Timeout) => {
-                    let jobs = client.status().map(|report| report.status.jobs).unwrap_or_default();
-                    if let Some(job) = jobs.iter().find(|job| job.kind == name) {
-                        bar.set_length(job.total_bytes);
-                        bar.set_position(job.done_bytes);
-                    }
+        await_job(client, name).and_then(|()| client.status()).map(Some)
+    }
+}
+
+/// Works on a job until nothing of it is left that can be done, with a progress bar.
+pub fn await_job(client: &Client, name: JobName) -> Result<()> {
+    let (sender, finished) = crossbeam::channel::bounded(1);
+    let waiter = client.clone();
+    std::thread::spawn(move || sender.send(waiter.ask::<()>(&Request::Finish(name))));
+    let bar = progress_bar(&name.to_string());
+    loop {
+        match finished.recv_timeout(Duration::from_millis(500)) {
+            Err(RecvTimeoutError::Timeout) if bar.is_hidden() => {}
+            Err(RecvTimeoutError::Timeout) => {
+                let jobs = client.status().map(|report| report.status.jobs).unwrap_or_default();
+                if let Some(job) = jobs.iter().find(|job| job.kind == name) {
+                    bar.set_length(job.total_bytes);
+                    bar.set_position(job.done_bytes);
                 }
-                answer => {
-                    bar.finish_and_clear();
-                    return answer?.and_then(|()| client.status()).map(Some);
-                }
+            }
+            answer => {
+                bar.finish_and_clear();
+                return answer?;
             }
         }
     }

@@ -5,6 +5,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
+use itertools::Itertools;
 use serde::Serialize;
 
 use super::jobs::{Outcome, PoolArgs, ReshapingArgs};
@@ -12,18 +13,25 @@ use super::slips::{self, Folder};
 use super::table::Table;
 use super::{WrongUsage, disks, print};
 use crate::daemon::{Client, Request, paths};
-use crate::pool::DiskStatus;
-use crate::text::name_of;
+use crate::pool::{DiskStatus, named};
+use crate::store::Class;
+use crate::text::{name_of, quoted};
 
 #[derive(clap::Subcommand)]
 pub enum DiskCommand {
     /// Show each disk's device, model, serial number and lifetime errors
     List(PoolArgs),
-    /// Add a disk, which takes new data from now on
+    /// Add disks, which take new data from now on
     Add {
         #[command(flatten)]
-        disk: NamedDisk,
-        /// Keep it empty until another disk is lost
+        pool: PoolArgs,
+        /// Their folders: several, a list or a range
+        #[arg(required = true, value_name = "DIR")]
+        dirs: Vec<OsString>,
+        /// A class, such as `ssd`, which takes only the data of the folders that name it
+        #[arg(long, value_name = "NAME", value_parser = Class::parse)]
+        class: Option<Class>,
+        /// Keep them empty until another disk of their class is lost
         #[arg(long)]
         spare: bool,
         /// Do not ask about what looks like a slip
@@ -105,12 +113,7 @@ impl DiskCommand {
             Self::List(pool) => {
                 print(&Listing { disks: pool.client()?.status()?.status.disks }, pool.json)
             }
-            Self::Add { disk: NamedDisk { pool, dir }, spare, yes } => {
-                let (client, path) = (pool.client()?, one_disk(&dir)?);
-                confirm_joining(&client, &path, None, yes)?;
-                client.ask::<()>(&Request::AddDisk { path: path.into(), spare })?;
-                pool.conclude(&client, format!("added {dir:?}"))
-            }
+            Self::Add { pool, dirs, class, spare, yes } => add(&pool, &dirs, class, spare, yes),
             Self::Replace { job, old, new, yes } => retire(&job, &old, Some(&new), yes, false),
             Self::Remove { job, dir, park } => retire(&job, &dir, None, true, park),
             Self::Offline(disk) => {
@@ -130,6 +133,33 @@ impl NamedDisk {
     }
 }
 
+fn add(
+    pool: &PoolArgs,
+    dirs: &[OsString],
+    class: Option<Class>,
+    spare: bool,
+    yes: bool,
+) -> Result<()> {
+    let (client, given) = (pool.client()?, disks::expand(dirs)?.paths);
+    let paths: Vec<PathBuf> = given.iter().map(|dir| paths::resolve(dir)).try_collect()?;
+    if let Some(path) = paths.iter().duplicates().next() {
+        bail!(WrongUsage(format!("{path:?} is given twice")));
+    }
+    confirm_joining(&client, &paths, None, yes)?;
+    for (count, path) in paths.iter().enumerate() {
+        let (path, class) = (path.into(), class.as_ref().map(Class::to_string));
+        client.ask::<()>(&Request::AddDisk { path, spare, class }).inspect_err(|_| {
+            let added = given[..count].iter().map(PathBuf::as_path).collect_vec();
+            (count > 0).then(|| log::warn!("only {} could be added", named(&added)));
+        })?;
+    }
+    let to = class.map_or(String::new(), |class| format!(" to the class {class}"));
+    pool.conclude(
+        &client,
+        format!("added {}{to}", given.iter().map(|it| format!("{it:?}")).join(", ")),
+    )
+}
+
 /// A range or a list must not become a folder's name.
 fn one_disk(path: &Path) -> Result<PathBuf> {
     match &disks::expand(&[path.into()])?.paths[..] {
@@ -142,16 +172,18 @@ fn one_disk(path: &Path) -> Result<PathBuf> {
 
 pub fn confirm_joining(
     client: &Client,
-    new: &Path,
+    new: &[PathBuf],
     instead_of: Option<&Path>,
     yes: bool,
 ) -> Result<()> {
-    let others = client.status()?.status.drive_map(instead_of);
+    let (mut others, mut slips) = (client.status()?.status.drive_map(instead_of), Vec::new());
     // The daemon refuses what is a disk already.
-    if others.0.iter().any(|(path, _)| path == new) {
-        return Ok(());
+    let new = new.iter().filter(|new| others.0.iter().all(|(path, _)| path != *new));
+    for folder in Folder::look_at(&new.cloned().collect_vec())? {
+        slips.extend(slips::of_joining(std::slice::from_ref(&folder), &others));
+        others.0.push((folder.path, folder.backing));
     }
-    slips::confirm(&slips::of_joining(&Folder::look_at(&[new.into()])?, &others), yes)
+    slips::confirm(&slips, yes)
 }
 
 fn retire(
@@ -164,14 +196,21 @@ fn retire(
     let ReshapingArgs { job, dry_run } = args;
     let (client, path) = (job.pool.client()?, paths::resolve(old)?);
     let successor = new.map(one_disk).transpose()?;
-    successor
-        .iter()
-        .try_for_each(|new| confirm_joining(&client, new, Some(&path), yes || *dry_run))?;
+    confirm_joining(&client, successor.as_slice(), Some(&path), yes || *dry_run)?;
     let (path, successor) = (path.into_os_string(), successor.map(PathBuf::into_os_string));
     if *dry_run {
         return job.pool.estimate(&Request::EstimateRetirement { path, successor, park });
     }
+    let before = client.status()?.status.full_can_lose;
     let name = client.ask(&Request::RetireDisk { path: path.clone(), successor, park })?;
+    let after = client.status()?.status.full_can_lose;
+    if after < before {
+        log::warn!(
+            "its class gets the code for fewer disks, which survives the loss of {after} instead of \
+             {before}; to keep the disk: flexfs job cancel {} drain",
+            quoted(&client.mounted.point)
+        );
+    }
     let Some(report) = job.wait(&client, name)? else { return Ok(()) };
     ensure!(
         !client.ask::<bool>(&Request::IsRetiring(path))?,

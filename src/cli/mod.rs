@@ -6,6 +6,7 @@ mod code;
 mod config;
 mod demo;
 mod disks;
+mod folder;
 mod history;
 mod inside;
 mod jobs;
@@ -16,6 +17,7 @@ mod mount;
 mod offline;
 mod pools;
 mod populate;
+mod quota;
 mod remote;
 mod replicate;
 mod settings;
@@ -72,6 +74,12 @@ enum Command {
     /// List, add, replace or remove disks, or take one offline
     #[command(subcommand)]
     Disk(members::DiskCommand),
+    /// Set or show a folder's compression, code, classes of disks and quota
+    #[command(subcommand)]
+    Folder(folder::FolderCommand),
+    /// Set the quota of a user or a group, or list all quotas
+    #[command(subcommand)]
+    Quota(quota::QuotaCommand),
     /// Even out how full the disks are
     Rebalance(jobs::ReshapingArgs),
     /// Pause, resume or cancel a job
@@ -145,6 +153,8 @@ impl Command {
             Self::Destroy(args) => args.run(),
             Self::Convert(args) => args.run(),
             Self::Disk(command) => command.run(),
+            Self::Folder(command) => command.run(),
+            Self::Quota(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Send(args) => args.run(),
             Self::Receive(args) => args.run(),

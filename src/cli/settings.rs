@@ -12,7 +12,7 @@ use super::{WrongUsage, config, members};
 use crate::daemon::{Client, Origin, Report, Request, Setting, paths};
 use crate::disk::MAX_DISKS;
 use crate::fuse::{MountFlags, split_options};
-use crate::text::quoted;
+use crate::text::{nearest, quoted};
 
 #[derive(clap::Args)]
 pub struct SetArgs {
@@ -62,7 +62,7 @@ pub fn parse(assignment: &str) -> Result<Setting, String> {
             return Err(format!("`{key}` cannot change while the pool is mounted"));
         }
         _ => {
-            let nearest = config::nearest(&key, default_settings().map(|it| it.key()));
+            let nearest = nearest(&key, default_settings().map(|it| it.key()));
             return Err(format!(
                 "there is no setting {key:?}; the nearest is `{nearest}`, and --help lists them"
             ));
@@ -124,8 +124,12 @@ impl ReloadArgs {
         for spare in
             paths::resolve_disks(&wishes.spares)?.into_iter().filter(|it| !report.has_disk(it))
         {
-            members::confirm_joining(&client, &spare, None, self.yes)?;
-            client.ask::<()>(&Request::AddDisk { path: spare.clone().into(), spare: true })?;
+            members::confirm_joining(&client, std::slice::from_ref(&spare), None, self.yes)?;
+            client.ask::<()>(&Request::AddDisk {
+                path: spare.clone().into(),
+                spare: true,
+                class: None,
+            })?;
             log::info!("added the spare {spare:?}");
         }
         let is_overridden = |it: &&Setting| {

@@ -144,7 +144,9 @@ impl Page<'_> {
         let mut table = Table::new(&heads, 2);
         for disk in &self.report.status.disks {
             let row = table.add(self.row(disk));
-            row.note = disk.note.clone();
+            let class = Some(&disk.class).filter(|_| self.report.status.classes.len() > 1);
+            row.note =
+                Some(class.into_iter().chain(&disk.note).join("; ")).filter(|it| !it.is_empty());
             row.colour = match disk.state {
                 DiskState::Online | DiskState::Spare => None,
                 DiskState::Missing | DiskState::Failed => Some((1, RED)),
@@ -191,6 +193,20 @@ impl fmt::Display for Page<'_> {
             Bytes(space.parity_bytes),
             Bytes(space.free_bytes)
         )?;
+        if space.compressed_bytes > 0 {
+            let (before, after) =
+                (space.compressed_bytes, space.compressed_bytes - space.saved_bytes);
+            let ratio = before as f64 / after.max(1) as f64;
+            writeln!(
+                out,
+                "       {} are compressed to {}, a ratio of {ratio:.2}",
+                Bytes(before),
+                Bytes(after)
+            )?;
+        }
+        for class in status.classes.iter().filter(|_| status.classes.len() > 1) {
+            writeln!(out, "class  {}", printable(&class.describe()))?;
+        }
         writeln!(out, "scrub  last: {}", self.report.last_scrub())?;
         writeln!(out, "set    {}", self.report.describe_settings())?;
         metrics.iter().try_for_each(|address| writeln!(out, "page   http://{address}/"))?;

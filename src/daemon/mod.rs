@@ -5,6 +5,7 @@ mod client;
 mod commands;
 mod control;
 mod exports;
+mod folders;
 mod holder;
 mod lifecycle;
 pub mod logging;
@@ -40,7 +41,8 @@ pub use lifecycle::{Blueprint, destroy, require_all_named};
 pub use monitor::Monitoring;
 pub use open::{Creation, Opening, discover};
 pub use protocol::{
-    ChangeInfo, EventInfo, Report, Request, SnapshotListing, SnapshotRequest, StreamRequest,
+    ChangeInfo, EventInfo, FolderEntry, FolderInfo, FolderRequest, QuotaInfo, Report, Request,
+    SnapshotListing, SnapshotRequest, StreamRequest,
 };
 pub use scan::{Scan, scan};
 pub use settings::{Origin, Setting};

@@ -9,8 +9,9 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::Setting;
-use crate::format::Destination;
 use crate::format::stream::Place;
+use crate::format::{Account, Destination};
+use crate::fs::settings::Key;
 use crate::fs::snapshots::{ChangeKind, Retention};
 use crate::jobs::JobName;
 use crate::pool::{PoolState, Status};
@@ -30,6 +31,8 @@ pub enum Request {
     AddDisk {
         path: OsString,
         spare: bool,
+        #[serde(default)]
+        class: Option<String>,
     },
     /// Is answered with the job that moves the disk's share.
     RetireDisk {
@@ -65,6 +68,7 @@ pub enum Request {
     ClearErrors(OsString),
     /// Is answered with those that are a change, in words.
     Configure(Vec<Setting>),
+    Folder(FolderRequest),
     Origin,
     History,
 }
@@ -97,6 +101,22 @@ pub enum SnapshotRequest {
     Abort(OsString),
     /// How a replication has ended, in words.
     Replicated(Result<String, String>),
+}
+
+/// Paths are from the pool's top, and values as they were typed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FolderRequest {
+    /// Is answered with a `Forecast`, and changes nothing.
+    Check(OsString, Vec<(Key, String)>),
+    /// Is answered with the settings as they were understood.
+    Set(OsString, Vec<(Key, String)>),
+    /// Whether its data has yet to follow.
+    IsMarked(OsString),
+    Get(OsString),
+    List,
+    /// Is answered with a warning, if there is cause for one.
+    SetQuota(Account, Option<u64>),
+    Quotas,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -222,4 +242,53 @@ pub struct ChangeInfo {
     pub kind: ChangeKind,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
+}
+
+/// The answer to [`FolderRequest::Get`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FolderInfo {
+    pub path: String,
+    pub settings: BTreeMap<Key, SettingInfo>,
+    pub files: u64,
+    pub used_bytes: u64,
+    /// After compression, and before parity.
+    pub stored_bytes: u64,
+    /// Of those two.
+    pub ratio: f64,
+    /// With parity.
+    pub disk_bytes: u64,
+    /// The used bytes that have yet to follow the settings.
+    pub pending_bytes: u64,
+    /// The stored bytes in each class.
+    pub classes: BTreeMap<String, u64>,
+    /// What the weakest code of its settings survives while all is well.
+    pub full_can_lose: usize,
+    /// Of the trees that it is in, the outermost first.
+    pub quotas: Vec<QuotaInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SettingInfo {
+    pub value: String,
+    /// The folder that it was set on. None if it is the default.
+    pub from: Option<String>,
+}
+
+/// A folder, with what has been set on it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FolderEntry {
+    pub path: String,
+    pub settings: BTreeMap<Key, String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct QuotaInfo {
+    /// `folder`, `user` or `group`.
+    pub kind: String,
+    /// A folder's path. Else the name, or the number if it has none.
+    pub name: String,
+    /// Of a user or a group.
+    pub id: Option<u32>,
+    pub quota_bytes: u64,
+    pub used_bytes: u64,
 }

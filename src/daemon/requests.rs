@@ -7,10 +7,11 @@ use anyhow::Result;
 use serde_json::{Value, to_value};
 
 use super::protocol::{EventInfo, Request, SnapshotRequest};
-use super::{Daemon, paths, settings, snapshots};
+use super::{Daemon, folders, paths, settings, snapshots};
 use crate::format::EventRow;
 use crate::jobs::JobName;
 use crate::pool::Departure;
+use crate::store::Class;
 use crate::text::timestamp;
 
 pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
@@ -31,9 +32,11 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         Request::Pause(job) => to_value(pool.steering.pause(job)?)?,
         Request::Resume(job) => to_value(pool.steering.resume(job)?)?,
         Request::Cancel(job) => pool.steering.cancel(job)?.into(),
-        Request::AddDisk { path, spare } => {
+        Request::AddDisk { path, spare, class } => {
             require_apart(Some(&path))?;
-            to_value(pool.members.add(path.as_ref(), spare)?)?
+            let class =
+                class.as_deref().map(Class::parse).transpose().map_err(anyhow::Error::msg)?;
+            to_value(pool.members.add_to(&class.unwrap_or_default(), path.as_ref(), spare)?)?
         }
         Request::RetireDisk { path, successor, park } => {
             require_apart(successor.as_ref())?;
@@ -62,6 +65,7 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         Request::EstimateRebalance => to_value(pool.estimate_rebalance()?)?,
         Request::UnconvertedBytes => pool.converter.unconverted_bytes()?.into(),
         Request::Configure(wanted) => settings::apply(daemon, wanted)?.into(),
+        Request::Folder(request) => folders::answer(daemon, request)?,
         Request::Origin => to_value(&daemon.origin)?,
         Request::History => {
             to_value(Vec::from_iter(fs.maintenance.events.all()?.iter().map(event_info)))?

@@ -23,12 +23,14 @@ pub struct Membership {
     pub draining: Vec<DiskId>,
     /// Disks that may return while they are away, since nobody has said that they are gone.
     pub expected: Vec<DiskId>,
+    pub active: Vec<DiskId>,
 }
 
 impl Membership {
     pub fn of(roster: &Roster) -> Self {
         let expected = roster.members.iter().filter(|it| it.is_at_path).map(|it| it.id).collect();
-        Self { draining: roster.ids_with(Role::Draining), expected }
+        let (draining, active) = (roster.ids_with(Role::Draining), roster.ids_with(Role::Active));
+        Self { draining, expected, active }
     }
 }
 
@@ -136,10 +138,12 @@ impl Disks {
         attached().filter(|disk| disk.seeks()).count() * 3 > attached().count()
     }
 
-    /// Whether a disk reads or writes far more slowly than the others.
-    pub fn is_slow(&self, disk: &Disk) -> bool {
+    /// Whether a disk reads or writes far more slowly than those that `is_peer` admits.
+    pub fn is_slow(&self, disk: &Disk, is_peer: impl Fn(DiskId) -> bool) -> bool {
+        let mut peers = self.attached();
+        peers.retain(|it| it.id().is_some_and(&is_peer));
         let reads_slowly = |sectors: usize| {
-            let usual = typical(self.attached().iter().map(|it| it.read_estimate().of(sectors)));
+            let usual = typical(peers.iter().map(|it| it.read_estimate().of(sectors)));
             is_far_slower(disk.read_estimate().of(sectors), usual, sectors)
         };
         reads_slowly(1) || reads_slowly(COLUMN_SECTORS) || disk.lags()

@@ -33,13 +33,16 @@ impl Features {
     pub const CHANGED_LAYERS: &str = "changed-layers";
     /// There may be rows of purposes and drafts, and a restore may be under way.
     pub const SNAPSHOT_ROWS: &str = "snapshot-rows";
-    const KNOWN: [&str; 6] = [
+    /// There may be rows of settings, quotas, classes, policies and frames.
+    pub const FOLDER_SETTINGS: &str = "folder-settings";
+    const KNOWN: [&str; 7] = [
         Self::INCREMENTS,
         Self::SPLIT_SHARDS,
         Self::ADMIN_ROWS,
         Self::PARKED_COLUMNS,
         Self::CHANGED_LAYERS,
         Self::SNAPSHOT_ROWS,
+        Self::FOLDER_SETTINGS,
     ];
 
     pub fn has(&self, name: &str) -> bool {

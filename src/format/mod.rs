@@ -3,6 +3,7 @@
 //! `docs/format.md` gives the bytes. A change here is a change of the format.
 
 mod disk_record;
+mod frame;
 mod label;
 mod purpose;
 mod record;
@@ -16,16 +17,18 @@ pub mod stream;
 mod stripe;
 
 pub use disk_record::{DiskRecord, ErrorCounts, Identity};
+pub use frame::{Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, looks_like_noise};
 pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
 pub use purpose::{Destination, Purpose, Source, Transfer};
 pub use record::{Fragment, Head, Position, Record, pool_seed};
 pub use root::{Checkpoint, Checkpoints, Lineage, ROOT_MAGIC, Root};
 pub use roster::{Member, Role, Roster};
 pub use rows::{
-    Apply, Change, Column, Counters, DiskRow, DraftRow, Entry, EventRow, Extent, INO_BITS, Inode,
-    Invariants, JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO, NEVER, Packed, ParkedRow,
-    PurposeRow, ROOT_INO, Reservation, RosterRow, SegmentRow, Snapshot, Sql, Table, Tail, Time,
-    View, Visitor, Xattr, encode, for_each_table, weight,
+    Account, Apply, Change, ClassRow, Column, Counters, DiskRow, DraftRow, Entry, EventRow, Extent,
+    FramesRow, INO_BITS, Inode, Invariants, JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO,
+    NEVER, Packed, ParkedRow, PolicyRow, PurposeRow, QuotaRow, ROOT_INO, Reservation, RosterRow,
+    SegmentRow, SettingRow, Snapshot, Sql, Table, Tail, Time, View, Visitor, Xattr, encode,
+    for_each_table, weight,
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
 pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, ParkedInfo, SegmentInfo};

@@ -66,3 +66,10 @@ pub struct Transfer {
     /// The first inode number of each run that is set aside for new files. Run `i` has 2^`i`.
     pub runs: Vec<u64>,
 }
+
+impl Transfer {
+    /// The live folder whose settings and quotas it falls under.
+    pub fn settled_folder(&self) -> u64 {
+        if self.is_top_new { self.parent } else { self.top }
+    }
+}

@@ -119,7 +119,7 @@ impl Fs {
     pub fn set_attr(&self, node: Node, set: &SetAttr) -> Result<Attr> {
         self.prepare_change()?;
         let mut is_cut = false;
-        let attr = self.change_in_steps(|tx| {
+        let mut change = |tx: &mut Tx| {
             let mut inode = tx.live_inode(node)?;
             require_writable(&inode, set.only_touches())?;
             if let Some(size) = set.size {
@@ -129,6 +129,8 @@ impl Fs {
                 is_cut |= size <= tx.size(node, &inode);
             }
             let is_chown = set.uid.is_some() || set.gid.is_some();
+            let (uid, gid) = (set.uid.unwrap_or(inode.uid), set.gid.unwrap_or(inode.gid));
+            tx.require_quota_of_owners(&inode, uid, gid)?;
             if !inode.is_folder() && (is_chown || set.size.is_some() || set.drop_set_id) {
                 tx.drop_privileges(&mut inode, set.drop_set_id)?;
                 if set.is_outsider {
@@ -139,8 +141,7 @@ impl Fs {
                 inode.mode = inode.mode & !PERMISSIONS | mode & PERMISSIONS;
                 tx.fit_acl_to_mode(&mut inode)?;
             }
-            inode.uid = set.uid.unwrap_or(inode.uid);
-            inode.gid = set.gid.unwrap_or(inode.gid);
+            (inode.uid, inode.gid) = (uid, gid);
             inode.atime = set.atime.unwrap_or(inode.atime);
             inode.mtime = set.mtime.unwrap_or(inode.mtime);
             inode.ctime = tx.now;
@@ -149,8 +150,12 @@ impl Fs {
                 Some(size) => tx.put_resized(inode, size)?,
                 None => tx.put(inode)?,
             }
+            if is_chown && tx.state.rules.are_on {
+                tx.recharge(Some(node.0))?;
+            }
             Ok(Some(tx.attr(node, &tx.inode(node)?)).filter(|_| size == set.size))
-        })?;
+        };
+        let attr = self.within_quota(|| self.change_in_steps(&mut change))?;
         if is_cut {
             self.reservations.release(node.0, attr.size..u64::MAX)?;
         }

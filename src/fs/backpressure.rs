@@ -4,12 +4,14 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
 
+use crate::store::Policy;
+
 /// Writers have the dead space looked at each time they have replaced this much.
 pub const LOOK_AFTER_BYTES: u64 = 64 << 20;
 
 pub enum Need {
-    /// The pool is too full for so many bytes.
-    Room(u64),
+    /// The pool is too full for so many bytes of this policy.
+    Room(Policy, u64),
     /// Overwrites may be outrunning compaction.
     CatchUp,
 }

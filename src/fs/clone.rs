@@ -17,6 +17,15 @@ impl Fs {
         to_offset: u64,
         len: u64,
     ) -> Result<u64> {
+        self.within_quota(|| self.clone_within_quota((from, from_offset), (to, to_offset), len))
+    }
+
+    fn clone_within_quota(
+        &self,
+        (from, from_offset): (Node, u64),
+        (to, to_offset): (Node, u64),
+        len: u64,
+    ) -> Result<u64> {
         let both = [(to.live()?, u64::MAX), (from.0, u64::MAX)];
         self.prepare_change()?;
         self.require_room(1)?;
@@ -42,11 +51,18 @@ impl Fs {
             let is_ready = published.is_complete;
             if is_ready && copied < len {
                 let source = from_offset + copied..from_offset + len;
-                copied += tx.clone_start_of(from, source, to, to_offset + copied)?;
+                match tx.clone_start_of(from, source, to, to_offset + copied) {
+                    // A refusal leaves what was published as it is.
+                    Err(refusal @ Error::OverQuota { .. }) => {
+                        tx.state.forget(published);
+                        return Ok(Some(if copied > 0 { Ok(copied) } else { Err(refusal) }));
+                    }
+                    cloned => copied += cloned?,
+                }
             }
             tx.state.forget(published);
-            Ok((is_ready && copied >= len).then_some(copied))
-        })
+            Ok((is_ready && copied >= len).then_some(Ok(copied)))
+        })?
     }
 }
 
@@ -54,7 +70,15 @@ impl Tx<'_> {
     /// Clones as much of a range as one step can, and returns how much that is.
     fn clone_start_of(&mut self, from: Node, source: Range<u64>, to: Node, at: u64) -> Result<u64> {
         let mut inode = self.file(to)?;
+        if !self.state.rules.limits.is_empty() {
+            let (view, limit) = (from.view(), self.budget.max(1));
+            let some = self.tables.extents().of_file(view, from.ino(), source.clone(), limit)?;
+            let parts = some.extents.iter().map(|extent| extent.within(&source));
+            let moved = |offset: u64| at + (offset - source.start);
+            self.require_quota_to_fill(&inode, parts.map(|it| moved(it.start)..moved(it.end)), 0)?;
+        }
         let len = self.share((from.view(), from.ino()), source, &mut inode, at)?;
+        self.note_resize(&inode, inode.size.max(at + len))?;
         inode.size = inode.size.max(at + len);
         (inode.mtime, inode.ctime) = (self.now, self.now);
         self.drop_privileges(&mut inode, false)?;

@@ -34,6 +34,11 @@ pub enum Error {
     PastTheEnd,
     #[error("snapshots and live files cannot share a name or an inode")]
     AcrossSnapshots,
+    #[error("a file cannot have names under different quotas")]
+    AcrossQuotas,
+    /// With `may_pass`, some of what counts may be about to be given back.
+    #[error("a quota would be exceeded")]
+    OverQuota { may_pass: bool },
     #[error("the file is gone")]
     Stale,
     #[error("the caller has gone")]
@@ -45,7 +50,7 @@ pub enum Error {
     /// A step that gets it waits for the fence around this inode, and runs again.
     #[error("a rollback has not been finished")]
     Fenced(u64),
-    /// Why a command on snapshots cannot be carried out, and what to do.
+    /// Why a command cannot be carried out, and what to do.
     #[error("{0}")]
     Refused(String),
     /// The same, for as long as another command needs what this one would change.

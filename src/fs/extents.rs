@@ -36,7 +36,10 @@ impl Tx<'_> {
 
     /// Puts an extent in a hole. Returns whether it continues the one before, and has joined that.
     pub fn map(&mut self, inode: &mut Inode, mut extent: Extent) -> Result<bool> {
-        let len = extent.len();
+        let (len, is_live) = (extent.len(), self.view == View::LIVE);
+        if is_live {
+            self.note_resize(inode, inode.size.max(extent.end))?;
+        }
         if inode.allocated > 0
             && let Some(before) =
                 self.tables.editor(self.view).get::<Extent>(&(inode.ino, extent.start))?
@@ -48,6 +51,9 @@ impl Tx<'_> {
         inode.allocated += len;
         inode.size = inode.size.max(extent.end);
         let has_joined = extent.len() > len;
+        if is_live {
+            self.note_bytes(inode, extent.span)?;
+        }
         self.tables.editor(self.view).put(extent)?;
         Ok(has_joined)
     }

@@ -25,6 +25,7 @@ mod publish;
 mod read;
 mod rename;
 mod reservations;
+pub mod settings;
 pub mod snapshots;
 mod sync;
 mod tx;
@@ -43,8 +44,8 @@ pub use error::{Error, Result};
 pub use folders::Listed;
 pub use handle::Handle;
 pub use maintenance::{
-    Census, Event, EventKind, Maintenance, Move, Moves, SHORT_PIECE_BYTES, Space, SpanUsage,
-    Survey, damaged_files, target_of,
+    Census, ClassCensus, Event, EventKind, Following, Maintenance, Move, Moves, SHORT_PIECE_BYTES,
+    Space, SpanUsage, Survey, damaged_files, target_of,
 };
 pub use names::{MAX_NAME_BYTES, NewNode};
 pub use node::Node;
@@ -58,7 +59,7 @@ pub use xattrs::XattrMode;
 
 use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::meta::Meta;
-use crate::store::Store;
+use crate::store::{Policy, Store};
 use reservations::Reservations;
 use snapshots::Holds;
 use tx::{Transactions, Tx};
@@ -81,7 +82,7 @@ pub struct Fs {
 
 impl Fs {
     pub fn new(meta: Arc<Meta>, backpressure: Backpressure) -> Result<Arc<Self>> {
-        let txs = Arc::new(Transactions::new(meta.clone()));
+        let txs = Arc::new(Transactions::new(meta.clone())?);
         let syncer = Arc::new(Syncer::new(meta.clone(), txs.clone()));
         let fs = Arc::new(Self {
             store: meta.store.clone(),
@@ -168,13 +169,13 @@ impl Fs {
 
     /// Succeeds if `bytes` can be written, after waiting for space to be reclaimed if need be.
     fn require_room(&self, bytes: u64) -> Result<()> {
-        self.await_room(bytes, || self.store.space.available_bytes() >= bytes)
+        self.await_room(&Policy::DEFAULT, bytes, || self.store.space.available_bytes() >= bytes)
     }
 
     /// Has space reclaimed until `fits`, which takes at most `bytes` of the room that is free.
-    fn await_room(&self, bytes: u64, fits: impl Fn() -> bool) -> Result<()> {
+    fn await_room(&self, policy: &Policy, bytes: u64, fits: impl Fn() -> bool) -> Result<()> {
         while !fits() {
-            if !self.backpressure.wait(Need::Room(bytes)) {
+            if !self.backpressure.wait(Need::Room(policy.clone(), bytes)) {
                 // Less than was asked for may do for bytes that have been reserved.
                 return match self.syncer.is_writable() {
                     true if fits() => Ok(()),

@@ -59,11 +59,17 @@ impl Tx<'_> {
         }
     }
 
-    /// Stores an inode that has lost a name. Returns its number if that was its last.
-    pub fn put_unlinked(&mut self, inode: Inode) -> Result<Option<u64>> {
+    /// Stores an inode that has lost a name in a folder. Returns its number if that was its last.
+    pub fn put_unlinked(&mut self, inode: Inode, folder: Node) -> Result<Option<u64>> {
         let (ino, links) = (inode.ino, if inode.is_folder() { 0 } else { inode.links - 1 });
-        self.put(Inode { links, ctime: self.now, ..inode })?;
+        let parent = if links == 0 { self.home_for_orphan(&inode, folder) } else { 0 };
+        self.put(Inode { links, parent, ctime: self.now, ..inode })?;
         Ok((links == 0).then_some(ino))
+    }
+
+    /// A file with no name stays under its folder's settings and quotas.
+    fn home_for_orphan(&self, inode: &Inode, folder: Node) -> u64 {
+        if self.state.rules.are_on { folder.0 } else { inode.parent }
     }
 
     /// A new name for a file is how programs say that it is complete, so no commit may record that
@@ -92,7 +98,7 @@ impl Fs {
                 tx.enter(&mut folder, name, &inode, None)?;
                 tx.put(folder)?;
             } else {
-                inode.links = 0;
+                (inode.links, inode.parent) = (0, tx.home_for_orphan(&inode, parent));
             }
             let attr = tx.attr(node, &inode);
             tx.put(inode)?;
@@ -106,7 +112,7 @@ impl Fs {
     pub fn link(&self, node: Node, parent: Node, name: &[u8]) -> Result<Attr> {
         self.prepare_change()?;
         self.require_room(1)?;
-        self.txs.step(|tx| {
+        let link = |tx: &mut Tx| {
             let mut folder = tx.folder_to_change(parent, name)?;
             let inode = tx.inode(node)?;
             if tx.entry(parent, name)?.is_some() {
@@ -121,16 +127,20 @@ impl Fs {
                 return Err(Error::NotFound);
             }
             require_mutable(&inode)?;
-            let inode = Inode { links: inode.links + 1, ctime: tx.now, ..inode };
+            tx.require_quota_in(parent.0, &inode, inode.links > 0, None)?;
+            let before = tx.in_effect(&inode)?;
+            let inode = Inode { links: inode.links + 1, parent: 0, ctime: tx.now, ..inode };
             tx.enter(&mut folder, name, &inode, None)?;
             tx.put(folder)?;
             let attr = tx.attr(node, &inode);
             tx.put(inode)?;
+            tx.note_move(node.0, before)?;
             tx.tie_bytes_to_name(node.0);
             tx.state.orphans.remove(&node.0);
             tx.state.reference(node);
             Ok(attr)
-        })
+        };
+        self.within_quota(|| self.txs.step(link))
     }
 
     /// `unlink`, or with `as_folder`, `rmdir`.
@@ -140,9 +150,12 @@ impl Fs {
             let entry = tx.entry(parent, name)?.ok_or(Error::NotFound)?;
             let inode = tx.removable(&entry, as_folder)?;
             require_mutable(&folder).and(require_mutable(&inode))?;
+            let before = tx.in_effect_for_other_names(&inode)?;
             tx.leave(&mut folder, &entry)?;
             tx.put(folder)?;
-            Ok(tx.put_unlinked(inode)?.and_then(|ino| tx.state.orphan(ino)))
+            let orphan = tx.put_unlinked(inode, parent)?;
+            tx.note_move(entry.ino, before)?;
+            Ok(orphan.and_then(|ino| tx.state.orphan(ino)))
         })?;
         unused.map_or(Ok(()), |ino| self.reap(ino))
     }

@@ -7,10 +7,12 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use itertools::Itertools;
+
 use super::overlay::Piece;
 use super::tx::{State, Tx};
 use super::{Node, Result};
-use crate::format::{Extent, Inode, SECTOR_BYTES, Tail};
+use crate::format::{Extent, FramesRow, Inode, SECTOR_BYTES, Table, View};
 use crate::store::Placed;
 
 /// Up to this much is quicker to put in the journal than to wait for.
@@ -46,6 +48,13 @@ impl State {
             bytes += len;
         }
         if bytes > MAX_UNFLUSHED_BYTES { spans } else { BTreeSet::new() }
+    }
+
+    /// The last of these files' bytes in each span that compresses.
+    pub fn last_framed(&self, due: &[(u64, u64)]) -> Vec<Placed> {
+        let framed = self.placed(due).filter(|placed| placed.address.is_framed());
+        let last = framed.into_grouping_map_by(|it| it.address.span).max_by_key(|_, it| it.address);
+        last.into_values().cloned().collect()
     }
 
     pub fn first_due(&self, limit: usize) -> Due {
@@ -99,12 +108,25 @@ impl Tx<'_> {
         Ok(is_complete)
     }
 
-    /// Puts those of the bytes in the rows that no segment holds yet, so that an extent may name them.
-    pub fn keep_tail(&mut self, placed: &Placed) -> Result<()> {
-        if let Some((address, bytes)) = placed.unstored() {
-            self.spend(bytes.len() / SECTOR_BYTES);
-            let end = address.offset + bytes.len() as u64;
-            self.tables.put(Tail { span: address.span, end, bytes: bytes.into() })?;
+    /// Puts in the rows what it takes for an extent to name some bytes: their frames, and those
+    /// of them that no segment holds yet.
+    pub fn keep(&mut self, placed: &Placed) -> Result<()> {
+        let (span, is_framed) = (placed.address.span, placed.address.is_framed());
+        for row in placed.frames() {
+            if self.tables.get::<FramesRow>(View::LIVE, &row.key())?.as_ref() != Some(&row) {
+                self.tables.put(row)?;
+                self.spend(1);
+            }
+        }
+        for offsets in placed.unstored() {
+            // Many small files may share a frame.
+            if !(is_framed && self.tables.has_tail(span, offsets.end)?)
+                && let Some(tail) = placed.tail(offsets)
+            {
+                self.spend(tail.bytes.len() / SECTOR_BYTES);
+                self.tables.record_policy(span, placed.policy())?;
+                self.tables.put(tail)?;
+            }
         }
         Ok(())
     }
@@ -116,10 +138,11 @@ impl Tx<'_> {
         let end = self.punch(inode, start..end - unstored.saturating_sub(MAX_TAIL_BYTES))?;
         self.spend(1);
         let Some(placed) = piece.within(&(start..end)).bytes else {
+            self.note_resize(inode, inode.size.max(end))?;
             inode.size = inode.size.max(end);
             return Ok(end);
         };
-        self.keep_tail(&placed)?;
+        self.keep(&placed)?;
         let extent = Extent::new(inode.ino, start, placed.len, placed.address);
         if !self.map(inode, extent.clone())? {
             self.state.fragments.note(self.tables, &extent)?;

@@ -4,14 +4,12 @@ use std::io;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 
-use itertools::Itertools;
-
 use super::tx::Tx;
 use super::{Error, Fs, Handle, Node, Result};
 use crate::buffer::Buffer;
-use crate::format::{Extent, Inode};
+use crate::format::{Address, Extent, Inode};
 use crate::meta::FileExtents;
-use crate::store::Placed;
+use crate::store::{Placed, Stretch};
 
 const MAX_EXTENTS_AHEAD: usize = 256;
 
@@ -69,6 +67,20 @@ impl Tx<'_> {
         Ok(Located { extents, _pins: pins })
     }
 
+    /// Where the bytes of each extent are to be had, with their offset in the file.
+    fn stretches(&self, extents: &[Extent]) -> io::Result<Vec<(u64, Stretch)>> {
+        let (mut all, mut its) = (Vec::with_capacity(extents.len()), Vec::new());
+        for extent in extents {
+            self.tables.frames().locate(self.store, (extent.address(), extent.len()), &mut its)?;
+            let mut end = extent.start;
+            all.extend(its.drain(..).map(|stretch| {
+                end += stretch.len();
+                (end - stretch.len(), stretch)
+            }));
+        }
+        Ok(all)
+    }
+
     /// Looks for data or a hole from an offset on. Breaks with where that begins, or else says where
     /// to go on.
     fn search(
@@ -103,14 +115,16 @@ impl Fs {
         let ahead = handle.read_ahead(&wanted, || self.store.reader.window(handle.id()));
         let mut failed: Option<(Vec<Extent>, io::Error)> = None;
         loop {
-            let (range, located, coming) = self.txs.step(|tx| {
+            let (range, located, stretches, coming) = self.txs.step(|tx| {
                 let inode = tx.file(node)?;
                 let size = tx.size(node, &inode);
                 let range = wanted.start.min(size)..wanted.end.min(size);
                 let located = tx.locate(node, &inode, range.clone(), usize::MAX)?;
                 let coming = tx.locate(node, &inode, ahead.clone(), MAX_EXTENTS_AHEAD)?;
+                let stretches = tx.stretches(&located.extents)?;
+                let coming = tx.stretches(&coming.extents).unwrap_or_default();
                 self.note_access(tx, node, inode)?;
-                Ok((range, located, coming))
+                Ok((range, located, stretches, coming))
             })?;
             // Compaction may have moved the bytes since they were located; if not, they are lost.
             if let Some((_, error)) =
@@ -119,34 +133,37 @@ impl Fs {
                 log::error!("cannot read inode {} at {offset}: {error}", node.ino());
                 return Err(Error::Io(error));
             }
-            // Extents of different generations stay apart in the rows, even where they adjoin.
-            let join = |one: Extent, next: Extent| match one.adjoins(&next) {
-                true => Ok(Extent { end: next.end, ..one }),
-                false => Err((one, next)),
-            };
-            for extent in coming.extents.iter().cloned().coalesce(join) {
-                let left = self.store.reader.read_ahead(extent.address(), extent.len());
-                if left > 0 {
-                    handle.read_ahead_ends_at(extent.end - left);
-                    break;
-                }
-            }
-            match self.fetch(range, &located.extents) {
+            self.read_ahead(handle, &coming);
+            match self.fetch(range, &stretches) {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => failed = Some((located.extents, error)),
             }
         }
     }
 
-    fn fetch(&self, range: Range<u64>, extents: &[Extent]) -> io::Result<Buffer> {
+    fn read_ahead(&self, handle: &Handle, coming: &[(u64, Stretch)]) {
+        // Extents of different generations stay apart in the rows, even where they adjoin.
+        let adjoin = |(_, one): &(u64, Stretch), (_, next): &(u64, Stretch)| {
+            one.share().zip(next.share()).is_some_and(|(one, next)| one.0.plus(one.1) == next.0)
+        };
+        for run in coming.chunk_by(adjoin) {
+            let Some((address, _)) = run[0].1.share() else { continue };
+            let len = run.iter().filter_map(|it| it.1.share()).map(|it| it.1).sum();
+            if let left @ 1.. = self.store.reader.read_ahead(address, len) {
+                return handle.read_ahead_ends_at(offset_of(run, address.plus(len - left)));
+            }
+        }
+    }
+
+    fn fetch(&self, range: Range<u64>, stretches: &[(u64, Stretch)]) -> io::Result<Buffer> {
         let mut bytes = Buffer::dirty((range.end - range.start) as usize);
         let (mut rest, mut at, mut reads) = (&mut bytes[..], range.start, Vec::new());
-        for extent in extents {
-            let (hole, after) = rest.split_at_mut((extent.start - at) as usize);
-            let (data, after) = after.split_at_mut(extent.len() as usize);
+        for (start, stretch) in stretches {
+            let (hole, after) = rest.split_at_mut((start - at) as usize);
+            let (data, after) = after.split_at_mut(stretch.len() as usize);
             hole.fill(0);
-            reads.push((extent.address(), data));
-            (rest, at) = (after, extent.end);
+            reads.push((stretch, data));
+            (rest, at) = (after, start + stretch.len());
         }
         rest.fill(0);
         self.store.reader.read(reads)?;
@@ -173,5 +190,14 @@ impl Fs {
                 Continue(next) => at = next,
             }
         }
+    }
+}
+
+/// The offset in the file that goes with a stored byte of some adjoining stretches.
+fn offset_of(run: &[(u64, Stretch)], byte: Address) -> u64 {
+    let before = run.iter().rfind(|it| it.1.share().is_some_and(|(first, _)| first <= byte));
+    match before.unwrap_or(&run[0]) {
+        (start, Stretch::Stored(first, _)) => start + (byte.offset - first.offset),
+        (start, _) => *start,
     }
 }

@@ -1,6 +1,9 @@
 //! `rename`, with the flags of `renameat2`.
 
+use std::sync::Arc;
+
 use super::flags::require_mutable;
+use super::settings::InEffect;
 use super::tx::Tx;
 use super::{Error, Fs, NewNode, Node, Result};
 use crate::format::{Inode, ROOT_INO};
@@ -24,6 +27,33 @@ impl Tx<'_> {
         Ok(())
     }
 
+    /// Fails unless the quotas allow a rename. Returns what holds for the inodes that it moves.
+    fn prepare_move(
+        &mut self,
+        (from, moved): (Node, &Inode),
+        (to, displaced): (Node, Option<&Inode>),
+        mode: RenameMode,
+    ) -> Result<Vec<(u64, Option<Arc<InEffect>>)>> {
+        if !self.state.rules.are_on {
+            return Ok(Vec::new());
+        } else if moved.is_folder() {
+            // An attempt that has failed may have left its own there.
+            self.state.rules.forget_cached();
+        }
+        let is_linked = |inode: &Inode| !inode.is_folder() && inode.links > 1;
+        self.require_quota_in(to.0, moved, is_linked(moved), displaced)?;
+        let mut before = vec![(moved.ino, self.in_effect(moved)?)];
+        match displaced {
+            Some(other) if mode == RenameMode::Exchange => {
+                self.require_quota_in(from.0, other, is_linked(other), Some(moved))?;
+                before.push((other.ino, self.in_effect(other)?));
+            }
+            Some(other) => before.push((other.ino, self.in_effect_for_other_names(other)?)),
+            None => {}
+        }
+        Ok(before)
+    }
+
     fn put_moved(&mut self, inode: Inode, folder: Node) -> Result<()> {
         let (ino, parent) = (inode.ino, if inode.is_folder() { folder.0 } else { 0 });
         self.put(Inode { parent, ctime: self.now, ..inode })?;
@@ -41,7 +71,7 @@ impl Fs {
         mode: RenameMode,
         whiteout: Option<&NewNode>,
     ) -> Result<()> {
-        let unused = self.change(|tx| {
+        let rename = |tx: &mut Tx| {
             // With one folder on both sides, there is one inode for both changes.
             let mut folders =
                 vec![tx.folder_to_change(from, from_name)?, tx.folder_to_change(to, to_name)?];
@@ -66,6 +96,7 @@ impl Fs {
 
             let losers = displaced.iter().flat_map(|inode| [inode, &folders[folders.len() - 1]]);
             losers.chain([&moved, &folders[0]]).try_for_each(require_mutable)?;
+            let before = tx.prepare_move((from, &moved), (to, displaced.as_ref()), mode)?;
             let mut orphan = None;
             match (displaced, whiteout) {
                 (Some(other), _) if mode == RenameMode::Exchange => {
@@ -80,7 +111,8 @@ impl Fs {
                     } else {
                         tx.leave(&mut folders[0], &source)?;
                     }
-                    orphan = displaced.map(|inode| tx.put_unlinked(inode)).transpose()?.flatten();
+                    orphan =
+                        displaced.map(|inode| tx.put_unlinked(inode, to)).transpose()?.flatten();
                 }
             }
             let to_folder = folders.last_mut().expect("there are one or two");
@@ -92,8 +124,10 @@ impl Fs {
             }
             tx.put_moved(moved, to)?;
             folders.into_iter().try_for_each(|folder| tx.put(folder))?;
+            before.into_iter().try_for_each(|(ino, before)| tx.note_move(ino, before))?;
             Ok(orphan.and_then(|ino| tx.state.orphan(ino)))
-        })?;
+        };
+        let unused = self.within_quota(|| self.change(rename))?;
         unused.map_or(Ok(()), |ino| self.reap(ino))
     }
 }

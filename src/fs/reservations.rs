@@ -74,6 +74,7 @@ impl Reservations {
                 let bytes;
                 (bytes, at) = self.txs.step(|tx| {
                     let (holes, until) = unreserved_holes(tx, ino, at..range.end)?;
+                    tx.require_quota_to_grow(&tx.file(Node(ino))?, total(&holes))?;
                     for &Range { start, end } in &holes {
                         tx.tables.put(Reservation { ino, end, start })?;
                     }
@@ -124,12 +125,23 @@ fn total(ranges: &[Range<u64>]) -> u64 {
     ranges.iter().map(|range| range.end - range.start).sum()
 }
 
+/// How many bytes of a short range of a live file are holes for which no room is set aside.
+pub fn unreserved_bytes(tx: &Tx, ino: u64, mut range: Range<u64>) -> Result<u64> {
+    let mut bytes = 0;
+    while !range.is_empty() {
+        let (holes, until) = unreserved_holes(tx, ino, range.clone())?;
+        (bytes, range.start) = (bytes + total(&holes), until);
+    }
+    Ok(bytes)
+}
+
 /// Those at the start of a range, as far as one step gets, and how far that is.
 fn unreserved_holes(tx: &Tx, ino: u64, range: Range<u64>) -> Result<(Vec<Range<u64>>, u64)> {
+    let limit = tx.budget.max(1);
     let FileExtents { extents, until } =
-        tx.tables.extents().of_file(View::LIVE, ino, range.clone(), tx.budget)?;
-    let rows = tx.tables.reservations(ino, range.start..until, tx.budget)?;
-    let until = rows.get(tx.budget - 1).map_or(until, |last| last.end.min(until));
+        tx.tables.extents().of_file(View::LIVE, ino, range.clone(), limit)?;
+    let rows = tx.tables.reservations(ino, range.start..until, limit)?;
+    let until = rows.get(limit - 1).map_or(until, |last| last.end.min(until));
     let pieces = tx.state.overlay(Node(ino)).into_iter();
     let pieces = pieces.flat_map(|overlay| overlay.overlapping(range.start..until));
     let taken = pieces

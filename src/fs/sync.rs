@@ -125,15 +125,18 @@ impl Syncer {
         if !self.meta.is_writer() {
             return Ok(());
         }
-        let (due, spans) = self.txs.step(|tx| {
+        let (due, framed, spans) = self.txs.step(|tx| {
             let tick = tx.state.tick();
             let due: Due = match files {
                 Some(files) => files.iter().unique().map(|node| (node.0, tick)).collect(),
                 None => tx.state.dirty.keys().map(|ino| (*ino, tick)).collect(),
             };
+            let framed = tx.state.last_framed(&due);
             let spans = tx.state.spans_to_flush(&due);
-            Ok((due, spans))
+            Ok((due, framed, spans))
         })?;
+        // Here no other call waits for that.
+        framed.into_iter().for_each(|placed| placed.seal());
         // Only now do the files become due, so that no one else's commit waits for this flush.
         self.meta.store.spans.flush_spans(spans)?;
         let stuck_commits = self.txs.step(|tx| {

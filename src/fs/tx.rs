@@ -10,11 +10,12 @@ use super::fence::Fence;
 use super::maintenance::FragmentCounts;
 use super::outdated::KernelBeliefs;
 use super::overlay::Overlay;
+use super::settings::{Charge, Pending, Rules};
 use super::{Error, Node, Result};
-use crate::format::{Inode, Time, View};
+use crate::format::{Features, Inode, Time, View};
 use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::meta::{Meta, Tables};
-use crate::store::Tuning;
+use crate::store::{Store, Tuning};
 
 /// A commit is forced beyond this, which bounds memory.
 const MAX_PIECES: usize = 32 << 10;
@@ -41,6 +42,8 @@ pub struct State {
     pub fence: Fence,
     /// The restore behind the fence has failed, so calls fail too until it is taken up again.
     pub is_fence_stuck: bool,
+    pub rules: Rules,
+    pub pending: Pending,
 }
 
 #[derive(Default)]
@@ -48,6 +51,7 @@ pub struct Dirty {
     pub overlay: Overlay,
     /// The last write, if it is later than the times in the inode's row.
     pub written: Option<Time>,
+    pub charge: Charge,
 }
 
 impl State {
@@ -74,6 +78,7 @@ impl State {
         self.pieces -= dirty.overlay.len();
         self.unpublished_bytes -= dirty.overlay.data_bytes();
         edit(dirty);
+        self.pending.limit(&mut dirty.charge, dirty.overlay.data_bytes());
         self.unpublished_bytes += dirty.overlay.data_bytes();
         self.pieces += dirty.overlay.len();
         if dirty.overlay.len() == 0 {
@@ -90,18 +95,23 @@ pub struct Transactions {
     pub state: RankedMutex<State>,
     /// So much waits for a commit that the next change must see to one first.
     pub is_crowded: AtomicBool,
+    /// Whether the rules are on, for those who can do without a step if not.
+    pub has_rules: AtomicBool,
     fence_moved: Condvar,
 }
 
 impl Transactions {
-    pub fn new(meta: Arc<Meta>) -> Self {
+    pub fn new(meta: Arc<Meta>) -> std::io::Result<Self> {
         let fragments = FragmentCounts::new(meta.store.tuning.min_fragments);
-        Self {
+        let are_on = meta.log.durable.features().has(Features::FOLDER_SETTINGS);
+        let rules = meta.with(|rows| Rules::load(rows, are_on))?;
+        Ok(Self {
             meta,
-            state: Ranked::new(Rank::Overlays, State { fragments, ..State::default() }),
+            has_rules: rules.are_on.into(),
+            state: Ranked::new(Rank::Overlays, State { fragments, rules, ..State::default() }),
             is_crowded: false.into(),
             fence_moved: Condvar::new(),
-        }
+        })
     }
 
     /// Runs `work` as one step. If the working copy turns out to be damaged, it is rebuilt and
@@ -132,8 +142,8 @@ impl Transactions {
     /// The same on tables that the caller holds.
     pub fn step_on<T>(&self, tables: &mut Tables, work: impl FnOnce(&mut Tx) -> T) -> T {
         let Tuning { batch_rows: budget, max_pending_bytes, .. } = self.meta.store.tuning;
-        let (state, now) = (&mut self.state.lock(), Time::now());
-        let mut tx = Tx { tables, state, now, budget, view: View::LIVE, max_pending_bytes };
+        let (state, store, now) = (&mut self.state.lock(), &*self.meta.store, Time::now());
+        let mut tx = Tx { tables, state, store, now, budget, view: View::LIVE, max_pending_bytes };
         let result = work(&mut tx);
         self.is_crowded.store(tx.is_crowded(), Relaxed);
         result
@@ -143,6 +153,7 @@ impl Transactions {
 pub struct Tx<'a> {
     pub tables: &'a mut Tables,
     pub state: &'a mut State,
+    pub store: &'a Store,
     pub now: Time,
     /// How many more rows this step may work on, where there could be any number.
     pub budget: usize,

@@ -1,13 +1,14 @@
 //! Changes the bytes and the size of files.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::flags::require_writable;
 use super::overlay::Piece;
 use super::tx::Tx;
 use super::{Error, Fs, Handle, Node, Result};
 use crate::format::Inode;
-use crate::store::Placed;
+use crate::store::{Placed, Policy};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
@@ -62,6 +63,7 @@ impl Tx<'_> {
         }
         // The row must not reach past bytes that are unpublished: a crash would show zeros there.
         if size < inode.size || !has_unpublished_end {
+            self.note_resize(&inode, size)?;
             inode.size = size;
         }
         self.put(inode)?;
@@ -105,13 +107,15 @@ impl Fs {
         if bytes.is_empty() {
             return Ok(Written { has_dropped_set_id: false, is_elsewhere: false });
         }
-        let stream = handle.is_streaming(&range).then_some(ino);
-        let reserved = self.reservations.within(ino, &range)?;
-        if reserved > 0 {
-            // A write that is refused must not cost the room.
-            self.txs.step(|tx| require_writable(&tx.file(node)?, true))?;
-        }
-        let placed = self.append(bytes, stream, reserved)?;
+        let (is_streaming, reserved) =
+            (handle.is_streaming(&range), self.reservations.within(ino, &range)?);
+        // A write that is refused must not cost the room.
+        let (policy, is_small) = match reserved > 0 || self.txs.has_rules.load(Relaxed) {
+            true => self.admit(node, Some(range.clone()), range.end)?,
+            false => (Policy::DEFAULT, false),
+        };
+        let placed =
+            self.append(bytes, &policy, (is_streaming && !is_small).then_some(ino), reserved)?;
         if !is_wanted() {
             return Err(Error::Interrupted);
         }
@@ -119,8 +123,7 @@ impl Fs {
         if reserved > 0 {
             self.reservations.release(ino, range.clone())?;
         }
-        let writing = self.writes.read();
-        let (written, replaced) = self.txs.step(|tx| {
+        let mut put = |tx: &mut Tx| {
             let mut inode = tx.file(node)?;
             let (size, mode, tick, now) =
                 (tx.size(node, &inode), inode.mode, tx.state.clock, tx.now);
@@ -129,6 +132,7 @@ impl Fs {
                 if is_elsewhere { file_range(size, bytes.len() as u64)? } else { range.clone() };
             let offset = range.start;
             require_writable(&inode, offset == size)?;
+            let charge = tx.require_quota_to_fill(&inode, [range.clone()], reserved)?;
             if tx.drop_privileges(&mut inode, drop_set_id)? {
                 tx.put(inode.clone())?;
             }
@@ -145,35 +149,55 @@ impl Fs {
                 }
                 dirty.written = Some(now);
             });
+            tx.add_charge(ino, charge);
             if appends && !is_elsewhere {
                 tx.state.beliefs.resized.remove(&ino);
             }
             let written = Written { has_dropped_set_id: inode.mode != mode, is_elsewhere };
             Ok((written, range.end.min(size).saturating_sub(offset)))
+        };
+        let (written, replaced) = self.within_quota(|| {
+            let _writing = self.writes.read();
+            self.txs.step(&mut put)
         })?;
-        drop((placed, writing));
+        drop(placed);
         self.backpressure.note_overwrite(replaced.saturating_sub(reserved));
         Ok(written)
+    }
+
+    /// Fails unless a range of a file may be filled. Returns the policy for new bytes up to `end`,
+    /// and whether that is one for small files.
+    fn admit(&self, node: Node, range: Option<Range<u64>>, end: u64) -> Result<(Policy, bool)> {
+        let look = |tx: &mut Tx| {
+            let file = tx.file(node)?;
+            require_writable(&file, true)?;
+            tx.require_quota_to_fill(&file, range.clone(), 0)?;
+            let (in_effect, size) =
+                (tx.in_effect(&file)?.unwrap_or_default(), tx.size(node, &file).max(end));
+            Ok((in_effect.settings.for_writes(size), in_effect.settings.keeps_apart(size)))
+        };
+        self.within_quota(|| self.txs.step(look))
     }
 
     /// Gives bytes to the store, once it has room for them. That of `reserved` has been set aside.
     pub(super) fn append(
         &self,
         bytes: &[u8],
+        policy: &Policy,
         stream: Option<u64>,
         reserved: u64,
     ) -> Result<Vec<Placed>> {
         let (space, len) = (&self.store.space, bytes.len() as u64);
         loop {
-            let fits = || space.fits(*space.backlog_bytes.lock(), len, reserved);
-            match self.await_room(len, fits) {
+            let fits = || space.fits(policy, *space.backlog_bytes.lock(), len, reserved);
+            match self.await_room(policy, len, fits) {
                 Err(Error::NoSpace) if reserved > 0 => {
                     self.syncer.shorten_journal()?;
-                    self.await_room(len, fits)?;
+                    self.await_room(policy, len, fits)?;
                 }
                 outcome => outcome?,
             }
-            match self.store.appender.append(bytes, stream, reserved).map_err(Error::from) {
+            match self.store.appender.append(bytes, policy, stream, reserved).map_err(Error::from) {
                 // Another writer took the room.
                 Err(Error::NoSpace) if self.store.spans.failure().is_ok() => {}
                 placed => return placed,
@@ -207,7 +231,11 @@ impl Fs {
         if !how.clear {
             let needed = self.reservations.needed_for(ino, &range)?;
             if needed > 0 && self.meta.takes_admin_rows() {
-                self.await_room(needed, || self.store.space.reserve(needed))?;
+                self.within_quota(|| {
+                    self.txs.step(|tx| tx.require_quota_to_grow(&tx.file(node)?, needed))
+                })?;
+                let (policy, _) = self.admit(node, None, range.end)?;
+                self.await_room(&policy, needed, || self.store.space.reserve(&policy, needed))?;
                 self.reservations.record(ino, &range, needed)?;
             } else {
                 self.require_room(needed)?;

@@ -20,7 +20,7 @@ use super::write_reply::WriteReply;
 use super::{Frontend, errno};
 use crate::fs::{
     self, Allocate, Fs, Listed, MAX_NAME_BYTES, NewNode, Node, RenameMode, Seek, SetAttr,
-    WriteOptions, XattrMode,
+    WriteOptions, XattrMode, settings,
 };
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -392,11 +392,10 @@ impl Filesystem for Frontend {
         answer(reply, listed, |reply, ()| reply.ok());
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let _call = self.link.threads.begin(Quick);
-        let space = self.fs.maintenance.usage.totals();
-        let free = space.free_bytes / BLOCK_BYTES;
-        let used = (space.used_bytes() + space.reserved_bytes).div_ceil(BLOCK_BYTES);
+        let space = settings::room(&self.fs, node(ino), request.uid().zip(request.gid()));
+        let (used, free) = (space.used_bytes.div_ceil(BLOCK_BYTES), space.free_bytes / BLOCK_BYTES);
         // There is no table of inodes to fill: a file takes about an eighth of a block.
         let (free_files, block) = (free * 8, BLOCK_BYTES as u32);
         let (files, max_name) = (space.files + free_files, MAX_NAME_BYTES as u32);

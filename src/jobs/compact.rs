@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::JobName;
 use super::defragment::Defragment;
 use super::ops::Rewriter;
@@ -10,7 +12,7 @@ use super::scheduler::{Job, Task};
 use crate::format::JobRow;
 use crate::fs::{Census, EventKind, Maintenance, SpanUsage};
 use crate::meta::CheckpointKind;
-use crate::store::Store;
+use crate::store::{Policy, Store};
 
 /// Less dead space than this is not worth waking the disks for, unless the pool is short of room.
 const MIN_GAIN_BYTES: u64 = 16 << 20;
@@ -29,8 +31,12 @@ pub enum Urgency {
 
 /// The dead part of a span from which on it is rewritten. Rewriting one that is a third dead writes
 /// two bytes for each that it frees, so the bar falls only as the need rises.
-fn least_dead_percent(urgency: Urgency, used: u64, dead: u64, available: u64) -> u64 {
-    let total = used + dead + available;
+fn least_dead_percent(
+    urgency: Urgency,
+    (used, dead): (u64, u64),
+    (own, available): (u64, u64),
+) -> u64 {
+    let total = own + dead + available;
     match urgency {
         Urgency::AllBefore(_) => 1,
         Urgency::PoolFull => 2,
@@ -68,12 +74,24 @@ impl Job for Compact {
 }
 
 impl Compact {
-    /// The best gain for the cost first.
+    /// The best gain for the cost first, for one policy after another.
     pub fn plan_for(&self, census: &Census, urgency: Urgency) -> Vec<Task> {
-        let (used, dead, available) =
-            (census.used, census.dead, self.store.space.available_bytes());
-        let percent = least_dead_percent(urgency, used, dead, available);
-        let full_bytes = self.store.allocator.max_span_bytes();
+        let policies = self.store.catalog.kinds().into_keys().map(|kind| kind.policy).unique();
+        policies.flat_map(|policy| self.plan_under(&policy, census, urgency)).collect()
+    }
+
+    /// Spans of different policies are never merged.
+    fn plan_under(&self, policy: &Policy, census: &Census, urgency: Urgency) -> Vec<Task> {
+        let space = &self.store.space;
+        let available =
+            space.available_for(policy).min(space.room_on(&census.classes.own_route(policy)));
+        // A class that is nearly full is so for what it holds, and not for all the pool.
+        let used = match census.classes.are_several() {
+            true => census.used_by_policy.get(policy).copied().unwrap_or(0),
+            false => census.used,
+        };
+        let percent = least_dead_percent(urgency, (census.used, census.dead), (used, available));
+        let full_bytes = self.store.allocator.max_span_bytes(policy);
         let least_gain = match urgency {
             Urgency::Usual => MIN_GAIN_BYTES.min(full_bytes / 4),
             // The padding of the new segment must not eat the gain.
@@ -82,6 +100,7 @@ impl Compact {
         };
         let is_in_reach = |span: &SpanUsage| {
             !census.has_losses(span.id)
+                && census.policy_of(span.id) == *policy
                 && !matches!(urgency, Urgency::AllBefore(id) if span.id > id)
         };
         let victims = census.sparse_spans(percent).into_iter().filter(is_in_reach);

@@ -1,5 +1,6 @@
-//! Brings the segments to the pool's code that are under another, or narrower than need be: by a
-//! change of their lower layers where that is all they lack, and else by rewriting their spans.
+//! Brings the segments to their policy's code that are under another, or narrower than need be: by
+//! a change of their lower layers where that is all they lack, and else by rewriting their spans.
+//! What has spilled over goes back to its class once that has room.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,7 +13,7 @@ use super::scheduler::{Job, Task, Throttle};
 use super::{JobControl, JobName};
 use crate::format::{JobRow, Layout, Role, SECTOR_BYTES};
 use crate::fs::{Census, Maintenance, target_of};
-use crate::store::{Purpose, Segment, Store, changed_layout};
+use crate::store::{Class, Kind, Policy, Purpose, Segment, Store, changed_layout};
 
 /// So many segments share a commit when they shed their layers.
 const SHED_PER_TASK: usize = 64;
@@ -28,7 +29,9 @@ pub struct Convert {
 impl Job for Convert {
     fn plan(self: Arc<Self>, census: &Census) -> io::Result<Vec<Task>> {
         // With a disk out or late, the result would be too narrow and have to be rewritten again.
-        if !census.has_all_disks() {
+        let whole = census.classes.all().filter(|class| census.of_class(class).has_all_disks());
+        let whole: Vec<Class> = whole.collect();
+        if whole.is_empty() {
             return Ok(Vec::new());
         }
         // A rewrite would empty those disks behind the back of whoever has paused that.
@@ -41,7 +44,7 @@ impl Job for Convert {
         {
             return Ok(Vec::new());
         }
-        let segments = census.unconverted();
+        let mut segments = census.unconverted();
         if segments.is_empty() && !self.fs.cursors.names_after(JobRow::CONVERT_FROM)?.is_empty() {
             // From here on there is nothing to cancel.
             let finish = Task::new(JobName::Convert, "finish convert", 0, move |_| {
@@ -50,7 +53,11 @@ impl Job for Convert {
             });
             return Ok(vec![finish.routine().essential()]);
         }
-        Ok(self.tasks(census, segments))
+        let is_whole = |policy: &Policy| whole.contains(&census.classes.own_route(policy).class);
+        segments.retain(|it| whole.contains(&it.class) && is_whole(&it.policy));
+        let mut tasks = self.tasks(census, segments);
+        tasks.extend(self.returns(census, is_whole));
+        Ok(tasks)
     }
 
     fn reset(&self) {
@@ -63,8 +70,13 @@ impl Convert {
     fn tasks(&self, census: &Census, segments: Vec<Arc<Segment>>) -> Vec<Task> {
         let Store { catalog, damage, .. } = &*self.store;
         let by_span: HashMap<_, _> = segments.into_iter().into_group_map_by(|it| it.start.span);
-        let (mut shed, mut tasks, has_room) =
-            (Vec::new(), Vec::new(), census.has_room_to_rewrite());
+        let (mut shed, mut tasks, mut rooms) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut has_room = |policy: Policy| {
+            *rooms.entry(policy).or_insert_with_key(|policy| {
+                let routes = census.classes.routes(policy);
+                routes.iter().any(|it| census.of_class(&it.class).has_room_to_rewrite(&it.spec))
+            })
+        };
         for span in census.needed_spans(by_span.keys().copied()) {
             if census.has_losses(span.id) {
                 continue;
@@ -80,7 +92,9 @@ impl Convert {
             }
             if !needs_a_rewrite {
                 tasks.extend(added.into_iter().map(|segment| self.adding(segment)));
-            } else if has_room && !self.rewriter.fresh.lock().contains(&span.id) {
+            } else if has_room(census.policy_of(span.id))
+                && !self.rewriter.fresh.lock().contains(&span.id)
+            {
                 let margin = catalog.of_span(span.id).iter().map(|it| damage.margin(it)).min();
                 let rewrite = self.rewriter.task(JobName::Convert, &[span]);
                 tasks.push(Task { margin: margin.unwrap_or(0), ..rewrite });
@@ -89,9 +103,30 @@ impl Convert {
         shed.chunks(SHED_PER_TASK).map(|some| self.shedding(some)).chain(tasks).collect()
     }
 
+    /// For the spans that have spilled over, as far as their classes have room to spare.
+    fn returns(&self, census: &Census, is_whole: impl Fn(&Policy) -> bool) -> Vec<Task> {
+        let Store { space, allocator, .. } = &*self.store;
+        // With less left, the next writes would spill over again.
+        let room = |policy: &Policy| {
+            let own = space.room_on(&census.classes.own_route(policy));
+            own.saturating_sub(2 * allocator.max_span_bytes(policy))
+        };
+        let spilled = census.spilled(|policy| is_whole(policy) && room(policy) > 0);
+        let (mut tasks, mut planned) = (Vec::new(), 0);
+        for span in census.needed_spans(spilled.iter().map(|segment| segment.start.span)) {
+            if !census.has_losses(span.id)
+                && planned + span.used <= room(&census.policy_of(span.id))
+            {
+                planned += span.used;
+                tasks.push(self.rewriter.task(JobName::Convert, &[span]));
+            }
+        }
+        tasks
+    }
+
     /// None if the segment's data has to move, as it also does when its own disks are full.
     fn layout_in_place(&self, census: &Census, segment: &Segment) -> Option<Layout> {
-        let target = target_of(segment.spec(), &census.spec, census.active_disks());
+        let target = target_of(&Kind::of(segment), &census.classes);
         let layout = changed_layout(&self.store.allocator, segment, &target)?;
         let bytes = segment.stripes() * (layout.second_file_sectors() * SECTOR_BYTES) as u64;
         let is_full = |id| {

@@ -11,7 +11,7 @@ use super::JobName;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task};
 use crate::fs::{Census, Maintenance, Moves, SHORT_PIECE_BYTES, Survey};
-use crate::store::Store;
+use crate::store::{Policy, Store};
 
 /// The pool is idle once nobody has read or written for so long.
 const IDLE_AFTER: Duration = Duration::from_secs(30);
@@ -65,9 +65,9 @@ impl Defragment {
 
     fn rewrite(self: Arc<Self>, census: &Census, piece_bytes: u64) -> io::Result<Option<Task>> {
         // The old places come free only by compaction, so it takes none of the last room.
-        let bytes = self.store.allocator.max_span_bytes();
+        let bytes = self.store.allocator.max_span_bytes(&Policy::DEFAULT);
         if self.store.space.available_bytes() < (2 * bytes).max(census.used / 20)
-            || !census.has_all_disks()
+            || !census.classes.all().all(|class| census.of_class(&class).has_all_disks())
             || !self.fs.defragmenter.has_work()?
         {
             return Ok(None);

@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use flexfs::code::Spec;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +10,7 @@ use super::ops::{columns_to_park, parking_bytes};
 use super::rebalance;
 use crate::format::{DiskId, Layout};
 use crate::fs::{Census, SpanUsage, target_of};
-use crate::store::{Segment, Store, carrier_bytes, changed_layout};
+use crate::store::{Class, Classes, Kind, Segment, Store, carrier_bytes, changed_layout};
 
 /// Bytes on the disks, parity included.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,12 +33,11 @@ pub struct Estimate {
     pub rewritten_segments: u64,
 }
 
-/// A pool that gets this code and these `staying` disks, and perhaps one new disk.
+/// A pool that gets these codes and these active disks, of which all but a new one are `staying`.
 pub struct Reshaping<'a> {
     pub store: &'a Store,
-    pub spec: &'a Spec,
+    pub classes: &'a Classes,
     pub staying: &'a [DiskId],
-    pub has_new_disk: bool,
     pub may_park: bool,
 }
 
@@ -82,19 +80,23 @@ impl Estimate {
 
 impl Reshaping<'_> {
     pub fn estimate(&self, census: &Census) -> Estimate {
-        let unconverted = census.unconverted_to(self.spec, self.disks());
+        let unconverted = census.unconverted_under(self.classes);
         let unconverted: HashSet<u64> = unconverted.iter().map(|segment| segment.id).collect();
         let spans = census.needed_spans(census.all_segments().iter().map(|it| it.start.span));
-        let can_lose = self.spec.narrowed(self.disks()).tolerance();
+        let tolerance = |policy| {
+            let own = self.classes.own_route(policy);
+            own.spec.narrowed(self.disks(&own.class)).tolerance()
+        };
+        let can_lose = census.used_by_policy.keys().map(tolerance).min().unwrap_or(0);
         let spans = spans.iter().map(|span| self.of_span(span, &unconverted));
         spans.fold(
-            Estimate { can_lose, code: self.spec.to_string(), ..Estimate::default() },
+            Estimate { can_lose, code: self.classes.spec.to_string(), ..Estimate::default() },
             Estimate::plus,
         )
     }
 
-    fn disks(&self) -> usize {
-        self.staying.len() + usize::from(self.has_new_disk)
+    fn disks(&self, class: &Class) -> usize {
+        self.classes.active_in(class).len()
     }
 
     fn of_span(&self, span: &SpanUsage, unconverted: &HashSet<u64>) -> Estimate {
@@ -117,7 +119,9 @@ impl Reshaping<'_> {
     }
 
     fn of_rewrite(&self, span: &SpanUsage, segments: &[Arc<Segment>]) -> Estimate {
-        let spec = self.spec.narrowed(self.disks());
+        let policy = segments.first().map(|it| it.policy.clone()).unwrap_or_default();
+        let own = self.classes.own_route(&policy);
+        let spec = own.spec.narrowed(self.disks(&own.class));
         let written_bytes = self.store.allocator.stored_bytes(&spec, span.used).unwrap_or(0);
         Estimate {
             read_bytes: span.used,
@@ -131,7 +135,7 @@ impl Reshaping<'_> {
     }
 
     fn layout_in_place(&self, segment: &Segment) -> Option<Layout> {
-        let target = target_of(segment.spec(), self.spec, self.disks());
+        let target = target_of(&Kind::of(segment), self.classes);
         changed_layout(&self.store.allocator, segment, &target)
     }
 
@@ -139,7 +143,9 @@ impl Reshaping<'_> {
         let changed = segment.with_layout(layout);
         let mut estimate = Estimate { freed_bytes: segment.lower_bytes(), ..Estimate::default() };
         if changed.lower_bytes() > 0 {
-            let carrier = carrier_bytes(&self.store.allocator, &changed, self.disks()).unwrap_or(0);
+            let carrier =
+                carrier_bytes(&self.store.allocator, &changed, self.disks(&segment.class))
+                    .unwrap_or(0);
             estimate.read_bytes = segment.length;
             estimate.written_bytes = changed.lower_bytes() + carrier * segment.parked.len() as u64;
             estimate.added_bytes = estimate.written_bytes;
@@ -167,7 +173,7 @@ impl Reshaping<'_> {
         let leaving = segment.disks.iter().positions(|disk| !self.staying.contains(disk));
         let mut leaving =
             leaving.sorted_by_key(|&it| segment.parked_at(it).is_some()).collect_vec();
-        let lacking = segment.disks.len().saturating_sub(self.disks());
+        let lacking = segment.disks.len().saturating_sub(self.disks(&segment.class));
         leaving.truncate(leaving.len().saturating_sub(lacking));
         let rebuilds =
             leaving.iter().map(|&column| Estimate::of_rebuild(self.store, segment, column));
@@ -178,7 +184,7 @@ impl Reshaping<'_> {
         if columns.is_empty() {
             return Some(Estimate::default());
         }
-        let bytes = parking_bytes(self.store, segment, columns.len(), self.disks());
+        let bytes = parking_bytes(self.store, segment, columns.len(), self.disks(&segment.class));
         let written_bytes = bytes.filter(|_| self.may_park)?;
         let read =
             columns.iter().map(|&it| Estimate::of_rebuild(self.store, segment, it).read_bytes);

@@ -9,6 +9,7 @@ mod defragment;
 mod drain;
 mod drop_spans;
 mod estimate;
+mod follow;
 mod ops;
 mod purge;
 mod rebalance;
@@ -34,6 +35,7 @@ use convert::Convert;
 use defragment::Defragment;
 use drain::{Dismiss, Drain};
 use drop_spans::DropSpans;
+use follow::Follow;
 use ops::{LayerChanger, Parker, Rebuilder, Restorer, Rewriter, SegmentEditor, Verifier};
 use purge::Purge;
 use rebalance::Rebalance;
@@ -109,6 +111,7 @@ pub fn start(
             layers: Arc::new(LayerChanger { editor }),
             rewriter: rewriter.clone(),
         }),
+        Arc::new(Follow { store: store(), fs: fs(), rewriter, state: Default::default() }),
         Arc::new(Rebalance { fs: fs(), rebuilder }),
         Arc::new(Scrub { pool, control: control.clone(), fs: fs(), verifier: verifier.clone() }),
         defragment,

@@ -1,4 +1,4 @@
-//! Moves shards, on order, until all disks are about equally full.
+//! Moves shards, on order, until the disks of each class are about equally full.
 
 use std::collections::HashMap;
 use std::io;
@@ -64,7 +64,9 @@ pub fn moves<'a>(
         let (mut disks, bytes) = (segment.disks.clone(), segment.shard_bytes());
         loop {
             let ranked = |is_used: bool, disks: &[DiskId]| {
-                let some = loads.iter().filter(|(id, _)| disks.contains(id) == is_used);
+                let is_peer = |id: DiskId| census.classes.of(id) == segment.class;
+                let some =
+                    loads.iter().filter(|(id, _)| disks.contains(id) == is_used && is_peer(**id));
                 let mut some: Vec<_> = some.map(|(id, load)| (load.fullness(0), *id)).collect();
                 some.sort_by(|a, b| a.partial_cmp(b).expect("no capacity is zero"));
                 some

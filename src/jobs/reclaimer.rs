@@ -16,6 +16,7 @@ use super::purge::Purge;
 use super::scheduler::{Failures, Job, Task};
 use crate::format::JobRow;
 use crate::fs::{Census, LOOK_AFTER_BYTES, Maintenance, Need, SpaceRequest};
+use crate::store::Policy;
 
 /// The kernel lets go of a deleted file a moment after `unlink` returns.
 const FORGETTING_TAKES: Duration = Duration::from_millis(20);
@@ -36,10 +37,14 @@ impl Reclaimer {
             for (need, answer) in requests {
                 let met = match need {
                     // It may have been made for the writer before.
-                    Need::Room(bytes) if self.scheduler.store.space.available_bytes() >= bytes => {
+                    Need::Room(policy, bytes)
+                        if self.scheduler.store.space.available_for(&policy) >= bytes =>
+                    {
                         Ok(true)
                     }
-                    Need::Room(bytes) => self.ahead_of_the_background(|| self.make_room(bytes)),
+                    Need::Room(policy, bytes) => {
+                        self.ahead_of_the_background(|| self.make_room(&policy, bytes))
+                    }
                     Need::CatchUp => self.catch_up().map(|()| true),
                 };
                 let met = met.inspect_err(|error| log::debug!("cannot reclaim space: {error}"));
@@ -91,10 +96,10 @@ impl Reclaimer {
     }
 
     /// Reclaims space until so many bytes can be written. Returns whether they can.
-    fn make_room(&self, bytes: u64) -> io::Result<bool> {
+    fn make_room(&self, policy: &Policy, bytes: u64) -> io::Result<bool> {
         let Scheduler { control, store, fs, .. } = &*self.scheduler;
         let Maintenance { syncer, usage, .. } = &**fs;
-        let has_room = || store.space.available_bytes() >= bytes;
+        let has_room = || store.space.available_for(policy) >= bytes;
         if has_room() {
             return Ok(true);
         }

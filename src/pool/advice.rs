@@ -100,7 +100,7 @@ pub fn advice(
                 "{disk} is out. Reconnect it, or rebuild it {} now: flexfs repair {point}",
                 replacement.place()
             ),
-            None => match census.bytes_over_the_limit().map(Bytes) {
+            None => match census.of_class(&census.classes.of(member.id)).bytes_over_the_limit().map(Bytes) {
                 Some(bytes) => format!(
                     "{replace}\n\
                      Its share is not parked on the other disks, which would be over 85% full: delete {bytes}.\n\
@@ -117,7 +117,8 @@ pub fn advice(
             advice.push(rebuild_on_it(&path));
             continue;
         }
-        let if_dead = match census.active_disks() < census.spec.nodes() {
+        let class = census.of_class(&census.classes.of(member.id));
+        let if_dead = match class.active.len() < class.spec().nodes() {
             true => replace_it(point, &path),
             false => format!("have it forgotten: flexfs disk remove {point} {path}"),
         };

@@ -11,7 +11,7 @@ use serde::Serialize;
 use crate::format::{Entry, Extent, Inode, Loss, ROOT_INO, Table};
 use crate::fs::{Backpressure, Fs, damaged_files};
 use crate::meta::Meta;
-use crate::store::{Damage, Gaps, verify};
+use crate::store::{Damage, Gaps, Stretch, verify};
 
 const ROWS_PER_STEP: usize = 4096;
 
@@ -105,7 +105,13 @@ fn contradictions(meta: &Meta) -> io::Result<Vec<String>> {
         }
     })?;
     for_each(meta, |is_live, extent: &Extent| {
-        if !meta.store.reader.holds(extent.address(), extent.len()) {
+        let (store, bytes) = (&meta.store, (extent.address(), extent.len()));
+        let is_held =
+            |it: &Stretch| it.needs().is_none_or(|(address, len)| store.reader.holds(address, len));
+        if !meta
+            .with(|rows| rows.frames().stretches(store, bytes))
+            .is_ok_and(|all| all.iter().all(is_held))
+        {
             let Extent { start, ino, .. } = extent;
             found.push(format!("no segment holds bytes {start}.. of inode {ino}"));
         }

@@ -9,11 +9,11 @@ use flexfs::code::Spec;
 use super::drives::named;
 use super::fit::{estimate, require_fit};
 use super::roster::{RosterEditor, refusal};
-use crate::format::{JobRow, Member, Role};
+use crate::format::{JobRow, Member};
 use crate::fs::{EventKind, Fs};
 use crate::jobs::Estimate;
 use crate::meta::found_room;
-use crate::store::check_code;
+use crate::store::{Class, check_code};
 
 pub struct Converter {
     pub(super) fs: Arc<Fs>,
@@ -34,11 +34,12 @@ impl Converter {
     fn check_conversion(&self, code: &str) -> io::Result<Spec> {
         self.roster.control.require_writable()?;
         let roster = self.fs.meta.roster();
-        let spec = self.parse(code, roster.ids_with(Role::Active).len())?;
+        let active = self.fs.store.space.classes().active_in(&Class::DEFAULT);
+        let spec = self.parse(code, active.len())?;
         check_code(&spec)?;
         let candidates = self.fs.store.space.candidates();
         let is_out = |it: &&Member| {
-            it.role == Role::Active && candidates.iter().all(|disk| disk.id != it.id)
+            active.contains(&it.id) && candidates.iter().all(|disk| disk.id != it.id)
         };
         let out: Vec<&Path> = roster.members.iter().filter(is_out).map(Member::path).collect();
         if !out.is_empty() {

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::classes::ClassChange;
 use super::roster::RosterEditor;
 use crate::disk::{Disk, Io, Lane};
 use crate::format::{DiskId, Member, Role};
@@ -64,9 +65,14 @@ impl Failover {
             return Ok(Some(Replacement::InPlace(disk)));
         }
         let (roster, disks) = (self.fs.meta.roster(), &self.fs.store.disks);
-        let is_ready = |id: &DiskId| disks.get(*id).is_some_and(|disk| disk.takes_writes());
-        let width = self.fs.store.spec().nodes();
-        let is_needed = member.role != Role::Away || roster.voters().count() < width;
+        let classes = self.fs.store.space.classes();
+        let class = classes.of(member.id);
+        let is_peer = |id: DiskId| classes.of(id) == class;
+        let is_ready =
+            |id: &DiskId| is_peer(*id) && disks.get(*id).is_some_and(|it| it.takes_writes());
+        let width = classes.code(&class).map_or(classes.size(&class), |code| code.nodes());
+        let voters = roster.voters().filter(|it| is_peer(it.id)).count();
+        let is_needed = member.role != Role::Away || voters < width;
         if let Some(spare) =
             roster.ids_with(Role::Spare).into_iter().find(is_ready).filter(|_| is_needed)
         {
@@ -77,7 +83,8 @@ impl Failover {
             Role::Away => None,
             _ if ready() >= width => Some(Replacement::Others),
             _ => {
-                self.fs.maintenance.usage.census()?.fits_narrower().then_some(Replacement::Parking)
+                let census = self.fs.maintenance.usage.census()?;
+                census.of_class(&class).fits_narrower().then_some(Replacement::Parking)
             }
         })
     }
@@ -106,7 +113,8 @@ impl Failover {
         }
         self.announce(member, &replacement);
         self.roster.probed.lock().replacements.extend(promoted.or(added.as_ref().map(|it| it.id)));
-        self.roster.edit(|roster| {
+        let joins = added.as_ref().map(|it| (it.id, self.fs.store.space.classes().of(id)));
+        self.roster.edit_with(&ClassChange { joins, shrinks: None }, |roster| {
             for member in &mut roster.members {
                 if member.id == id {
                     member.role = Role::Away;

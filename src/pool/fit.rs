@@ -9,11 +9,29 @@ use super::roster::refusal;
 use crate::disk::Disk;
 use crate::format::{DiskId, Role};
 use crate::fs::Fs;
+use crate::fs::settings::SettingsEditor;
 use crate::jobs::{Estimate, Reshaping};
+use crate::store::{Class, Classes, Policy};
 use crate::text::Bytes;
 
+/// The classes under a code, with one disk less, which a new one may stand in for.
+fn reshaped(fs: &Fs, spec: &Spec, less: Option<DiskId>, has_new_disk: bool) -> Classes {
+    let mut classes = Classes::clone(&fs.store.space.classes());
+    classes.spec = spec.clone();
+    let Some(less) = less else { return classes };
+    classes.active.retain(|id| *id != less);
+    classes.active.extend(has_new_disk.then_some(less));
+    let (class, roster) = (classes.of(less), fs.meta.roster());
+    let staying = roster.members.iter().filter(|it| it.role != Role::Spare && !it.is_leaving());
+    let staying = staying.filter(|it| classes.of(it.id) == class && it.id != less).count();
+    if !has_new_disk {
+        classes.resize(&class, classes.size(&class).min(staying));
+    }
+    classes
+}
+
 /// Fails, with the figures, unless everything fits under a code on the disks that take new
-/// shards now, less one and with one more.
+/// shards now, less one and with one more. It looks at the class of that one, or the default class.
 pub fn require_fit(
     fs: &Fs,
     spec: &Spec,
@@ -22,33 +40,54 @@ pub fn require_fit(
 ) -> io::Result<()> {
     fs.syncer.sync()?;
     fs.store.probe(fs.meta.is_writer());
-    let census = fs.maintenance.usage.census()?;
-    let staying = census
-        .candidates
-        .iter()
-        .filter(|it| Some(it.id) != less)
-        .map(|it| (it.id, it.disk.clone()));
+    let (census, classes) =
+        (fs.maintenance.usage.census()?, reshaped(fs, spec, less, more.is_some()));
+    let class = less.map_or(Class::DEFAULT, |id| classes.of(id));
+    let its = census.of_class(&class);
+    let staying =
+        its.candidates.iter().filter(|it| Some(it.id) != less).map(|it| (it.id, it.disk.clone()));
     let disks =
         fs.store.space.shares(staying.chain(more.map(|disk| (DiskId(0), disk.clone()))).collect());
-    if disks.len() <= spec.tolerance() {
-        return refusal(format!(
-            "{} disks would be left at hand, and the code {spec} needs {} to survive the \
+
+    let mut policies = Vec::from_iter(SettingsEditor(fs).policies()?.into_iter().map(|it| it.0));
+    policies.push(Policy::DEFAULT);
+    for policy in policies.iter().filter(|policy| policy.class == class) {
+        let spec = classes.own_route(policy).spec;
+        if classes.code(&class).is_none() {
+            return refusal(format!(
+                "the class {class} would be left with too few disks, and a folder's settings name it\n  \
+                 Add a disk to it first, or change those with `flexfs folder set`."
+            ));
+        } else if disks.len() <= spec.tolerance() {
+            let command = if policy.is_placed_as_usual() { "convert" } else { "folder set" };
+            return refusal(format!(
+                "{} disks would be left at hand, and the code {spec} needs {} to survive the \
                  loss of {}\n  \
-                 Add a disk first, or choose another code with `flexfs convert`.",
-            disks.len(),
-            spec.tolerance() + 1,
-            spec.tolerance()
-        ));
+                 Add a disk first, or choose another code with `flexfs {command}`.",
+                disks.len(),
+                spec.tolerance() + 1,
+                spec.tolerance()
+            ));
+        }
     }
-    let used = census.used + fs.maintenance.usage.totals().reserved_bytes;
-    let capacity = census.capacity(spec, &disks);
+    let (used, capacity) = its.fill(&classes, &disks);
+    let (holder, used, capacity) = match classes.code(&class) {
+        _ if class.is_default() => {
+            ("pool".into(), used + fs.maintenance.usage.totals().reserved_bytes, capacity)
+        }
+        // The rest spills over.
+        code => {
+            let capacity = code.map_or(0, |_| capacity) + fs.store.space.available_bytes();
+            (format!("class {class}"), used, capacity)
+        }
+    };
     if used > capacity {
         return refusal(format!(
-            "the pool holds {}, and {} disks that survive the loss of {} would have room for {}\n  \
-                 Add a disk, or delete files or snapshots.",
+            "the {holder} holds {}, and {} disks that survive the loss of {} would have room for {}\n  \
+             Add a disk, or delete files or snapshots.",
             Bytes(used),
             disks.len(),
-            spec.tolerance(),
+            classes.code(&class).unwrap_or(spec).tolerance(),
             Bytes(capacity)
         ));
     }
@@ -66,8 +105,8 @@ pub fn estimate(
     let (store, census) = (&fs.store, fs.maintenance.usage.census()?);
     let mut staying = census.roster.ids_with(Role::Active);
     staying.retain(|id| Some(*id) != less);
-    let estimate =
-        Reshaping { store, spec, staying: &staying, has_new_disk, may_park }.estimate(&census);
+    let classes = &reshaped(fs, spec, less, has_new_disk);
+    let estimate = Reshaping { store, classes, staying: &staying, may_park }.estimate(&census);
     let out = staying.iter().filter(|id| !store.disks.is_present(**id)).count();
     let can_lose_now = fs.meta.log.durable.can_lose().max(0) as usize;
     Ok(Estimate { can_lose: estimate.can_lose.saturating_sub(out), can_lose_now, ..estimate })

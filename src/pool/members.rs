@@ -4,14 +4,17 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::classes::{ClassChange, MAX_CLASSES};
 use super::drives::named;
 use super::fit::{estimate, require_fit};
 use super::roster::{RosterEditor, refusal};
 use crate::disk::{DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label};
 use crate::format::{DiskId, ErrorCounts, JobRow, Member, Role};
+use crate::fs::settings::SettingsEditor;
 use crate::fs::{EventKind, Fs};
 use crate::jobs::{Estimate, JobName};
 use crate::meta::{PathState, add_member, path_probe};
+use crate::store::Class;
 
 pub struct Members {
     pub(super) fs: Arc<Fs>,
@@ -98,14 +101,26 @@ impl Members {
     }
 
     pub fn add(&self, path: &Path, as_spare: bool) -> io::Result<()> {
+        self.add_to(&Class::DEFAULT, path, as_spare)
+    }
+
+    pub fn add_to(&self, class: &Class, path: &Path, as_spare: bool) -> io::Result<()> {
         let _roster = self.roster.lock.lock();
         self.roster.control.require_writable()?;
+        let (disk, classes) = (self.vacancy(path, None)?, self.fs.store.space.classes());
+        if classes.all().filter(|other| other != class).count() >= MAX_CLASSES {
+            return refusal(format!("a pool has at most {MAX_CLASSES} classes"));
+        } else if !class.is_default() {
+            SettingsEditor(&self.fs).turn_on()?;
+        }
         let role = if as_spare { Role::Spare } else { Role::Active };
-        let member = self.label_as(&self.vacancy(path, None)?, role)?;
-        self.roster.edit(|roster| roster.members.push(member))?;
+        let member = self.label_as(&disk, role)?;
+        let change = ClassChange { joins: Some((member.id, class.clone())), shrinks: None };
+        self.roster.edit_with(&change, |roster| roster.members.push(member))?;
+        let to = if class.is_default() { String::new() } else { format!(" to the class {class}") };
         self.announce(
             EventKind::DiskAdded,
-            format!("added the {} {path:?}", if as_spare { "spare" } else { "disk" }),
+            format!("added the {} {path:?}{to}", if as_spare { "spare" } else { "disk" }),
         );
         Ok(())
     }
@@ -171,7 +186,10 @@ impl Members {
         let new = new.map(|disk| self.label_as(&disk, role)).transpose()?;
         self.roster.probed.lock().replacements.extend(new.as_ref().map(|member| member.id));
         let is_there = self.fs.store.disks.get(old.id).is_some();
-        self.roster.edit(|roster| {
+        let class = self.fs.store.space.classes().of(old.id);
+        let joins = new.as_ref().map(|member| (member.id, class.clone()));
+        let shrinks = Some(class).filter(|_| new.is_none());
+        self.roster.edit_with(&ClassChange { joins, shrinks }, |roster| {
             for member in roster.members.iter_mut().filter(|member| member.id == old.id) {
                 member.role = if is_there { Role::Draining } else { Role::Away };
                 member.is_at_path = is_there;

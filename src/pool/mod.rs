@@ -2,11 +2,13 @@
 
 mod advice;
 mod check;
+mod classes;
 mod conversion;
 mod disk_monitor;
 mod drives;
 mod failover;
 mod fit;
+mod folders;
 mod members;
 mod offline;
 mod path_probes;
@@ -26,8 +28,9 @@ use parking_lot::Mutex;
 
 pub use check::{Findings, check};
 pub use drives::{DriveMap, named};
+pub use folders::{Forecast, parse_code};
 pub use members::Departure;
-pub use status::{DiskState, DiskStatus, PoolState, Status, Upcoming};
+pub use status::{ClassStatus, DiskState, DiskStatus, PoolState, Status, Upcoming};
 
 use crate::fs::{Backpressure, Fs};
 use crate::jobs::{self, Estimate, JobControl, Scheduler, Settings};
@@ -36,6 +39,7 @@ use crate::meta::{Meta, recall_damage};
 use conversion::Converter;
 use disk_monitor::DiskMonitor;
 use failover::Failover;
+use folders::Folders;
 use members::Members;
 use offline::Offliner;
 use records::DiskRecords;
@@ -51,6 +55,7 @@ pub struct Pool {
     pub control: Arc<JobControl>,
     pub steering: Steering,
     pub offliner: Offliner,
+    pub folders: Folders,
     roster: Arc<RosterEditor>,
 }
 
@@ -99,6 +104,7 @@ impl Pool {
         let offliner = Offliner { fs: fs.clone(), roster: roster.clone() };
         offliner.restore();
         Ok(Arc::new(Self {
+            folders: Folders { fs: fs.clone(), roster: roster.clone() },
             fs,
             jobs,
             members,

@@ -8,15 +8,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use itertools::Itertools;
 
 use super::advice::advice;
+use super::classes::{self, Protection};
 use super::status::Shedding;
 use super::upcoming::upcoming;
 use super::{DiskState, DiskStatus, Pool, PoolState, Status};
 use crate::disk::{FsInfo, IoCounters};
 use crate::format::{DiskRecord, JobRow, Loss, Member, Role, Time};
+use crate::fs::settings::SettingsEditor;
 use crate::fs::{Census, Fs, damaged_files};
 use crate::meta::PathState;
-use crate::store::{Segment, Store};
-use crate::text::{natural_order, quoted};
+use crate::store::{Policy, Segment, Store};
+use crate::text::{Bytes, natural_order, quoted};
 
 pub const BLANK: &str = "another file system is there, with nothing of the pool on it";
 
@@ -35,7 +37,14 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let disks = listed.map(|member| disk_status(pool, member, &census, is_repairing)).collect();
 
     let damaged_files = damaged_files(meta, &losses)?;
-    let can_lose = if losses.is_empty() { meta.log.durable.can_lose().max(0) as usize } else { 0 };
+    let policies = SettingsEditor(&pool.fs).policies()?.into_iter().map(|it| it.0);
+    let by_class =
+        classes::protection(&pool.fs, &census, &policies.chain([Policy::DEFAULT]).collect_vec());
+    let protection =
+        by_class.values().copied().reduce(Protection::and).expect("there is the default");
+    let metadata = meta.log.durable.metadata_can_lose();
+    let can_lose =
+        if losses.is_empty() { protection.can_lose.min(metadata).max(0) as usize } else { 0 };
     let out: Vec<&Member> =
         census.roster.voters().filter(|it| !store.disks.is_present(it.id)).collect();
     let at_hand = store.disks.attached_ids();
@@ -46,7 +55,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         PoolState::Failed
     } else if !pool.fs.syncer.is_writable() {
         PoolState::ReadOnly
-    } else if !out.is_empty() || can_lose < census.spec.tolerance() {
+    } else if !out.is_empty() || can_lose < protection.full || !protection.is_full {
         PoolState::Degraded
     } else {
         PoolState::Healthy
@@ -64,7 +73,8 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         state,
         code: census.spec.to_string(),
         can_lose,
-        full_can_lose: census.spec.tolerance(),
+        full_can_lose: protection.full,
+        classes: classes::statuses(&pool.fs, &census, &by_class),
         disks_out: out.len(),
         disks,
         jobs,
@@ -91,6 +101,15 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     for spare in status.disks.iter().filter(|disk| disk.state == DiskState::Spare) {
         status.warnings.extend(drives.warnings_beside(Path::new(&spare.path), &spare.backing()));
     }
+    for class in status.classes.iter().filter(|class| class.spilled_bytes > 0) {
+        status.warnings.push(format!(
+            "{} have spilled over from the class {name}, and go back once it has room; to give it \
+             more: flexfs disk add {} DIR --class {name}",
+            Bytes(class.spilled_bytes),
+            quoted(point),
+            name = class.name
+        ));
+    }
     status.upcoming = upcoming(pool, &status, &census, &out, &quoted(point))?;
     status.advice = advice(pool, &status, &census, &out, &quoted(point))?;
     Ok(status)
@@ -110,6 +129,7 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
     let fault = attached.as_ref().and_then(|disk| disk.fault());
     let mut note = fault.as_ref().map(|fault| format!("it {fault}"));
     let (record, errors) = (pool.roster.records.get(member.id), store.disks.errors_of(member.id));
+    let class = census.classes.of(member.id);
     let state = match (&attached, member.role) {
         (None, _) if record.is_offline => DiskState::Offline,
         (None, _) if store.disks.is_present(member.id) => {
@@ -130,7 +150,9 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
             DiskState::Slow
         }
         _ if is_repairing && results.replacements.contains(&member.id) => DiskState::Rebuilding,
-        (Some(disk), _) if store.disks.is_slow(disk) => DiskState::Slow,
+        (Some(disk), _) if store.disks.is_slow(disk, |id| census.classes.of(id) == class) => {
+            DiskState::Slow
+        }
         _ => DiskState::Online,
     };
     let watched = || store.disks.all().into_iter().find(|it| it.path() == member.path());
@@ -142,6 +164,7 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
     DiskStatus {
         path: member.path().to_string_lossy().into(),
         state,
+        class: class.to_string(),
         note,
         identity: record.identity,
         drives: backing.drives,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::classes::{ClassChange, update_rows};
 use super::path_probes::ProbeResults;
 use super::records::DiskRecords;
 use crate::format::{Member, Roster};
@@ -54,11 +55,24 @@ impl RosterEditor {
 
     /// The caller holds the lock.
     pub fn edit(&self, edit: impl FnOnce(&mut Roster)) -> io::Result<()> {
+        self.edit_with(&ClassChange::default(), edit)
+    }
+
+    pub fn edit_with(
+        &self,
+        change: &ClassChange,
+        edit: impl FnOnce(&mut Roster),
+    ) -> io::Result<()> {
         let mut roster = self.fs.meta.with(|rows| rows.roster())?;
         edit(&mut roster);
         roster.protect_like(&roster.spec()?);
-        self.fs.meta.with(|rows| rows.set_roster(roster.clone()))?;
+        self.fs.meta.with(|rows| {
+            rows.set_roster(roster.clone())?;
+            // Before any commit can make a new disk take shards.
+            update_rows(rows, &roster, change).map(|all| self.fs.store.space.set_classes(&all))
+        })?;
         self.fs.syncer.commit()?;
+        self.fs.store.space.refresh();
         self.fs.store.spans.wake_flushers();
         self.control.note_change();
         Ok(())

@@ -11,7 +11,7 @@ use crate::disk::{Backing, LatencyReport};
 use crate::format::{Identity, Time};
 use crate::fs::Space;
 use crate::jobs::{JobName, JobStatus};
-use crate::text::roughly;
+use crate::text::{Bytes, counted, roughly};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -30,6 +30,9 @@ pub struct Status {
     #[serde(default)]
     pub disks_out: usize,
     pub disks: Vec<DiskStatus>,
+    /// The default one first.
+    #[serde(default)]
+    pub classes: Vec<ClassStatus>,
     pub jobs: Vec<JobStatus>,
     /// From the pool's top folder.
     pub damaged_files: Vec<String>,
@@ -56,6 +59,22 @@ pub struct Status {
     /// None if the code has no layer to shed.
     #[serde(default)]
     pub shedding: Option<Shedding>,
+}
+
+/// The bytes are as they are stored, before parity.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClassStatus {
+    pub name: String,
+    /// The active ones.
+    pub disks: usize,
+    /// None if they are too few to take data.
+    pub code: Option<String>,
+    /// Of its disks.
+    pub can_lose: usize,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    /// What belongs in it, and lies in other classes.
+    pub spilled_bytes: u64,
 }
 
 /// What shedding the code's lower layers would come to. The pool never does that unasked.
@@ -95,6 +114,8 @@ pub enum PoolState {
 pub struct DiskStatus {
     pub path: String,
     pub state: DiskState,
+    #[serde(default)]
+    pub class: String,
     /// Why it is in that state.
     pub note: Option<String>,
     #[serde(flatten)]
@@ -157,6 +178,17 @@ impl DiskStatus {
 
     pub fn lifetime_errors(&self) -> u64 {
         self.lifetime_io_errors.saturating_add(self.lifetime_checksum_errors)
+    }
+}
+
+impl ClassStatus {
+    pub fn describe(&self) -> String {
+        let (name, disks) = (&self.name, counted(self.disks, "disk"));
+        let Some(code) = &self.code else {
+            return format!("{name}: {disks}, too few to take data");
+        };
+        let [used, free] = [self.used_bytes, self.free_bytes].map(Bytes);
+        format!("{name}: {disks}, {code}, can lose {}; {used} used, {free} free", self.can_lose)
     }
 }
 

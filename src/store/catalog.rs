@@ -8,14 +8,14 @@ use flexfs::code::{Code, Spec};
 use parking_lot::{Mutex, RwLock};
 
 use super::segment::Lease;
-use super::{Footprint, Parked, Segment};
+use super::{Classes, Footprint, Kind, Parked, Policy, Segment};
 use crate::format::{
     Address, DiskId, Layout, MAX_SPAN_OFFSET, ParkedInfo, SECTOR_BYTES, SegmentInfo,
 };
 use crate::lock::{Rank, Ranked};
 
 /// What the rows say of a segment.
-pub type Description = (SegmentInfo, Vec<ParkedInfo>);
+pub type Description = (SegmentInfo, Vec<ParkedInfo>, Policy);
 
 pub struct Catalog {
     segments: Ranked<RwLock<Segments>>,
@@ -35,8 +35,8 @@ struct Segments {
     changed_spans: HashSet<u64>,
     /// Most pools have only a few such groups.
     groups: HashMap<Footprint, BTreeSet<Address>>,
-    /// How many segments have each code.
-    codes: HashMap<Spec, u64>,
+    /// The payload of each kind that there is.
+    kinds: HashMap<Kind, u64>,
     /// The bytes of the shards' second files, by code.
     lower_bytes: HashMap<Spec, u64>,
     /// The bytes of the shards on each disk that has any.
@@ -74,7 +74,7 @@ impl Segments {
     /// Adds a segment to the totals, or with a `sign` of -1 takes it out.
     fn count(&mut self, segment: &Segment, sign: i64) {
         self.payload_bytes = self.payload_bytes.wrapping_add_signed(sign * segment.length as i64);
-        add(&mut self.codes, segment.spec().clone(), sign);
+        add(&mut self.kinds, Kind::of(segment), sign * segment.length.max(1) as i64);
         add(&mut self.lower_bytes, segment.spec().clone(), sign * segment.lower_bytes() as i64);
         for it in segment.carriers().map(Arc::as_ref).chain([segment]) {
             let shard_bytes = sign * it.shard_bytes() as i64;
@@ -125,9 +125,20 @@ impl Catalog {
         Ok(Arc::new(Segment::new(info, layout, lease)))
     }
 
-    /// The same for a segment that may have parked columns.
-    pub fn load_with_parked(&self, (info, parked): Description) -> io::Result<Arc<Segment>> {
-        parked.into_iter().try_fold(self.load(info)?, |segment, info| {
+    /// The same for a segment of file data, which may have parked columns.
+    pub fn load_with_parked(
+        &self,
+        (info, parked, policy): Description,
+        classes: &Classes,
+    ) -> io::Result<Arc<Segment>> {
+        // A disk that has left the pool is in no class, and so passes for the default one.
+        let disks = info.disks.iter().chain(parked.iter().flat_map(|it| &it.carrier.disks));
+        let class = disks.map(|disk| classes.of(*disk)).max().unwrap_or_default();
+        let load = |info| {
+            let (segment, policy) = (Arc::unwrap_or_clone(self.load(info)?), policy.clone());
+            io::Result::Ok(Arc::new(Segment { policy, class: class.clone(), ..segment }))
+        };
+        parked.into_iter().try_fold(load(info)?, |segment, info| {
             let (column, sectors) = (info.column as usize, info.sectors as usize);
             let bytes = segment.stripes().checked_mul((sectors * SECTOR_BYTES) as u64);
             if column >= segment.disks.len()
@@ -137,11 +148,7 @@ impl Catalog {
             {
                 return Err(io::Error::other("a parked column does not fit its segment"));
             }
-            Ok(segment.with_parked(vec![Parked {
-                column,
-                sectors,
-                carrier: self.load(info.carrier)?,
-            }]))
+            Ok(segment.with_parked(vec![Parked { column, sectors, carrier: load(info.carrier)? }]))
         })
     }
 
@@ -193,7 +200,8 @@ impl Catalog {
         for segment in new {
             segments.set(segment.start, Some(segment.clone()));
             let parked = segment.parked.iter().map(Parked::info).collect();
-            segments.changed.insert(segment.id, Some((segment.info.clone(), parked)));
+            let description = (segment.info.clone(), parked, segment.policy.clone());
+            segments.changed.insert(segment.id, Some(description));
         }
     }
 
@@ -276,23 +284,40 @@ impl Catalog {
         self.segments.read().groups.keys().any(admits)
     }
 
-    /// Those whose code `admits` admits.
-    pub fn coded_as(&self, admits: impl Fn(&Spec) -> bool) -> Vec<Arc<Segment>> {
-        let codes: Vec<_> =
-            self.segments.read().codes.keys().filter(|it| admits(it)).cloned().collect();
-        if codes.is_empty() { Vec::new() } else { self.select(|it| codes.contains(&it.spec)) }
+    /// The payload of each kind that there is.
+    pub fn kinds(&self) -> HashMap<Kind, u64> {
+        self.segments.read().kinds.clone()
+    }
+
+    /// Those whose kind `admits` admits.
+    pub fn of_kinds(&self, admits: impl Fn(&Kind) -> bool) -> Vec<Arc<Segment>> {
+        let kinds: Vec<_> = self.kinds().into_keys().filter(admits).collect();
+        if kinds.is_empty() { Vec::new() } else { self.select(|it| kinds.contains(&it.kind)) }
+    }
+
+    /// How many more disks the weakest segment of each kind can lose, with only these at hand.
+    pub fn margins(&self, at_hand: &[DiskId]) -> HashMap<Kind, isize> {
+        let segments = self.segments.read();
+        let whole = |kind: &Kind| (kind.clone(), kind.spec.tolerance() as isize);
+        let mut margins: HashMap<_, _> = segments.kinds.keys().map(whole).collect();
+        if !segments.shares.keys().all(|it| at_hand.contains(it)) || !segments.owners.is_empty() {
+            for group in segments.groups.keys() {
+                let least = margins.get_mut(&group.kind).expect("every kind is counted");
+                *least = group.margin(&|disk| at_hand.contains(&disk)).min(*least);
+            }
+        }
+        margins
+    }
+
+    /// None for a span that has no segment.
+    pub fn policy_of(&self, span: u64) -> Option<Policy> {
+        let addresses = Address { span, offset: 0 }..=Address { span, offset: u64::MAX };
+        self.segments.read().by_start.range(addresses).next().map(|(_, it)| it.policy.clone())
     }
 
     /// How many more disks the weakest segment can lose, with only these at hand.
     pub fn least_margin(&self, at_hand: &[DiskId]) -> isize {
-        let (segments, at_hand) = (self.segments.read(), HashSet::<_>::from_iter(at_hand));
-        let has_all = segments.shares.keys().all(|disk| at_hand.contains(disk));
-        let least = if has_all && segments.owners.is_empty() {
-            segments.codes.keys().map(|spec| spec.tolerance() as isize).min()
-        } else {
-            segments.groups.keys().map(|it| it.margin(&|disk| at_hand.contains(&disk))).min()
-        };
-        least.unwrap_or(isize::MAX)
+        self.margins(at_hand).into_values().fold(isize::MAX, isize::min)
     }
 
     /// Those that cannot be read from these disks.

@@ -11,7 +11,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 
 use super::catalog::Catalog;
-use super::{Segment, footprint};
+use super::{Kind, Segment, footprint};
 use crate::disk::Disks;
 use crate::format::{Address, DiskId};
 use crate::wakeup::Wakeup;
@@ -143,16 +143,16 @@ impl DamageLog {
         starts.into_iter().filter_map(|start| catalog.find(start)).map(or_owner).collect()
     }
 
-    /// The least margin of all the catalog's segments.
-    pub fn least_margin(&self, catalog: &Catalog) -> isize {
+    /// The least margin of each kind of the catalog's segments.
+    pub fn margins(&self, catalog: &Catalog) -> HashMap<Kind, isize> {
         let mut present: Vec<_> = catalog.shares().into_keys().collect();
         present.retain(|disk| self.disks.is_present(*disk));
-        let margin =
-            |segment: Arc<Segment>| self.margin_with(&segment, &|it| present.contains(&it));
-        self.damaged(catalog)
-            .into_iter()
-            .map(margin)
-            .fold(catalog.least_margin(&present), isize::min)
+        let mut margins = catalog.margins(&present);
+        for segment in self.damaged(catalog) {
+            let least = margins.entry(Kind::of(&segment)).or_insert(isize::MAX);
+            *least = self.margin_with(&segment, &|it| present.contains(&it)).min(*least);
+        }
+        margins
     }
 
     /// What is known to be wrong with one segment.

@@ -3,13 +3,28 @@
 use flexfs::code::Spec;
 use itertools::Itertools;
 
-use super::Segment;
+use super::{Class, Policy, Segment};
 use crate::format::DiskId;
+
+/// What a segment is meant to be, the class that it lies in, and the code that it has.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Kind {
+    pub policy: Policy,
+    pub class: Class,
+    pub spec: Spec,
+}
+
+impl Kind {
+    pub fn of(segment: &Segment) -> Self {
+        let Segment { policy, class, .. } = segment;
+        Self { policy: policy.clone(), class: class.clone(), spec: segment.spec().clone() }
+    }
+}
 
 /// Many segments have the same one.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Footprint {
-    pub spec: Spec,
+    pub kind: Kind,
     /// Of the columns that are not parked, in ascending order.
     pub disks: Vec<DiskId>,
     /// Those of the carriers of the others.
@@ -19,7 +34,7 @@ pub struct Footprint {
 impl Footprint {
     pub fn of(segment: &Segment) -> Self {
         Self {
-            spec: segment.spec().clone(),
+            kind: Kind::of(segment),
             disks: segment.shards().map(|(_, disk)| disk).sorted().collect(),
             carriers: segment.carriers().map(|carrier| Self::of(carrier)).collect(),
         }
@@ -33,7 +48,7 @@ impl Footprint {
     pub fn margin(&self, has: &dyn Fn(DiskId) -> bool) -> isize {
         let absent = self.disks.iter().filter(|disk| !has(**disk)).count();
         let carriers: Vec<_> = self.carriers.iter().map(|it| it.margin(has)).collect();
-        margin(&self.spec, absent, &carriers)
+        margin(&self.kind.spec, absent, &carriers)
     }
 }
 
@@ -50,7 +65,9 @@ mod tests {
     use super::*;
 
     fn footprint(spec: &str, disks: std::ops::Range<u64>, carriers: Vec<Footprint>) -> Footprint {
-        Footprint { spec: spec.parse().unwrap(), disks: disks.map(DiskId).collect(), carriers }
+        let kind =
+            Kind { policy: Policy::DEFAULT, class: Class::DEFAULT, spec: spec.parse().unwrap() };
+        Footprint { kind, disks: disks.map(DiskId).collect(), carriers }
     }
 
     #[test]
@@ -72,7 +89,8 @@ mod tests {
                 let lacks = |it: &Footprint| {
                     it.disks.iter().filter(|disk| (before | further) >> disk.0 & 1 == 1).count()
                 };
-                let failed = segment.carriers.iter().filter(|it| lacks(it) > it.spec.tolerance());
+                let failed =
+                    segment.carriers.iter().filter(|it| lacks(it) > it.kind.spec.tolerance());
                 assert!(lacks(&segment) + failed.count() <= 3, "{before:b} {further:b}");
             }
         }

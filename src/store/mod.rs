@@ -21,10 +21,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use flexfs::code::Spec;
 
 pub use damage::Damage;
-pub use footprint::Footprint;
-pub use placement::{Candidate, Purpose, capacity_of, check_code};
+pub use footprint::{Footprint, Kind};
+pub use placement::{
+    Candidate, Class, Classes, Policy, Purpose, Route, Target, capacity_of, check_code,
+    routes_at_hand,
+};
 pub use read::{
-    DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, Window, read_scattered,
+    DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, Stretch, Window, joined,
     read_segment,
 };
 pub use repair::{
@@ -34,7 +37,7 @@ pub use repair::{
 };
 pub use segment::{Parked, Segment};
 pub use tuning::Tuning;
-pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream};
+pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream, SpanWriter};
 
 use crate::disk::{Disks, Membership};
 use crate::wakeup::Wakeup;
@@ -76,6 +79,7 @@ impl Store {
             spans: spans.clone(),
             stripes: stripes.clone(),
             cache: StripeCache::new(memory),
+            unpacker: Default::default(),
             streams: Default::default(),
             policy: tuning.read_policy.into(),
             calls: 0.into(),
@@ -97,13 +101,13 @@ impl Store {
         .into()
     }
 
-    /// The code of new segments.
+    /// The pool's code, which new segments get where nothing else is set.
     pub fn spec(&self) -> Spec {
         self.space.spec()
     }
 
     pub fn configure(&self, spec: Spec, membership: Membership) {
-        *self.space.spec.write() = spec;
+        self.space.set_code(spec, membership.active.clone());
         self.disks.set_membership(membership);
         self.space.refresh();
     }
@@ -112,6 +116,12 @@ impl Store {
     pub fn probe(&self, may_write: bool) {
         self.disks.probe(may_write);
         self.space.refresh();
+    }
+
+    /// None for a span that is neither open nor has a segment.
+    pub fn policy_of(&self, span: u64) -> Option<Policy> {
+        // In this order, a span that closes meanwhile is found.
+        self.spans.get(span).map(|it| it.policy.clone()).or_else(|| self.catalog.policy_of(span))
     }
 
     /// A number that changes whenever a user reads or writes.

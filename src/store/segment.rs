@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use flexfs::code::{CellSet, Spec};
 use parking_lot::Mutex;
 
-use super::ShardFile;
+use super::{Class, Policy, ShardFile};
 use crate::disk::{Disk, Disks, Lane};
 use crate::format::{DiskId, Layout, ParkedInfo, SECTOR_BYTES, SegmentInfo, ShardPart};
 
@@ -19,6 +19,10 @@ pub struct Segment {
     pub lease: Arc<Lease>,
     /// Their entries in `disks` name the disks that they were last on, their homes.
     pub parked: Vec<Parked>,
+    /// Its span's. A carrier has that of its owner.
+    pub policy: Policy,
+    /// Of its disks. It is another than the policy's if the segment has spilled over.
+    pub class: Class,
 }
 
 /// A column that is kept as the payload of another segment. That has no parked columns itself.
@@ -51,7 +55,14 @@ impl Deref for Segment {
 
 impl Segment {
     pub fn new(info: SegmentInfo, layout: Layout, lease: Arc<Lease>) -> Self {
-        Self { info, layout, lease, parked: Vec::new() }
+        Self {
+            info,
+            layout,
+            lease,
+            parked: Vec::new(),
+            policy: Policy::DEFAULT,
+            class: Class::DEFAULT,
+        }
     }
 
     pub fn spec(&self) -> &Spec {

@@ -68,19 +68,13 @@ impl Wishes {
 }
 
 fn unknown(written: &str, key: &str, value: &Value) -> String {
-    let nearest = nearest(key, KEYS.map(|(name, _)| name));
+    let nearest = crate::text::nearest(key, KEYS.map(|(name, _)| name));
     if value.is_section() && nearest != "snapshot_keep" {
         return format!(
             "{written:?} is a section, and there are none\n  Write all keys at the top level."
         );
     }
     format!("there is no key {written:?}\n  The nearest is `{nearest}`.")
-}
-
-/// The name that a mistyped one is most like.
-pub fn nearest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> &'a str {
-    let likeness = |name: &&str| strsim::jaro_winkler(name, typed);
-    names.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
 }
 
 pub fn is_key(key: &str) -> bool {

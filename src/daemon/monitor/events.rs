@@ -26,6 +26,8 @@ pub struct Lookout {
     /// A repair has had data to restore, and has not been told to have ended.
     has_repaired: bool,
     is_low: bool,
+    /// The classes that have spilled over.
+    spilling: BTreeSet<String>,
     /// The signs of damage on each disk, and the disks with some that has not been told.
     signs: HashMap<String, Rise>,
     damaged_disks: BTreeSet<String>,
@@ -87,6 +89,15 @@ impl Lookout {
         }
         if self.has_run_low(status) {
             tell(SpaceLow, format!("only {} is free", Bytes(status.space.free_bytes)));
+        }
+        let spilling = status.classes.iter().filter(|it| it.spilled_bytes > 0);
+        let before =
+            std::mem::replace(&mut self.spilling, spilling.map(|it| it.name.clone()).collect());
+        for class in self.spilling.difference(&before) {
+            tell(
+                ClassFull,
+                format!("the class {class} is full or lacks disks, and its data spills over"),
+            );
         }
         events
     }

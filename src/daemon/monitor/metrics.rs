@@ -6,7 +6,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 use crate::daemon::Report;
 use crate::format::Identity;
 use crate::jobs::JobName;
-use crate::pool::{DiskState, DiskStatus, PoolState, Status};
+use crate::pool::{ClassStatus, DiskState, DiskStatus, PoolState, Status};
 use crate::text::name_of;
 
 const POOL_STATES: [PoolState; 4] =
@@ -50,6 +50,15 @@ const OF_DISK: [Plain<DiskStatus>; 10] = [
     ("disk_checksum_errors_total", "Sectors that were read back wrong.", |it| it.checksum_errors),
 ];
 
+const OF_CLASS: [Plain<ClassStatus>; 4] = [
+    ("class_can_lose_disks", "How many more disks of the class can go.", |it| it.can_lose as u64),
+    ("class_used_bytes", "What the class holds, before parity.", |it| it.used_bytes),
+    ("class_free_bytes", "What the class has room for.", |it| it.free_bytes),
+    ("class_spilled_bytes", "What belongs in the class, and lies in others.", |it| {
+        it.spilled_bytes
+    }),
+];
+
 struct Metrics(Registry);
 
 impl Metrics {
@@ -82,11 +91,16 @@ impl Metrics {
         for (name, help, value) in OF_POOL {
             self.add(name, help, [], [([], value(status) as f64)])?;
         }
+        for (name, help, value) in OF_CLASS {
+            let series = status.classes.iter().map(|it| ([it.name.clone()], value(it) as f64));
+            self.add(name, help, ["class"], series)?;
+        }
         let space = [
             ("live", status.space.live_bytes),
             ("shared", status.space.shared_bytes),
             ("snapshot", status.space.snapshot_bytes),
             ("reserved", status.space.reserved_bytes),
+            ("saved", status.space.saved_bytes),
             ("reclaimable", status.space.reclaimable_bytes),
             ("parity", status.space.parity_bytes),
             ("parked", status.space.parked_bytes),
@@ -95,7 +109,7 @@ impl Metrics {
         let space = space.map(|(kind, bytes)| ([kind.into()], bytes as f64));
         self.add(
             "space_bytes",
-            "Space by its use; live includes shared, parity parked, and free reclaimable.",
+            "Space by its use; live includes shared and what compression has saved, parity parked, and free reclaimable.",
             ["kind"],
             space,
         )?;

@@ -35,6 +35,9 @@ pub fn render(report: &Report) -> String {
                 }
                 (damaged_files(&status.damaged_files))
                 (space(&status.space))
+                @for class in status.classes.iter().filter(|_| status.classes.len() > 1) {
+                    p { "Class " (printable(&class.describe())) }
+                }
                 (jobs(&status.jobs, &status.upcoming))
                 (disks(&status.disks))
                 footer {
@@ -65,6 +68,7 @@ fn space(space: &Space) -> Markup {
         ("live", space.live_bytes - space.shared_bytes),
         ("held by snapshots", space.snapshot_bytes),
         ("reserved", space.reserved_bytes),
+        ("saved by compression", space.saved_bytes),
         ("reclaimable", space.reclaimable_bytes),
         ("parity", space.parity_bytes),
         ("free", space.free_bytes),

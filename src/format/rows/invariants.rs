@@ -6,11 +6,11 @@
 
 use super::table::Invariants;
 use super::{
-    Counters, DiskRow, DraftRow, Entry, EventRow, Extent, Inode, JobRow, Life, Loss,
-    MAX_GENERATION, MAX_INO, NEVER, ParkedRow, PurposeRow, ROOT_INO, Reservation, RosterRow,
-    SegmentRow, Snapshot, Table, Tail, Xattr,
+    ClassRow, Counters, DiskRow, DraftRow, Entry, EventRow, Extent, FramesRow, Inode, JobRow, Life,
+    Loss, MAX_GENERATION, MAX_INO, NEVER, ParkedRow, PolicyRow, PurposeRow, QuotaRow, ROOT_INO,
+    Reservation, RosterRow, SegmentRow, SettingRow, Snapshot, Table, Tail, Xattr,
 };
-use crate::format::{MAX_SPAN_OFFSET, sector};
+use crate::format::{FIRST_FRAMED_OFFSET, MAX_SPAN_OFFSET, sector};
 
 /// The kernel's offsets are signed, in files and in listings.
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -159,6 +159,16 @@ impl Invariants for Reservation {
     }
 }
 
+impl Invariants for FramesRow {
+    fn is_plausible(&self) -> bool {
+        let frames = &self.frames.0;
+        (FIRST_FRAMED_OFFSET..MAX_SPAN_OFFSET).contains(&self.start)
+            && self.offset < FIRST_FRAMED_OFFSET
+            && (1..=Self::MAX_FRAMES).contains(&frames.len())
+            && frames.iter().all(|it| (1..=it.len()).contains(&it.stored_len()))
+    }
+}
+
 impl Invariants for EventRow {
     fn is_plausible(&self) -> bool {
         self.serial < MAX_COOKIE
@@ -172,3 +182,7 @@ impl Invariants for ParkedRow {}
 impl Invariants for JobRow {}
 impl Invariants for DiskRow {}
 impl Invariants for PurposeRow {}
+impl Invariants for SettingRow {}
+impl Invariants for QuotaRow {}
+impl Invariants for ClassRow {}
+impl Invariants for PolicyRow {}

@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use super::table::tables;
 use super::{Apply, Column, Life, Packed, Sql, Table, Time, Visitor};
 use crate::format::{
-    Address, DiskId, DiskRecord, ParkedInfo, Purpose, Roster, SegmentInfo, Transfer,
+    Address, DiskId, DiskRecord, Frame, FrameAt, ParkedInfo, Purpose, Roster, SegmentInfo, Transfer,
 };
 
 pub const ROOT_INO: u64 = 1;
@@ -50,7 +50,7 @@ tables! {
         /// The bytes that its extents cover.
         allocated: u64,
         device: u32,
-        /// Of a folder.
+        /// Of a folder. An orphan may have the folder that it was last in.
         parent: u64,
         /// The place in a folder's listing that its next entry gets.
         next_cookie: u64,
@@ -170,6 +170,42 @@ tables! {
         /// None for the draft of a rollback.
         transfer: Packed<Option<Box<Transfer>>>,
     }
+
+    /// One setting of a folder, as `folder set` takes it.
+    SettingRow in "settings", versioned: false {
+        key { ino: u64, name: ByteBuf, }
+        value: ByteBuf,
+    }
+
+    QuotaRow in "quotas", versioned: false {
+        key { account: u64, }
+        bytes: u64,
+    }
+
+    /// A class of disks other than the default one.
+    ClassRow in "classes", versioned: false {
+        key { name: ByteBuf, }
+        /// The number of disks that its code is for. One that fails still counts.
+        size: u32,
+        disks: Packed<Vec<DiskId>>,
+    }
+
+    /// How a span is to be stored, unless that is as the pool stores all else.
+    PolicyRow in "policies", versioned: false {
+        key { span: u64, }
+        compression: ByteBuf,
+        class: ByteBuf,
+        /// Empty for the code of the class.
+        code: ByteBuf,
+    }
+
+    /// Frames that follow each other. The first holds the span's bytes from `start` on, and is
+    /// stored at `offset`.
+    FramesRow in "frames", versioned: false {
+        key { span: u64, start: u64, }
+        offset: u64,
+        frames: Packed<Vec<Frame>>,
+    }
 }
 
 impl Inode {
@@ -252,6 +288,8 @@ impl JobRow {
     pub const CONVERT_FROM: &[u8] = b"convert from ";
     /// The start of a segment follows. The cursor has a bit for each column that is to be mended.
     pub const DAMAGED: &[u8] = b"damaged ";
+    /// An inode follows, whose data or tree may be stored otherwise than its settings say.
+    pub const MISPLACED: &[u8] = b"misplaced ";
 
     pub fn damaged(Address { span, offset }: Address) -> Vec<u8> {
         [Self::DAMAGED, format!("{span:016x} {offset:016x}").as_bytes()].concat()
@@ -274,5 +312,50 @@ impl JobRow {
 impl Tail {
     pub fn address(&self) -> Address {
         Address { span: self.span, offset: self.end.saturating_sub(self.bytes.len() as u64) }
+    }
+}
+
+impl FramesRow {
+    pub const MAX_FRAMES: usize = 128;
+
+    /// For at least one frame.
+    pub fn new(frames: &[FrameAt]) -> Self {
+        let FrameAt { start: Address { span, offset: start }, offset, .. } = frames[0];
+        Self { span, start, offset, frames: Packed(frames.iter().map(|it| it.frame).collect()) }
+    }
+
+    pub fn frames(&self) -> impl Iterator<Item = FrameAt> {
+        let start = Address { span: self.span, offset: self.start };
+        let before = FrameAt { start, offset: self.offset, frame: Frame::Plain(0) };
+        self.frames.0.iter().scan(before, |last, frame| {
+            *last = last.followed_by(*frame);
+            Some(*last)
+        })
+    }
+}
+
+/// What a quota is for: a folder's tree, a user or a group, as one number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Account {
+    Tree(u64),
+    User(u32),
+    Group(u32),
+}
+
+impl Account {
+    pub fn number(self) -> u64 {
+        match self {
+            Self::Tree(ino) => ino,
+            Self::User(uid) => 1 << INO_BITS | u64::from(uid),
+            Self::Group(gid) => 2 << INO_BITS | u64::from(gid),
+        }
+    }
+
+    pub fn of(number: u64) -> Self {
+        match number >> INO_BITS {
+            0 => Self::Tree(number),
+            1 => Self::User(number as u32),
+            _ => Self::Group(number as u32),
+        }
     }
 }

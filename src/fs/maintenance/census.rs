@@ -8,21 +8,24 @@ use std::sync::Arc;
 use flexfs::code::Spec;
 use itertools::Itertools;
 
+use super::ClassCensus;
 use super::span_index::{SpanIndex, SpanUsage};
 use crate::format::{DiskId, Role, Roster};
 use crate::lock::RankedMutex;
-use crate::store::{Candidate, Footprint, Purpose, Segment, Store, capacity_of};
+use crate::store::{Candidate, Class, Classes, Footprint, Kind, Policy, Segment, Store};
 
 pub struct Census {
     pub roster: Roster,
     /// The pool's code.
     pub spec: Spec,
+    pub classes: Arc<Classes>,
     pub candidates: Vec<Candidate>,
     /// The bytes of the shards on each disk that has any.
     pub shares: HashMap<DiskId, u64>,
     /// The bytes that files and snapshots need, and those that compaction could give back.
     pub used: u64,
     pub dead: u64,
+    pub used_by_policy: HashMap<Policy, u64>,
     pub spans_with_losses: BTreeSet<u64>,
     /// How many spans and segments it has been asked for.
     pub looked_at: Cell<usize>,
@@ -30,10 +33,11 @@ pub struct Census {
     pub(super) index: Arc<RankedMutex<SpanIndex>>,
 }
 
-/// The code that a segment under `own` is converted to. One that is wider than the disks are many
-/// keeps its width: the columns that lack a disk are a matter for repairs.
-pub fn target_of(own: &Spec, spec: &Spec, disks: usize) -> Spec {
-    spec.narrowed(disks.max(own.nodes()))
+/// The code that segments of a kind are converted to. One that is wider than its class has active
+/// disks keeps its width: the columns that lack a disk are a matter for repairs.
+pub fn target_of(kind: &Kind, classes: &Classes) -> Spec {
+    let disks = classes.active_in(&kind.class).len();
+    classes.spec_in(&kind.policy, &kind.class).narrowed(disks.max(kind.spec.nodes()))
 }
 
 impl Census {
@@ -70,25 +74,40 @@ impl Census {
 
     fn may_unpark(&self, footprint: &Footprint) -> bool {
         !footprint.carriers.is_empty()
-            && self.candidates.iter().any(|disk| !footprint.disks.contains(&disk.id))
+            && (self.candidates.iter())
+                .any(|it| it.class == footprint.kind.class && !footprint.disks.contains(&it.id))
     }
 
+    pub fn of_class(&self, class: &Class) -> ClassCensus<'_> {
+        ClassCensus::new(self, class)
+    }
+
+    /// Of the default class.
     pub fn active_disks(&self) -> usize {
-        self.roster.ids_with(Role::Active).len()
+        self.classes.active_in(&Class::DEFAULT).len()
     }
 
-    /// The segments that lack the pool's code, as wide as its active disks allow.
+    /// The segments that lack their policy's code, as wide as the active disks allow.
     pub fn unconverted(&self) -> Vec<Arc<Segment>> {
-        self.unconverted_to(&self.spec, self.active_disks())
+        self.unconverted_under(&self.classes)
     }
 
-    /// The same for any code and number of disks.
-    pub fn unconverted_to(&self, spec: &Spec, disks: usize) -> Vec<Arc<Segment>> {
+    /// The same for any codes and disks.
+    pub fn unconverted_under(&self, classes: &Classes) -> Vec<Arc<Segment>> {
         let Store { catalog, allocator, .. } = &*self.store;
-        let mut segments =
-            self.counted(catalog.coded_as(|its| *its != target_of(its, spec, disks)));
-        segments.retain(|it| !allocator.is_coded_as(it, &target_of(it.spec(), spec, disks)));
+        let mut segments = self.counted(catalog.of_kinds(|it| it.spec != target_of(it, classes)));
+        segments.retain(|it| !allocator.is_coded_as(it, &target_of(&Kind::of(it), classes)));
         segments
+    }
+
+    /// The segments that have spilled over from a class that `admits` admits for their policy.
+    pub fn spilled(&self, admits: impl Fn(&Policy) -> bool) -> Vec<Arc<Segment>> {
+        let is_elsewhere = |it: &Kind| it.class != self.classes.own_route(&it.policy).class;
+        self.counted(self.store.catalog.of_kinds(|it| is_elsewhere(it) && admits(&it.policy)))
+    }
+
+    pub fn policy_of(&self, span: u64) -> Policy {
+        self.store.catalog.policy_of(span).unwrap_or_default()
     }
 
     /// Those of these spans that are needed, each once, and the oldest first.
@@ -125,34 +144,5 @@ impl Census {
     pub fn has_columns_to_move(&self) -> bool {
         self.shares.keys().any(|id| self.role(*id) != Some(Role::Active))
             || self.store.catalog.has(|it| self.may_unpark(it))
-    }
-
-    /// Whether every active disk takes writes promptly, so that a new segment is as wide as any.
-    pub fn has_all_disks(&self) -> bool {
-        self.store.space.prompt_disks() >= self.active_disks()
-    }
-
-    /// Whether enough disks have the room for one rewrite after another at the best width.
-    pub fn has_room_to_rewrite(&self) -> bool {
-        let needed = 2 * self.store.space.max_shard_bytes();
-        let roomy = self.candidates.iter().filter(|it| it.room_bytes(Purpose::Job) > needed);
-        roomy.count() >= self.spec.narrowed(self.candidates.len()).nodes()
-    }
-
-    /// What these disks would hold under a code if everything were written anew.
-    pub fn capacity(&self, spec: &Spec, disks: &[Candidate]) -> u64 {
-        capacity_of(spec, disks, |disk| disk.fs_info.free_bytes + self.share(disk.id))
-    }
-
-    /// Whether the disks at hand can hold everything as well protected as the code demands, and
-    /// stay under 85% full.
-    pub fn fits_narrower(&self) -> bool {
-        self.bytes_over_the_limit() == Some(0)
-    }
-
-    /// How much would have to be deleted for that. None if the disks are too few.
-    pub fn bytes_over_the_limit(&self) -> Option<u64> {
-        let limit = || self.capacity(&self.spec, &self.candidates) / 100 * 85;
-        (self.candidates.len() > self.spec.tolerance()).then(|| self.used.saturating_sub(limit()))
     }
 }

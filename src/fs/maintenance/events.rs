@@ -28,6 +28,7 @@ pub enum EventKind {
     DamageFound,
     DataLost,
     SpaceLow,
+    ClassFull,
     WorkingCopyFailed,
     ReplicationFailed,
     Created,
@@ -67,6 +68,7 @@ impl EventKind {
                 | DamageFound
                 | DataLost
                 | SpaceLow
+                | ClassFull
                 | WorkingCopyFailed
                 | ReplicationFailed
         )

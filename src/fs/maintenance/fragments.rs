@@ -13,8 +13,9 @@ use itertools::Itertools;
 use super::moves::Version;
 use super::relocation::{EXTENTS_PER_PASS, extents_on};
 use super::{Moves, Relocator};
-use crate::format::{Extent, JobRow, Life, NEVER, Time, View};
+use crate::format::{Address, Extent, JobRow, Life, NEVER, Time, View};
 use crate::meta::{FileExtents, Meta, Tables};
+use crate::store::{Policy, Stretch};
 
 const REGION_BYTES: u64 = 256 << 20;
 /// A region is judged, and moved, in windows of at most this.
@@ -104,7 +105,8 @@ pub struct Defragmenter {
 
 /// What one task moves.
 struct Batch {
-    extents: Vec<Version>,
+    /// Each byte keeps its policy.
+    extents: HashMap<Policy, Vec<Version>>,
     room_bytes: u64,
     /// How many more extents it may look at.
     budget: usize,
@@ -148,7 +150,7 @@ impl Defragmenter {
         room_bytes: u64,
         copy: impl Fn(&Moves) -> io::Result<()>,
     ) -> io::Result<()> {
-        let mut batch = Batch { extents: Vec::new(), room_bytes, budget: EXTENTS_PER_PASS / 2 };
+        let mut batch = Batch { extents: HashMap::new(), room_bytes, budget: EXTENTS_PER_PASS / 2 };
         let (window_bytes, mut visited) = (WINDOW_BYTES.min(room_bytes), Vec::new());
         for mark in self.marks(REGIONS_PER_TASK)? {
             let mut left = Region::marked_by(&mark);
@@ -158,17 +160,22 @@ impl Defragmenter {
             {
                 let (extents, until) = self.window(region.ino, range.clone(), window_bytes)?;
                 (range.start, batch.budget) = (until, batch.budget.saturating_sub(extents.len()));
-                self.add_if_worth_it(&mut batch, extents, piece_bytes)?;
+                let policy_of = |it: &Extent| self.meta.store.catalog.policy_of(it.span);
+                for (policy, its) in extents.into_iter().into_group_map_by(policy_of) {
+                    policy.map_or(Ok(()), |it| {
+                        self.add_if_worth_it(&mut batch, (it, its), piece_bytes)
+                    })?;
+                }
             }
             let left = left.filter(|(_, range)| !range.is_empty());
             visited
                 .push((mark, left.map(|(region, range)| region.mark(range.start - region.start))));
         }
-        if !batch.extents.is_empty() {
-            batch.extents.sort_by_key(|(_, extent)| extent.address());
-            let moves = Moves::new(&batch.extents, u64::MAX, self.meta.store.allocator.new_id());
+        for (policy, mut extents) in batch.extents {
+            extents.sort_by_key(|(_, extent)| extent.address());
+            let moves = Moves::new(&extents, u64::MAX, self.meta.store.allocator.new_id(), policy);
             copy(&moves)?;
-            self.relocator.follow(&moves)?;
+            self.relocator.follow(&moves, |_| Ok(true))?;
         }
         for (mark, left) in visited.into_iter().filter(|(mark, left)| left.as_ref() != Some(mark)) {
             self.meta.with(|rows| match &left {
@@ -200,13 +207,21 @@ impl Defragmenter {
     fn add_if_worth_it(
         &self,
         batch: &mut Batch,
-        extents: Vec<Extent>,
+        (policy, extents): (Policy, Vec<Extent>),
         piece_bytes: u64,
     ) -> io::Result<()> {
         let store = &self.meta.store;
+        let is_stored = |stretch: &Stretch| {
+            let end = |(address, len): (Address, u64)| (address, address.offset + len);
+            stretch
+                .needs()
+                .map(end)
+                .is_some_and(|(it, end)| store.catalog.held_until(it, end) >= end)
+        };
         let is_movable = |it: &Extent| {
-            let end = it.offset + it.len();
-            it.len() < MAX_MOVED_BYTES && store.catalog.held_until(it.address(), end) >= end
+            let stretches =
+                || self.meta.with(|rows| rows.frames().stretches(store, (it.address(), it.len())));
+            it.len() < MAX_MOVED_BYTES && stretches().is_ok_and(|all| all.iter().all(is_stored))
         };
         let live = Life { born: 0, died: NEVER };
         let mut moved: Vec<Version> =
@@ -221,13 +236,13 @@ impl Defragmenter {
             }
         }
         moved.sort_by_key(|(_, extent)| extent.address());
-        let moves = Moves::new(&moved, u64::MAX, 0);
+        let moves = Moves::new(&moved, u64::MAX, 0, policy.clone());
         let mut sharers = extents_on(&self.meta, &moves)?;
         sharers.sort_by_key(|(life, extent)| (extent.ino, life.died, extent.start));
         batch.budget = batch.budget.saturating_sub(sharers.len().saturating_sub(moved.len()));
         if breaks(&moves.apply(&sharers)) + pieces / 2 <= breaks(&sharers) {
             batch.room_bytes -= bytes;
-            batch.extents.append(&mut moved);
+            batch.extents.entry(policy).or_default().append(&mut moved);
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use itertools::Itertools;
 
 use super::moves::Version;
 use super::relocation::extents_at;
-use crate::format::{Entry, Life, Loss, ROOT_INO, Snapshot, View};
+use crate::format::{Entry, Invariants, Life, Loss, ROOT_INO, Snapshot, View};
 use crate::fs::SNAPSHOTS_NAME;
 use crate::meta::Meta;
 use crate::store::{Lost, Segment};
@@ -61,9 +61,32 @@ impl Losses {
     }
 }
 
+/// Losses by the offsets that extents name, in their order. A compressed frame is lost whole.
+pub fn as_extents_see(meta: &Meta, losses: &[Loss]) -> io::Result<Vec<Loss>> {
+    let mut all = losses.to_vec();
+    for (span, losses) in
+        losses.iter().filter(|it| it.start < it.end).into_group_map_by(|it| it.span)
+    {
+        let (mut from, limit) = (Some(0), meta.store.tuning.batch_rows);
+        while let Some(start) = from {
+            let rows = meta.with(|rows| rows.frames().rows(span, start, limit))?;
+            from = rows.last().map(|last| last.start + 1);
+            for frame in rows.iter().filter(|row| row.is_plausible()).flat_map(|row| row.frames()) {
+                let hits = |it: &&&Loss| it.start < frame.stored().end && frame.offset < it.end;
+                let lost =
+                    losses.iter().filter(hits).map(|it| frame.depending_on(&(it.start..it.end)));
+                all.extend(lost.map(|lost| Loss { span, start: lost.start, end: lost.end }));
+            }
+        }
+    }
+    all.sort_by_key(|loss| (loss.span, loss.start));
+    Ok(all)
+}
+
 fn extents_in(meta: &Meta, losses: &[Loss]) -> io::Result<Vec<Version>> {
+    let losses = as_extents_see(meta, losses)?;
     let ranges = losses.iter().filter(|it| it.start < it.end).map(|it| (it.span, it.start..it.end));
-    extents_at(meta, ranges, usize::MAX, |_| true)
+    extents_at(meta, ranges, usize::MAX, |_| Ok(true))
 }
 
 /// The paths, from the top folder, of the files that have bytes in these losses.

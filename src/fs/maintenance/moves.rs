@@ -6,6 +6,7 @@ use std::ops::Range;
 use itertools::Itertools;
 
 use crate::format::{Address, Extent, Life, Loss};
+use crate::store::Policy;
 
 /// Looking through the extents in a gap this short is cheaper than another search.
 const MAX_GAP_BYTES: u64 = 64 << 10;
@@ -17,13 +18,14 @@ pub type Version = (Life, Extent);
 pub struct Move {
     pub from: Address,
     pub len: u64,
-    /// The offset in the new span.
+    /// How many bytes of the new span come before it.
     pub to: u64,
 }
 
 pub struct Moves {
-    /// The new one.
-    pub span: u64,
+    /// Of the new span.
+    pub start: Address,
+    pub policy: Policy,
     /// In the order of their sources, which do not overlap.
     pieces: Vec<Move>,
 }
@@ -70,7 +72,7 @@ pub fn without_losses<'a>(extents: &'a [Version], losses: &[Loss]) -> Cow<'a, [V
 
 impl Moves {
     /// Moves the first `max_bytes` that the extents cover to a span, in the order of their files.
-    pub fn new(extents: &[Version], max_bytes: u64, span: u64) -> Self {
+    pub fn new(extents: &[Version], max_bytes: u64, span: u64, policy: Policy) -> Self {
         let (mut stretches, mut left) = (stretches(extents), max_bytes);
         stretches.retain_mut(|(_, len)| {
             *len = left.min(*len);
@@ -85,7 +87,7 @@ impl Moves {
         };
         let mut pieces: Vec<Move> = stretches.into_iter().map(place).collect();
         pieces.sort_by_key(|piece| piece.from);
-        Self { span, pieces }
+        Self { start: policy.first_address(span), policy, pieces }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -139,8 +141,8 @@ impl Moves {
                 add(extent.within(&(at..range.start)));
                 let part = extent.within(&range);
                 add(Extent {
-                    span: self.span,
-                    offset: piece.to + (part.offset - piece.from.offset),
+                    span: self.start.span,
+                    offset: self.start.offset + piece.to + (part.offset - piece.from.offset),
                     ..part
                 });
                 at = range.end;
@@ -164,7 +166,7 @@ mod tests {
     }
 
     fn rewritten(mut rows: Vec<Version>, max_bytes: u64) -> (u64, Vec<Version>) {
-        let moves = Moves::new(&rows, max_bytes, 9);
+        let moves = Moves::new(&rows, max_bytes, 9, Policy::DEFAULT);
         rows.sort_by_key(|(_, extent)| (extent.ino, extent.start));
         (moves.bytes(), moves.apply(&rows))
     }
@@ -185,7 +187,8 @@ mod tests {
     fn lost_bytes_stay_where_they_are_and_the_rest_moves() {
         let rows = extents(&[(2, 0, 10, 1, 100), (3, 0, 5, 1, 110)]);
         let losses = [(104, 106), (112, 200)].map(|(start, end)| Loss { span: 1, start, end });
-        let moved = Moves::new(&without_losses(&rows, &losses), 100, 9).apply(&rows);
+        let moved =
+            Moves::new(&without_losses(&rows, &losses), 100, 9, Policy::DEFAULT).apply(&rows);
         let first = [(2, 0, 4, 9, 0), (2, 4, 2, 1, 104), (2, 6, 4, 9, 4)];
         assert_eq!(moved, extents(&[&first[..], &[(3, 0, 2, 9, 8), (3, 2, 3, 1, 112)]].concat()));
     }

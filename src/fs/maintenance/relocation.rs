@@ -4,12 +4,13 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Moves;
+use super::losses::as_extents_see;
 use super::moves::{Version, without_losses};
-use crate::format::{Extent, Loss, MAX_SPAN_OFFSET};
+use super::{Move, Moves};
+use crate::format::{Extent, FramesRow, Loss, MAX_SPAN_OFFSET, PolicyRow, View};
 use crate::fs::Syncer;
 use crate::meta::{AddressCursor, Meta};
-use crate::store::Segment;
+use crate::store::{Segment, Store, Stretch};
 
 /// How many extents one pass holds in memory.
 pub const EXTENTS_PER_PASS: usize = 128 << 10;
@@ -22,6 +23,7 @@ pub struct Relocator {
 
 impl Relocator {
     /// Moves all that is used of these closed spans, but for their losses, a new span at a time.
+    /// They have one policy, and the copy keeps it.
     /// `copy` makes each durable, and puts it in the catalog, before any extent names it.
     pub fn move_out(
         &self,
@@ -29,26 +31,59 @@ impl Relocator {
         losses: &[Loss],
         copy: impl Fn(&Moves) -> io::Result<()>,
     ) -> io::Result<()> {
-        let allocator = &self.meta.store.allocator;
+        let Store { allocator, catalog, .. } = &*self.meta.store;
+        let policy = spans.iter().find_map(|span| catalog.policy_of(*span)).unwrap_or_default();
+        let (losses, max_bytes) =
+            (as_extents_see(&self.meta, losses)?, allocator.max_span_bytes(&policy));
         loop {
             let whole = spans.iter().map(|span| (*span, 0..MAX_SPAN_OFFSET));
-            let extents = extents_at(&self.meta, whole, EXTENTS_PER_PASS, |_| true)?;
-            let readable = without_losses(&extents, losses);
+            let extents = extents_at(&self.meta, whole, EXTENTS_PER_PASS, |_| Ok(true))?;
+            let readable = without_losses(&extents, &losses);
             if readable.is_empty() {
                 return Ok(());
             }
-            let moves = Moves::new(&readable, allocator.max_span_bytes(), allocator.new_id());
+            let moves = Moves::new(&readable, max_bytes, allocator.new_id(), policy.clone());
             copy(&moves)?;
             self.repoint(&moves, extents)?;
-            self.follow(&moves)?;
+            self.follow(&moves, |_| Ok(true))?;
         }
     }
 
-    /// Points every extent on bytes that were copied at the copy, and commits. Users may split and
-    /// clone them meanwhile.
-    pub(super) fn follow(&self, moves: &Moves) -> io::Result<()> {
-        while self.repoint(moves, extents_on(&self.meta, moves)?)? {}
-        Ok(self.syncer.commit()?)
+    /// Where the bytes of some pieces are to be had, in their order.
+    pub fn locate(&self, pieces: &[Move]) -> io::Result<Vec<Stretch>> {
+        let (store, mut all) = (&self.meta.store, Vec::with_capacity(pieces.len()));
+        for some in pieces.chunks(store.tuning.batch_rows) {
+            all.append(&mut self.meta.with(|rows| {
+                let mut its = Vec::new();
+                some.iter()
+                    .try_for_each(|it| rows.frames().locate(store, (it.from, it.len), &mut its))?;
+                io::Result::Ok(its)
+            })?);
+        }
+        Ok(all)
+    }
+
+    /// For a copy whose segments are in the catalog. They go when its span does.
+    pub fn record_frames(&self, frames: &[FramesRow]) -> io::Result<()> {
+        frames.chunks(self.meta.store.tuning.batch_rows).try_for_each(|some| {
+            self.meta.with(|rows| some.iter().try_for_each(|row| rows.put(row.clone())))
+        })
+    }
+
+    /// Points the extents on bytes that were copied at the copy, in the files that `admits` admits,
+    /// and commits. Users may split and clone them meanwhile.
+    pub(super) fn follow(
+        &self,
+        moves: &Moves,
+        mut admits: impl FnMut(u64) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        loop {
+            let is_due = |it: &Extent| Ok(moves.touches(it) && admits(it.ino)?);
+            let extents = extents_at(&self.meta, moves.sources(), EXTENTS_PER_PASS, is_due)?;
+            if !self.repoint(moves, extents)? {
+                return Ok(self.syncer.commit()?);
+            }
+        }
     }
 
     /// Points those of the extents at the copy that are still as given. Returns whether any of them
@@ -102,6 +137,12 @@ impl Relocator {
                 if !tails.is_empty() {
                     return tails.iter().try_for_each(|tail| rows.delete(tail)).map(|()| None);
                 }
+                let frames = rows.frames().rows(span, 0, store.tuning.batch_rows)?;
+                if !frames.is_empty() {
+                    return frames.iter().try_for_each(|row| rows.delete(row)).map(|()| None);
+                }
+                rows.get::<PolicyRow>(View::LIVE, &(span,))?
+                    .map_or(Ok(()), |row| rows.delete(&row))?;
                 rows.losses_in(span)?.iter().try_for_each(|loss| rows.delete(loss))?;
                 let segments = store.catalog.of_span(span);
                 store.catalog.replace(&segments, &[]);
@@ -116,7 +157,7 @@ impl Relocator {
 
 /// A pass's worth of the extents that lie on what is moved.
 pub fn extents_on(meta: &Meta, moves: &Moves) -> io::Result<Vec<Version>> {
-    extents_at(meta, moves.sources(), EXTENTS_PER_PASS, |extent| moves.touches(extent))
+    extents_at(meta, moves.sources(), EXTENTS_PER_PASS, |extent| Ok(moves.touches(extent)))
 }
 
 /// About `limit` extents of any generation that reach into these offsets of these spans, and that
@@ -125,14 +166,16 @@ pub fn extents_at(
     meta: &Meta,
     ranges: impl Iterator<Item = (u64, Range<u64>)>,
     limit: usize,
-    admits: impl Fn(&Extent) -> bool,
+    mut admits: impl FnMut(&Extent) -> io::Result<bool>,
 ) -> io::Result<Vec<Version>> {
     let (mut found, batch) = (Vec::new(), meta.store.tuning.batch_rows);
     for (span, offsets) in ranges {
         let mut cursor = AddressCursor::new(span, offsets);
         while !cursor.is_done() && found.len() < limit {
             let some = meta.with(|rows| rows.extents().at_addresses(&mut cursor, batch))?;
-            found.extend(some.into_iter().filter(|(_, extent)| admits(extent)));
+            for version in some {
+                found.extend(admits(&version.1)?.then_some(version));
+            }
         }
     }
     found.sort_unstable_by_key(|(life, it)| (it.address(), it.ino, life.died, it.end));

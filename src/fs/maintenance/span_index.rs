@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use crate::meta::Usage;
+use crate::store::Policy;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct SpanUsage {
@@ -10,7 +11,7 @@ pub struct SpanUsage {
     /// Of its segments.
     pub length: u64,
     pub usage: Usage,
-    /// So many of its bytes are needed. In an open span, the backlog can make this too high.
+    /// So many of those bytes are needed. In an open span, the backlog can make this too high.
     pub used: u64,
     pub is_open: bool,
 }
@@ -33,6 +34,9 @@ impl SpanUsage {
 #[derive(Default)]
 pub struct SpanIndex {
     spans: HashMap<u64, SpanUsage>,
+    /// Of the spans that have another than the default one, and what they use under each.
+    policies: HashMap<u64, Policy>,
+    pub used_by_policy: HashMap<Policy, u64>,
     /// Nothing tells when these close, so they are looked at each time.
     pub open: BTreeSet<u64>,
     unneeded: BTreeSet<u64>,
@@ -42,13 +46,17 @@ pub struct SpanIndex {
 
 impl SpanIndex {
     /// One of no length is forgotten.
-    pub fn set(&mut self, span: SpanUsage) {
+    pub fn set(&mut self, span: SpanUsage, policy: Policy) {
         let id = span.id;
         if let Some(old) = self.spans.remove(&id) {
             self.open.remove(&id);
             self.unneeded.remove(&id);
             self.by_dead_percent.remove(&(old.dead_percent(), id));
             self.by_length.remove(&(old.length, id));
+            if let Some(policy) = self.policies.remove(&id) {
+                let used = self.used_by_policy.remove(&policy).unwrap_or(0) - old.used;
+                self.used_by_policy.extend((used > 0).then_some((policy, used)));
+            }
         }
         if span.length == 0 {
             return;
@@ -58,6 +66,10 @@ impl SpanIndex {
             self.by_length.insert((span.length, id));
         } else {
             self.unneeded.insert(id);
+        }
+        if !policy.is_default() {
+            *self.used_by_policy.entry(policy.clone()).or_default() += span.used;
+            self.policies.insert(id, policy);
         }
         self.spans.insert(id, span);
     }

@@ -14,9 +14,10 @@ use crate::format::Loss;
 use crate::fs::tx::Transactions;
 use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::meta::Meta;
-use crate::store::Store;
+use crate::store::{Policy, Store};
 
-/// Users' bytes, but for `parity_bytes` and `parked_bytes`.
+/// Users' bytes before parity, but for `parity_bytes` and `parked_bytes`. The first four count them
+/// as they were written, and the others as they are stored.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Space {
     /// Bytes that clones share count once for each.
@@ -29,6 +30,11 @@ pub struct Space {
     /// What `fallocate` has set aside, and has not been written yet.
     #[serde(default)]
     pub reserved_bytes: u64,
+    /// The live and held bytes that are under compression, and how much less than that they take.
+    #[serde(default)]
+    pub compressed_bytes: u64,
+    #[serde(default)]
+    pub saved_bytes: u64,
     pub reclaimable_bytes: u64,
     /// What the shards take beyond their payload.
     pub parity_bytes: u64,
@@ -43,7 +49,7 @@ pub struct Space {
 impl Space {
     /// What files and snapshots take, with each byte counted once.
     pub fn used_bytes(&self) -> u64 {
-        self.live_bytes - self.shared_bytes + self.snapshot_bytes
+        (self.live_bytes - self.shared_bytes + self.snapshot_bytes).saturating_sub(self.saved_bytes)
     }
 
     /// The pool's size.
@@ -65,9 +71,14 @@ impl SpaceUsage {
 
     pub fn census(&self) -> io::Result<Census> {
         self.update_index();
+        let mut used_by_policy = self.index.lock().used_by_policy.clone();
         let (store, space) = (self.meta.store.clone(), self.totals());
         let losses = self.meta.with(|rows| rows.all::<Loss>())?;
+        let rest = space.used_bytes().saturating_sub(used_by_policy.values().sum());
+        used_by_policy.insert(Policy::DEFAULT, rest);
         Ok(Census {
+            classes: store.space.classes(),
+            used_by_policy,
             roster: self.meta.roster(),
             spec: store.spec(),
             candidates: store.space.candidates(),
@@ -95,31 +106,42 @@ impl SpaceUsage {
             let usages =
                 self.meta.totals(|rows| some.iter().map(|it| rows.usage(it.0)).collect_vec());
             for (&(id, is_open), usage) in some.iter().zip(usages) {
-                let length = catalog.of_span(id).iter().map(|segment| segment.length).sum();
-                let used = (usage.used() + unpublished.get(&id).unwrap_or(&0)).min(length);
-                index.set(SpanUsage { id, length, usage, used, is_open });
+                let segments = catalog.of_span(id);
+                let length = segments.iter().map(|segment| segment.length).sum();
+                let used = usage.used() - usage.savings().saved_bytes;
+                let used = (used + unpublished.get(&id).unwrap_or(&0)).min(length);
+                let policy = segments.first().map(|it| it.policy.clone()).unwrap_or_default();
+                index.set(SpanUsage { id, length, usage, used, is_open }, policy);
             }
         }
     }
 
     /// Quick, and never waits for a disk. It leaves `parity_bytes` out.
     pub fn totals(&self) -> Space {
+        self.totals_for(&Policy::DEFAULT)
+    }
+
+    /// The same, with the free bytes as data of some policy would find them.
+    pub fn totals_for(&self, policy: &Policy) -> Space {
         let Store { catalog, space, .. } = &*self.meta.store;
         // In this order, bytes that are written meanwhile never seem dead.
         let stored = catalog.payload_bytes() + *space.backlog_bytes.lock();
-        let (usage, files, unpublished) = self
-            .meta
-            .totals(|rows| (rows.total_usage(), rows.inode_count(), self.unpublished_bytes()));
-        let reclaimable_bytes = stored.saturating_sub(usage.used() + unpublished);
+        let (usage, savings, files, unpublished) = self.meta.totals(|rows| {
+            (rows.total_usage(), rows.savings(), rows.inode_count(), self.unpublished_bytes())
+        });
+        let needed = usage.used().saturating_sub(savings.saved_bytes) + unpublished;
+        let reclaimable_bytes = stored.saturating_sub(needed);
         Space {
             live_bytes: usage.mapped + unpublished,
             shared_bytes: usage.mapped.saturating_sub(usage.live),
             snapshot_bytes: usage.held,
             reserved_bytes: space.reserved_bytes.load(Relaxed),
+            compressed_bytes: savings.compressed_bytes,
+            saved_bytes: savings.saved_bytes,
             reclaimable_bytes,
             parity_bytes: 0,
             parked_bytes: catalog.parked_bytes(),
-            free_bytes: space.available_bytes() + reclaimable_bytes,
+            free_bytes: space.available_for(policy) + space.worth_to(policy, reclaimable_bytes),
             files,
         }
     }

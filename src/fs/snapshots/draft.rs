@@ -120,7 +120,7 @@ impl<'a> Draft<'a> {
         self.edit_range(ino, range.clone(), |tx, inode, left| {
             let end = tx.punch(inode, left.clone())?;
             let part = bytes.part(left.start - range.start, end - left.start);
-            tx.keep_tail(&part)?;
+            tx.keep(&part)?;
             tx.map(inode, Extent::new(ino, left.start, part.len, part.address)).map(|_| end)
         })
     }

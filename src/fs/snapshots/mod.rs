@@ -35,7 +35,7 @@ pub use rollback::{require_in_snapshot, roll_back};
 pub use schedule::{Schedule, TIMED};
 pub use send::{Sender, Sending};
 pub use transfers::{FolderState, Receiving, Transfers, Unfinished};
-pub use tree::shown;
+pub use tree::{Tree, shown};
 
 use super::names::is_valid_name;
 use super::tx::Tx;

@@ -12,6 +12,7 @@ use super::{Hold, lock, refuse};
 use crate::buffer::Buffer;
 use crate::format::stream::{FileRef, Frame, Header, Place, Record};
 use crate::format::{Transfer, encode};
+use crate::fs::settings::Settings;
 use crate::fs::{Error, Fs, Result};
 use crate::store::Placed;
 
@@ -38,6 +39,10 @@ pub struct Receiver<'a> {
     start: Place,
     /// The key of the item that is coming.
     item: Option<u64>,
+    /// Its size, if the stream has said that.
+    size: Option<u64>,
+    /// Of the folder. Bytes for a folder below that has others follow them later.
+    settings: Settings,
     queue: VecDeque<Waiting>,
     waiting_bytes: usize,
     unsaved_records: usize,
@@ -52,8 +57,12 @@ impl<'a> Receiver<'a> {
         let (start, importer) = (transfer.reached, Importer::new(draft, transfer)?);
         let (item, queue, waiting_bytes, unsaved_records, is_over) = Default::default();
         importer.save()?;
+        let folder = importer.transfer.settled_folder();
+        let in_effect = fs.txs.step(|tx| Ok(tx.state.rules.in_folder(tx.tables, folder)?))?;
         Ok(Self {
             fs,
+            size: None,
+            settings: in_effect.settings.clone(),
             importer,
             start,
             item,
@@ -81,7 +90,9 @@ impl<'a> Receiver<'a> {
             if self.item >= Some(key) || key == Place::END.item {
                 return self.check(Err(Error::Refused("its items are out of order".into())));
             }
-            self.item = Some(key);
+            (self.item, self.size) = (Some(key), None);
+        } else if let Record::Attributes(attributes) = &record {
+            self.size = Some(attributes.size);
         }
         let offset = match (&record, &data) {
             (Record::Write { offset }, Some(data)) => offset.saturating_add(data.len() as u64 - 1),
@@ -99,7 +110,10 @@ impl<'a> Receiver<'a> {
         ) {
             self.fs.require_room(1)?;
         }
-        let append = |data: Buffer| self.fs.append(&data, Some(self.stream()), 0);
+        let size = self.size.unwrap_or(u64::MAX);
+        let stream = Some(self.stream()).filter(|_| !self.settings.keeps_apart(size));
+        let append =
+            |data: Buffer| self.fs.append(&data, &self.settings.for_writes(size), stream, 0);
         let bytes = data.map(append).transpose()?.unwrap_or_default();
         let weight = size_of::<Waiting>() + encode(&record).len();
         self.queue.push_back(Waiting { record, bytes, weight });

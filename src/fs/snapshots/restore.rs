@@ -142,7 +142,8 @@ fn carry_out(fs: &Fs, outdated: &Outdated) -> Result<RoaringTreemap> {
             fs.txs.move_fence(|state| state.fence = Fence::Around(inodes.clone()));
         }
         let may_revive = fs.meta.with(|rows| may_revive(rows, view))?;
-        let mut restore = Restore { fs, trees, may_revive, outdated, unused: &mut unused };
+        let marked = RoaringTreemap::new();
+        let mut restore = Restore { fs, trees, may_revive, outdated, unused: &mut unused, marked };
         inodes.iter().try_for_each(|ino| restore.inode(ino))?;
         fs.txs.step(|tx| {
             tx.tables.delete(&intent(view))?;
@@ -172,6 +173,8 @@ struct Restore<'a> {
     may_revive: bool,
     outdated: &'a Outdated,
     unused: &'a mut RoaringTreemap,
+    /// The folders that have been marked as misplaced, or lie in one that has.
+    marked: RoaringTreemap,
 }
 
 impl Restore<'_> {
@@ -205,6 +208,8 @@ impl Restore<'_> {
             ranges.try_for_each(|range| self.bytes(&wanted, range))?;
         }
         let xattrs = self.trees.xattrs((Some(ino), ino))?;
+        let has_moved = live.as_ref().is_none_or(|it| it.links == 0 || it.parent != wanted.parent);
+        let may_be_misplaced = if wanted.is_folder() { has_moved } else { wanted.allocated > 0 };
         self.step(|tx| {
             for (name, value) in xattrs.iter().cloned() {
                 match value {
@@ -219,11 +224,19 @@ impl Restore<'_> {
                 inode.epoch = live.epoch.wrapping_add(if is_dead { REVIVAL } else { 0 });
             }
             self.put(tx, inode)?;
+            if may_be_misplaced && tx.state.rules.are_on {
+                tx.state.rules.forget_cached();
+                if !tx.tables.home_of(&wanted)?.is_some_and(|home| self.marked.contains(home)) {
+                    tx.mark_misplaced(ino)?;
+                }
+            }
             tx.state.orphans.remove(&ino);
             tx.state.beliefs.taken_away.remove(&ino);
             tx.state.beliefs.resized.extend((is_cached && kind == libc::S_IFREG).then_some(ino));
             Ok(())
-        })
+        })?;
+        self.marked.extend((wanted.is_folder() && has_moved).then_some(ino));
+        Ok(())
     }
 
     /// A file that is open keeps its bytes, as if it had been unlinked.

@@ -18,8 +18,11 @@ use crate::format::{
     DraftRow, Inode, MAX_INO, Packed, Purpose, PurposeRow, Snapshot, Source, Transfer, View,
 };
 use crate::fs::names::is_valid_name;
+use crate::fs::settings::SettingsEditor;
 use crate::fs::tx::Tx;
 use crate::fs::{Error, Fs, MAX_NAME_BYTES, Node, Outdated, Result};
+use crate::text::Bytes;
+use roaring::RoaringTreemap;
 
 pub struct Receiving<'a> {
     /// From the pool's top.
@@ -234,7 +237,9 @@ fn require_free(tx: &Tx, name: &[u8]) -> Result<()> {
 /// Decides on the restore of a draft that is complete. All live inodes are fenced.
 pub(super) fn accept(draft: Draft, transfer: &Transfer, outdated: &Outdated) -> Result<()> {
     require_unchanged(draft, transfer)?;
-    require_room_for(draft.fs, draft.view, &draft.edited()?)?;
+    let edited = draft.edited()?;
+    require_room_for(draft.fs, draft.view, &edited)?;
+    require_quotas(draft, transfer, &edited)?;
     let name = split(&transfer.folder).1;
     draft.fs.txs.step(|tx| {
         require_free(tx, &transfer.name)?;
@@ -250,6 +255,27 @@ pub(super) fn accept(draft: Draft, transfer: &Transfer, outdated: &Outdated) -> 
     if transfer.is_top_new {
         outdated.add_name(transfer.parent, name);
         outdated.nodes.lock().push(Node(transfer.parent));
+    }
+    Ok(())
+}
+
+/// Fails unless the quotas over a transfer's folder have room for what it adds.
+fn require_quotas(draft: Draft, transfer: &Transfer, edited: &RoaringTreemap) -> Result<()> {
+    let quotas = SettingsEditor(draft.fs).quotas_over(transfer.settled_folder())?;
+    let Some(free) = quotas.iter().map(|quota| quota.free_bytes()).min() else { return Ok(()) };
+    let mut bytes = [0, 0];
+    for ino in edited {
+        for (view, bytes) in [View::LIVE, draft.view].into_iter().zip(&mut bytes) {
+            let inode = draft.fs.meta.with(|rows| rows.get::<Inode>(view, &(ino,)))?;
+            *bytes += inode.map_or(0, |it| it.allocated);
+        }
+    }
+    if bytes[1].saturating_sub(bytes[0]) > free {
+        refuse!(
+            "it adds {}, and a quota leaves {}\n  Raise the quota, and send it again.",
+            Bytes(bytes[1] - bytes[0]),
+            Bytes(free)
+        );
     }
     Ok(())
 }

@@ -7,7 +7,6 @@ use itertools::Itertools;
 
 use super::SegmentEditor;
 use crate::format::{Address, Features, Layout};
-use crate::fs::target_of;
 use crate::jobs::scheduler::Throttle;
 use crate::store::{Segment, changed_layout, report_short_shards, write_lower_layers};
 
@@ -16,12 +15,16 @@ pub struct LayerChanger {
 }
 
 impl LayerChanger {
-    /// A segment at rest, and the description that the pool's code asks for now, if that has the
+    /// A segment at rest, and the description that its policy asks for now, if that has the
     /// same first files.
     fn look_up(&self, start: Address) -> io::Result<Option<(Arc<Segment>, Layout)>> {
         let store = &self.editor.store;
         let Some(segment) = self.editor.at_rest(start)? else { return Ok(None) };
-        let target = target_of(segment.spec(), &store.spec(), 0);
+        let target = store
+            .space
+            .classes()
+            .spec_in(&segment.policy, &segment.class)
+            .narrowed(segment.spec().nodes());
         Ok(changed_layout(&store.allocator, &segment, &target).map(|layout| (segment, layout)))
     }
 
@@ -55,13 +58,16 @@ impl LayerChanger {
         errors.pop().map_or(Ok(()), Err)
     }
 
-    /// Reads the data once, and writes the lower layers that the pool's code has.
+    /// Reads the data once, and writes the lower layers that its code is to have.
     pub fn add(&self, start: Address, throttle: &Throttle) -> io::Result<()> {
         let SegmentEditor { store, fs, .. } = &*self.editor;
         let found = self.look_up(start)?.filter(|(_, layout)| layout.second_file_sectors() > 0);
         let Some((segment, layout)) = found else { return Ok(()) };
         let changed = segment.with_layout(layout);
-        if !store.space.can_grow_by(changed.stored_bytes().saturating_sub(segment.stored_bytes())) {
+        if !store.space.can_grow_by(
+            &segment.class,
+            changed.stored_bytes().saturating_sub(segment.stored_bytes()),
+        ) {
             let why = "the pool has no room for a further layer";
             return Err(io::Error::new(io::ErrorKind::StorageFull, why));
         }

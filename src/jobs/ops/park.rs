@@ -43,8 +43,13 @@ impl Parker {
         if columns.is_empty() {
             return Ok(());
         }
-        let bytes = parking_bytes(store, &segment, columns.len(), store.space.candidates().len());
-        if !store.space.can_grow_by(bytes.unwrap_or(0)) {
+        let bytes = parking_bytes(
+            store,
+            &segment,
+            columns.len(),
+            store.space.candidates_in(&segment.class).len(),
+        );
+        if !store.space.can_grow_by(&segment.class, bytes.unwrap_or(0)) {
             let why = "the pool has no room to park a column";
             return Err(io::Error::new(io::ErrorKind::StorageFull, why));
         }

@@ -26,7 +26,9 @@ pub struct Rebuilder {
 /// The disks that could take one of a segment's columns, emptiest first.
 pub fn targets_for(segment: &Segment, candidates: &[Candidate]) -> Vec<DiskId> {
     let is_fit = |disk: &&Candidate| {
-        !segment.disks.contains(&disk.id) && disk.room_bytes(Purpose::Job) >= segment.shard_bytes()
+        disk.class == segment.class
+            && !segment.disks.contains(&disk.id)
+            && disk.room_bytes(Purpose::Job) >= segment.shard_bytes()
     };
     let fit = candidates.iter().filter(is_fit);
     fit.sorted_by_key(|disk| Reverse(disk.fs_info.free_bytes)).map(|disk| disk.id).collect()

@@ -3,20 +3,19 @@
 //! The copy is durable before any extent names it, and the old spans go only once none names them.
 
 use std::collections::HashSet;
-use std::io::{self, Write};
+use std::io;
 use std::sync::Arc;
 
-use flexfs::code::Spec;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
 use crate::buffer::Buffer;
-use crate::format::{Address, Loss};
+use crate::format::Loss;
 use crate::fs::{Maintenance, Move, Moves, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::drop_spans::DropSpans;
 use crate::jobs::scheduler::{Task, Throttle};
-use crate::store::{Footprint, Purpose, Segment, SegmentStream, Store, read_scattered};
+use crate::store::{Footprint, Segment, SpanWriter, Store, Stretch};
 
 pub struct Rewriter {
     pub store: Arc<Store>,
@@ -27,7 +26,7 @@ pub struct Rewriter {
 }
 
 impl Rewriter {
-    /// Copies what is alive in some spans to new ones, and drops them.
+    /// Copies what is alive in some spans of one policy to new ones, and drops them.
     pub fn task(self: &Arc<Self>, job: JobName, spans: &[SpanUsage]) -> Task {
         let ids: Vec<u64> = spans.iter().map(|span| span.id).collect();
         let (bytes, this) = (spans.iter().map(|span| span.used).sum(), self.clone());
@@ -55,58 +54,73 @@ impl Rewriter {
 
     /// Writes the new span, and puts it in the catalog.
     pub fn copy(&self, job: JobName, moves: &Moves, throttle: &Throttle) -> io::Result<()> {
-        let (store, bytes, start) =
-            (&self.store, moves.bytes(), Address { span: moves.span, offset: 0 });
-        let mut stream =
-            SegmentStream::begin(&store.allocator, start, &store.spec(), bytes, Purpose::Job)?;
+        let (store, bytes) = (&self.store, moves.bytes());
         let spans: Vec<u64> = moves.sources().map(|(span, _)| span).dedup().collect();
-        self.require_improvement(&spans, stream.spec(), bytes, job)?;
+        let approve = |new: &Segment, bytes| self.require_improvement(&spans, new, bytes, job);
+        let mut writer =
+            SpanWriter::begin(store, (moves.start.span, &moves.policy), bytes, &approve)?;
         let mut pieces = moves.pieces().into_iter().peekable();
         let window_bytes = store.stripes.memory.job_window_bytes();
         for at in (0..bytes).step_by(window_bytes as usize) {
             let mut window = Buffer::dirty((bytes - at).min(window_bytes) as usize);
-            let (mut rest, mut reads) = (&mut window[..], Vec::new());
-            while let Some(Move { from, len, .. }) = pieces.peek_mut().filter(|_| !rest.is_empty())
-            {
-                let (into, after) = rest.split_at_mut(rest.len().min(*len as usize));
-                let count = into.len() as u64;
-                reads.push((*from, into));
-                (*from, *len, rest) = (from.plus(count), *len - count, after);
+            let (mut left, mut some) = (window.len() as u64, Vec::new());
+            while let Some(piece) = pieces.peek_mut().filter(|_| left > 0) {
+                let len = piece.len.min(left);
+                some.push(Move { len, ..*piece });
+                (piece.from, piece.len, left) = (piece.from.plus(len), piece.len - len, left - len);
                 pieces.next_if(|piece| piece.len == 0);
             }
-            read_scattered(&store.stripes, &store.catalog, reads)?;
-            stream.write_all(&window)?;
+            let (stretches, mut rest) = (self.fs.relocator.locate(&some)?, &mut window[..]);
+            let with_room =
+                |it| (it, rest.split_off_mut(..Stretch::len(it) as usize).expect("it fits"));
+            store.reader.read_in_bulk(stretches.iter().map(with_room).collect())?;
+            writer.write(&window)?;
             throttle.done(window.len() as u64)?;
         }
-        store.catalog.install(stream.finish()?);
-        self.fresh.lock().insert(moves.span);
-        Ok(())
+        let written = writer.finish()?;
+        store.catalog.replace(&[], &written.segments);
+        self.fresh.lock().insert(moves.start.span);
+        self.fs.relocator.record_frames(&written.frames)
     }
 
     /// The disks at hand may allow only a code that protects less, or that wastes the gain.
     fn require_improvement(
         &self,
         spans: &[u64],
-        new: &Spec,
+        new: &Segment,
         bytes: u64,
         job: JobName,
     ) -> io::Result<()> {
         let old: Vec<_> = spans.iter().flat_map(|span| self.store.catalog.of_span(*span)).collect();
-        let roster = self.fs.durable.roster();
+        let (roster, own) =
+            (self.fs.durable.roster(), self.store.space.classes().own_route(&new.policy));
         // Columns on disks that may come back count.
         let protection = |segment: &Segment| {
             let may_return = |disk| roster.member(disk).is_some_and(|it| it.is_at_path);
             Footprint::of(segment).margin(&may_return).max(0) as usize
         };
+        // Bytes that are in no segment yet have their copies in the journal.
+        let is_open = spans.iter().any(|span| self.store.spans.is_open(*span));
         let needed = old.iter().map(|segment| protection(segment)).max().unwrap_or(0);
-        if new.tolerance() < needed.min(self.store.spec().tolerance()) {
+        if new.spec().tolerance()
+            < if is_open { usize::MAX } else { needed }.min(own.spec.tolerance())
+        {
             return Err(io::Error::other("too few disks take writes to protect a copy as well"));
         }
         let freed: f64 = old.iter().map(|it| it.stored_bytes() as f64).sum();
-        if job == JobName::Compact && bytes as f64 / new.rate() > freed {
+        let is_in_place = old.iter().all(|it| it.class == new.class);
+        if job == JobName::Compact && is_in_place && bytes as f64 / new.spec().rate() > freed {
             return Err(io::Error::other(
                 "too few disks have room for a copy that takes less space",
             ));
+        }
+        // It would otherwise be copied again and again.
+        let is_in_vain = || {
+            old.iter().all(|it| it.policy == new.policy && it.class == new.class)
+                && spans.iter().all(|span| self.fresh.lock().contains(span))
+        };
+        if job == JobName::Convert && new.class != own.class && is_in_vain() {
+            return Err(io::Error::other(format!("the class {} takes no copy", own.class)));
         }
         Ok(())
     }

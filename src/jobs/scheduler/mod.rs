@@ -25,7 +25,7 @@ pub use throttle::Throttle;
 use crate::format::Role;
 use crate::fs::{Census, EventKind, Maintenance};
 use crate::lock::RankedMutex;
-use crate::store::Store;
+use crate::store::{Kind, Store};
 use crate::text::Bytes;
 use plan::Plan;
 
@@ -101,7 +101,11 @@ impl Scheduler {
     pub fn finish(&self, name: JobName) -> io::Result<()> {
         let step = || {
             // Segments that were written while disks were out may be too narrow to be safe.
-            let widens = || self.fs.durable.can_lose() < self.store.spec().tolerance() as isize;
+            let widens = || {
+                let Store { damage, catalog, space, .. } = &*self.store;
+                let wanted = |it: &Kind| space.classes().own_route(&it.policy).spec.tolerance();
+                damage.margins(catalog).iter().any(|(kind, margin)| *margin < wanted(kind) as isize)
+            };
             let converts = || name == JobName::Repair && widens();
             // A segment keeps its layers until its damage is mended.
             let Store { damage, catalog, .. } = &*self.store;

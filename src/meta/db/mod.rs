@@ -3,8 +3,10 @@
 mod draft;
 mod extents;
 mod file;
+mod frames;
 mod health;
 mod inode_cache;
+mod ledger;
 mod loader;
 pub mod pages;
 mod queries;

@@ -8,11 +8,13 @@ use rusqlite::{OptionalExtension, Params, params, params_from_iter};
 
 use super::Tables;
 use super::extents::ExtentIndex;
+use super::frames::FrameIndex;
 use super::schema::primary_key;
 use crate::format::{
-    Entry, EventRow, Inode, JobRow, Life, Loss, NEVER, Packed, Reservation, Roster, RosterRow, Sql,
-    Table, Tail, View, Xattr,
+    Entry, EventRow, Inode, JobRow, Life, Loss, NEVER, Packed, PolicyRow, Reservation, Roster,
+    RosterRow, Sql, Table, Tail, View, Xattr,
 };
+use crate::store::Policy;
 
 /// Offsets in files end where SQLite's integers do, as they do for the kernel.
 pub(super) fn signed(number: u64) -> i64 {
@@ -71,6 +73,51 @@ impl Tables {
 
     pub fn extents(&self) -> ExtentIndex<'_> {
         ExtentIndex(self)
+    }
+
+    pub fn frames(&self) -> FrameIndex<'_> {
+        FrameIndex(self)
+    }
+
+    /// The folder whose settings and quotas a live file falls under: the oldest in which it has a
+    /// name, or for an orphan the one that it was last in.
+    pub fn home_of(&self, file: &Inode) -> io::Result<Option<u64>> {
+        if file.links == 0 {
+            return Ok(Some(file.parent).filter(|parent| *parent != 0));
+        }
+        let sql =
+            "SELECT parent FROM entries INDEXED BY entries_by_inode WHERE ino = ? AND died = ?
+            ORDER BY parent LIMIT 1";
+        Ok(self.number(sql, params![signed(file.ino), NEVER])?.map(|parent| parent as u64))
+    }
+
+    /// Whether any generation has it.
+    pub fn has_inode(&self, ino: u64) -> io::Result<bool> {
+        Ok(self.number("SELECT 1 FROM inodes WHERE ino = ?", [signed(ino)])?.is_some())
+    }
+
+    pub fn has_tail(&self, span: u64, end: u64) -> io::Result<bool> {
+        let sql = "SELECT 1 FROM tails WHERE span = ? AND end = ?";
+        Ok(self.number(sql, [span, end].map(signed))?.is_some())
+    }
+
+    /// All that is set aside for a file.
+    pub fn reserved_bytes(&self, ino: u64) -> io::Result<u64> {
+        let sql = "SELECT coalesce(sum(end - start), 0) FROM reservations WHERE ino = ?";
+        Ok(self.number(sql, [signed(ino)])?.unwrap_or(0) as u64)
+    }
+
+    pub fn policy_of(&self, span: u64) -> io::Result<Policy> {
+        self.get::<PolicyRow>(View::LIVE, &(span,))?
+            .map_or(Ok(Policy::DEFAULT), |it| Policy::of(&it))
+    }
+
+    /// Comes with a span's first segment or tail.
+    pub fn record_policy(&mut self, span: u64, policy: &Policy) -> io::Result<()> {
+        if policy.is_default() || self.get::<PolicyRow>(View::LIVE, &(span,))?.is_some() {
+            return Ok(());
+        }
+        policy.row(span).map_or(Ok(()), |row| self.put(row))
     }
 
     /// Some of a folder's entries in their order, from a cookie on, and the cookie at which there

@@ -5,7 +5,7 @@ use std::io;
 
 use itertools::Itertools;
 
-use crate::format::{Extent, NEVER, Table, Tail, Visitor, Xattr, for_each_table};
+use crate::format::{Extent, FramesRow, NEVER, Table, Tail, Visitor, Xattr, for_each_table};
 
 /// "flex", in SQLite's header.
 pub const APPLICATION_ID: u32 = 0x666C_6578;
@@ -47,7 +47,9 @@ pub fn statements() -> io::Result<String> {
         CREATE INDEX extents_by_address ON extents (span, {size_class}, offset);
         CREATE INDEX orphans ON inodes (ino) WHERE links = 0 AND died = {NEVER};
         CREATE TABLE coverage (span, offset, live, dead, PRIMARY KEY (span, offset)) WITHOUT ROWID;
-        CREATE TABLE usage (span INTEGER PRIMARY KEY, extents, mapped, live, held);
+        CREATE TABLE usage (span INTEGER PRIMARY KEY, extents, mapped, live, held, framed, packed);
+        CREATE TABLE balances (account INTEGER PRIMARY KEY, parent, bytes);
+        CREATE INDEX loose_balances ON balances (account) WHERE parent = -1;
         CREATE TABLE stamp (stamp);
         PRAGMA application_id = {APPLICATION_ID}"
     ))
@@ -59,7 +61,11 @@ impl Visitor for CreateTables {
     fn visit<T: Table>(&mut self) -> io::Result<()> {
         let (name, columns, key) = (T::NAME, T::COLUMNS.join(", "), primary_key::<T>().join(", "));
         // Without a rowid, SQLite copies a whole row for each comparison of keys.
-        let rowid = if [Tail::NAME, Xattr::NAME].contains(&name) { "" } else { "WITHOUT ROWID" };
+        let rowid = if [Tail::NAME, Xattr::NAME, FramesRow::NAME].contains(&name) {
+            ""
+        } else {
+            "WITHOUT ROWID"
+        };
         self.0 += &format!(
             "CREATE TABLE {name} ({columns}, born, died, sum, PRIMARY KEY ({key})) {rowid};"
         );

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::format::{Position, encode, sector};
 
 /// Raised whenever the SQL changes; a copy of another version is rebuilt.
-const SQL_VERSION: u64 = 5;
+const SQL_VERSION: u64 = 6;
 
 /// What follows from the rows, and is kept up to date with them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -18,14 +18,15 @@ use uuid::Uuid;
 use super::Totals;
 use super::draft::RowEditor;
 use super::inode_cache::InodeCache;
+use super::ledger::{Balances, Effect, Ledger};
 use super::pages::{PageFile, Pages};
 use super::schema;
 use super::stamp::Stamp;
 use super::stored_row::{row_sum, scan, stored_values};
-use super::usage::{Usage, UsageTable};
+use super::usage::{Savings, Usage, UsageTable};
 use crate::format::{
-    Apply, Change, Counters, DraftRow, Extent, Inode, Life, NEVER, Packed, Position, Snapshot, Sql,
-    Table, Time, Transfer, View, weight,
+    Apply, Change, Counters, DraftRow, Extent, FramesRow, Inode, Life, NEVER, Packed, Position,
+    QuotaRow, Snapshot, Sql, Table, Time, Transfer, View, weight,
 };
 
 /// The kernel caches the file too. A savepoint writes all of this while it holds the tables.
@@ -41,6 +42,7 @@ pub struct Tables {
     is_damaged: Cell<bool>,
     pub(in crate::meta) totals: Totals,
     usage: UsageTable,
+    pub(super) balances: Balances,
     inode_cache: InodeCache,
     pub(in crate::meta) counters: Counters,
     /// The generations of the snapshots, of the drafts, and those before drafts.
@@ -74,6 +76,7 @@ impl Tables {
         let mut tables = Self::on(file)?;
         tables.totals = Totals::read(&tables.db).ok_or_else(|| tables.failed("it is outdated"))?;
         tables.usage = tables.checked(UsageTable::load(&tables.db))?;
+        tables.balances = tables.checked(Balances::load(&tables.db))?;
         Ok(tables)
     }
 
@@ -87,6 +90,7 @@ impl Tables {
             is_damaged: Cell::new(false),
             totals: Totals::default(),
             usage: UsageTable::default(),
+            balances: Balances::default(),
             inode_cache: InodeCache::default(),
             counters: Counters { id: 0, next_ino: 0, generation: 0 },
             pinned: BTreeSet::new(),
@@ -105,6 +109,9 @@ impl Tables {
         self.pinned = self.all::<Snapshot>()?.iter().map(|snapshot| snapshot.generation).collect();
         let drafts = self.all::<DraftRow>()?.into_iter().map(|draft| draft.generation);
         self.pinned.extend(drafts.flat_map(|draft| [draft.saturating_sub(1), draft]));
+        if !self.all::<QuotaRow>()?.is_empty() {
+            while !self.ledger().count_some(SETTLED_PER_STEP)? {}
+        }
         self.settle(usize::MAX).map(drop)
     }
 
@@ -180,7 +187,7 @@ impl Tables {
     pub(in crate::meta) fn flush(&mut self, pool: Uuid, confirmed: Position) -> io::Result<()> {
         self.atomically(|tables| {
             tables.settle(usize::MAX)?;
-            let saved = tables.usage.save(&tables.db);
+            let saved = tables.usage.save(&tables.db).and(tables.balances.save(&tables.db));
             tables.checked(saved)?;
             tables.checked(Stamp { pool, confirmed }.write(tables.totals, &tables.db))?;
             tables.execute("COMMIT; BEGIN")
@@ -203,6 +210,14 @@ impl Tables {
 
     pub fn total_usage(&self) -> Usage {
         self.usage.total
+    }
+
+    pub fn savings(&self) -> Savings {
+        self.usage.savings
+    }
+
+    pub fn ledger(&mut self) -> Ledger<'_> {
+        Ledger(self)
     }
 
     /// The spans whose usage has changed since they were last taken out of this set.
@@ -378,7 +393,18 @@ impl Tables {
         add(&mut self.totals.inodes, u64::from(row.is::<Inode>() && !life.is_over()));
         if let Some(extent) = row.downcast_ref::<Extent>() {
             self.usage.count(life, extent, sign);
+        } else if let Some(frames) = row.downcast_ref::<FramesRow>() {
+            self.usage.count_frames(frames, sign);
         }
+    }
+
+    fn foresee<T: Table>(
+        &mut self,
+        died: u32,
+        old: Option<&T>,
+        new: Option<&T>,
+    ) -> io::Result<Effect> {
+        if died == NEVER { self.ledger().foresee(old, new) } else { Ok(Effect::default()) }
     }
 
     /// The row of a key that died in a generation.
@@ -444,19 +470,21 @@ impl Tables {
 impl Apply for Tables {
     fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<()> {
         let old = self.version::<T>(life.died, &row.key())?;
+        let effect = self.foresee(life.died, old.as_ref().map(|it| &it.1), Some(row))?;
         let (sum, bytes) = row_sum(life, row);
         self.run(T::REPLACE, stored_values(life, row, sum))?;
         self.count(life, row, (sum, bytes), 1);
         self.inode_cache.note(life, row);
         old.iter().for_each(|(life, old)| self.count(*life, old, row_sum(*life, old), -1));
-        Ok(())
+        self.ledger().book(effect)
     }
 
     fn erase_row<T: Table>(&mut self, died: u32, key: &T::Key) -> io::Result<bool> {
         let Some((life, old)) = self.version::<T>(died, key)? else { return Ok(false) };
+        let effect = self.foresee(died, Some(&old), None)?;
         self.inode_cache.forget::<T>(key);
         self.run(T::DELETE, T::key_values(key).chain([died.into()]))?;
         self.count(life, &old, row_sum(life, &old), -1);
-        Ok(true)
+        self.ledger().book(effect).map(|()| true)
     }
 }

@@ -10,7 +10,7 @@ use std::ops::Range;
 use itertools::{EitherOrBoth, Itertools};
 use rusqlite::{Connection, Params, Result, Row};
 
-use crate::format::{Address, Extent, Invariants, Life};
+use crate::format::{Address, Extent, FramesRow, Invariants, Life};
 
 /// One query settles at most so many boundaries.
 const MAX_RUN: usize = 256;
@@ -26,11 +26,34 @@ pub struct Usage {
     pub live: u64,
     /// The bytes that only extents of snapshots cover.
     pub held: u64,
+    /// The bytes in its frames, used or not, and what those frames take.
+    framed: u64,
+    packed: u64,
+}
+
+/// The bytes in use that lie in compressed spans, and how much less than that they take.
+#[derive(Clone, Copy, Default)]
+pub struct Savings {
+    pub compressed_bytes: u64,
+    pub saved_bytes: u64,
 }
 
 impl Usage {
     pub fn used(&self) -> u64 {
         self.live + self.held
+    }
+
+    /// Of one span. Its dead bytes are taken to have shrunk as much as the others.
+    pub fn savings(&self) -> Savings {
+        let compressed_bytes = self.live.wrapping_add(self.held).min(self.framed);
+        let saved =
+            u128::from(compressed_bytes) * u128::from(self.framed.saturating_sub(self.packed));
+        Savings { compressed_bytes, saved_bytes: (saved / u128::from(self.framed.max(1))) as u64 }
+    }
+
+    fn counts(&mut self) -> [&mut u64; 6] {
+        let Self { extents, mapped, live, held, framed, packed } = self;
+        [extents, mapped, live, held, framed, packed]
     }
 }
 
@@ -46,6 +69,7 @@ fn plus(one: Counts, other: Counts) -> Counts {
 pub struct UsageTable {
     spans: HashMap<u64, Usage>,
     pub total: Usage,
+    pub savings: Savings,
     /// By how much the counts from each address on have changed, and are not settled yet.
     unsettled: BTreeMap<Address, Counts>,
     unsaved: HashSet<u64>,
@@ -66,12 +90,13 @@ impl UsageTable {
 
     /// All changes must be settled.
     pub fn save(&mut self, db: &Connection) -> Result<()> {
-        let mut replace = db.prepare_cached("REPLACE INTO usage VALUES (?, ?, ?, ?, ?)")?;
+        let mut replace = db.prepare_cached("REPLACE INTO usage VALUES (?, ?, ?, ?, ?, ?, ?)")?;
         let mut delete = db.prepare_cached("DELETE FROM usage WHERE span = ?")?;
         for span in std::mem::take(&mut self.unsaved) {
             match self.spans.get(&span) {
-                Some(&Usage { extents, mapped, live, held }) => {
-                    replace.execute([span, extents, mapped, live, held].map(|it| it as i64))?
+                Some(&Usage { extents, mapped, live, held, framed, packed }) => {
+                    let values = [span, extents, mapped, live, held, framed, packed];
+                    replace.execute(values.map(|it| it as i64))?
                 }
                 None => delete.execute([span as i64])?,
             };
@@ -83,13 +108,18 @@ impl UsageTable {
         self.spans.get(&span).copied().unwrap_or_default()
     }
 
-    fn add(&mut self, span: u64, amounts: [i64; 4]) {
+    fn add(&mut self, span: u64, amounts: [i64; 6]) {
         let usage = self.spans.entry(span).or_default();
-        for Usage { extents, mapped, live, held } in [&mut *usage, &mut self.total] {
-            for (count, amount) in [extents, mapped, live, held].into_iter().zip(amounts) {
+        let before = usage.savings();
+        for counts in [usage.counts(), self.total.counts()] {
+            for (count, amount) in counts.into_iter().zip(amounts) {
                 *count = count.wrapping_add_signed(amount);
             }
         }
+        let (after, all) = (usage.savings(), &mut self.savings);
+        all.compressed_bytes =
+            all.compressed_bytes - before.compressed_bytes + after.compressed_bytes;
+        all.saved_bytes = all.saved_bytes - before.saved_bytes + after.saved_bytes;
         if *usage == Usage::default() {
             self.spans.remove(&span);
         }
@@ -101,9 +131,19 @@ impl UsageTable {
     pub fn count(&mut self, life: Life, extent: &Extent, sign: i64) {
         let len = if extent.is_plausible() { extent.len() } else { 0 };
         let change = if life.is_over() { [0, sign] } else { [sign, 0] };
-        self.add(extent.span, [sign, change[0] * len as i64, 0, 0]);
+        self.add(extent.span, [sign, change[0] * len as i64, 0, 0, 0, 0]);
         self.shift(extent.address(), change);
         self.shift(extent.address().plus(len), change.map(|it| -it));
+    }
+
+    /// The same for a row of frames.
+    pub fn count_frames(&mut self, row: &FramesRow, sign: i64) {
+        let frames = row.frames.0.iter();
+        let [framed, packed] = [
+            frames.clone().map(|it| it.len()).sum::<u64>(),
+            frames.map(|it| it.stored_len()).sum(),
+        ];
+        self.add(row.span, [0, 0, 0, 0, sign * framed as i64, sign * packed as i64]);
     }
 
     fn shift(&mut self, from: Address, by: Counts) {
@@ -172,7 +212,7 @@ impl UsageTable {
             }
             (new, at, cost) = (plus(old, carry), offset, cost + 1);
         }
-        self.add(span, [0, 0, gain[0], gain[1]]);
+        self.add(span, [0, 0, gain[0], gain[1], 0, 0]);
         Ok(cost)
     }
 }

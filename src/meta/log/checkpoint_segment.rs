@@ -14,7 +14,8 @@ use crate::format::{
 };
 use crate::meta::db::{Loader, Totals, row_sum, scan};
 use crate::store::{
-    IMPATIENT_ATTEMPTS, Purpose, Segment, SegmentStream, ShardFile, Store, read_segment,
+    Class, IMPATIENT_ATTEMPTS, Policy, Purpose, Segment, SegmentStream, ShardFile, Store, Target,
+    read_segment,
 };
 
 /// The longest row is a tail, and those are cut to half of this.
@@ -132,7 +133,8 @@ fn begin(store: &Arc<Store>, bytes: u64) -> io::Result<SegmentStream> {
         let spec = format!("mds:n={columns},k={}", columns - tolerance);
         let spec: Spec = spec.parse().map_err(io::Error::other)?;
         let start = Address { span: store.allocator.new_id(), offset: 0 };
-        SegmentStream::begin(&store.allocator, start, &spec, bytes, Purpose::Checkpoint)
+        let target = Target::only(Policy::DEFAULT, Class::DEFAULT, spec);
+        SegmentStream::begin(&store.allocator, start, &target, bytes, Purpose::Checkpoint)
     };
     begin(usual_tolerance(columns, least)).or_else(|_| begin(least))
 }

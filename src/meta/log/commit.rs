@@ -118,7 +118,7 @@ impl Log {
             if left == 0 {
                 return Ok(false);
             }
-            let Some((segment, parked)) = segment else {
+            let Some((segment, parked, policy)) = segment else {
                 left -= 1;
                 record_parked(tables, id, &[])?;
                 let row = tables.get::<SegmentRow>(View::LIVE, &(id,))?;
@@ -132,6 +132,7 @@ impl Log {
             }
             left -= 1;
             record_parked(tables, id, parked)?;
+            tables.record_policy(segment.start.span, policy)?;
             tables.put(SegmentRow { id, segment: Packed(segment.clone()) }).map(|()| true)
         })
     }

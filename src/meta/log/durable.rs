@@ -149,12 +149,18 @@ impl Durable {
 
     /// How many more disks can go, whichever they are, before data is lost or a mount fails.
     pub fn can_lose(&self) -> isize {
-        let Store { disks, catalog, damage, .. } = &*self.store;
+        let Store { catalog, damage, space, .. } = &*self.store;
+        let (classes, roster) = (space.classes(), self.roster());
+        let voters = roster.voters().filter(|it| classes.of(it.id).is_default()).count();
+        let code = classes.spec.narrowed(voters).tolerance() as isize;
+        damage.margins(catalog).into_values().fold(self.metadata_can_lose().min(code), isize::min)
+    }
+
+    /// The same for the metadata alone.
+    pub fn metadata_can_lose(&self) -> isize {
+        let disks = &self.store.disks;
         let (quorum, (checkpoints, records)) = (disks.quorum(), self.margins());
         let present = quorum.voters.iter().filter(|id| disks.is_present(**id)).count() as isize;
-        let voters = self.state.lock().roster.voters().count();
-        let code = self.store.spec().narrowed(voters).tolerance() as isize;
-        let metadata = checkpoints.min(records).min(present - quorum.to_read() as isize);
-        metadata.min(code).min(damage.least_margin(catalog))
+        checkpoints.min(records).min(present - quorum.to_read() as isize)
     }
 }

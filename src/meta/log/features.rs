@@ -31,7 +31,8 @@ pub fn record_features(log: &Log, names: &[&str]) -> io::Result<()> {
 /// and nothing is stored that takes [`Features::ADMIN_ROWS`].
 pub fn adopt_features(log: &Log) -> io::Result<()> {
     let allocator = &log.store.allocator;
-    if allocator.catalog.code(&log.store.spec())?.layers().len() == 1 {
+    let may_have_others = log.durable.features().has(Features::FOLDER_SETTINGS);
+    if allocator.catalog.code(&log.store.spec())?.layers().len() == 1 && !may_have_others {
         return record_features(log, &[Features::ADMIN_ROWS]);
     }
     record_features(log, &[Features::ADMIN_ROWS, Features::SPLIT_SHARDS])?;

@@ -8,11 +8,13 @@ use std::sync::Arc;
 use super::{Discovery, Refusal};
 use crate::disk::{Disks, Membership, Quorum};
 use crate::format::{
-    Checkpoints, DiskId, ParkedRow, Position, Role, Roster, SegmentRow, Tail, pool_seed,
+    Checkpoints, ClassRow, DiskId, ParkedRow, PolicyRow, Position, Role, Roster, SegmentRow, Tail,
+    pool_seed,
 };
 use crate::meta::db::{DbFile, Inspection, build_tables};
 use crate::meta::log::{History, Source};
 use crate::meta::{Tables, fsck};
+use crate::store::Policy;
 use crate::store::{Segment, Store, Tuning};
 
 /// A mount says so much of what it has mended.
@@ -211,7 +213,7 @@ fn resume(
     // What the mount reads next must not turn out damaged when it is too late to rebuild.
     let mut read_essentials = || {
         tables.load_counters()?;
-        tables.all::<ParkedRow>()?;
+        tables.all::<ParkedRow>().and(tables.all::<ClassRow>()).and(tables.all::<PolicyRow>())?;
         tables.roster().and(tables.all::<SegmentRow>()).and(tables.all::<Tail>())
     };
     read_essentials().or(Err(DAMAGED))?;
@@ -236,13 +238,18 @@ fn fill(
 
 /// Returns how many a salvage had to leave out.
 fn load_segments(tables: &mut Tables, store: &Store, is_strict: bool) -> io::Result<usize> {
-    let mut left_out = 0;
+    store.space.set_classes(&tables.all::<ClassRow>()?);
+    let (classes, mut left_out) = (store.space.classes(), 0);
+    let policies = tables.all::<PolicyRow>()?.into_iter().map(|row| (row.span, row));
+    let policies: HashMap<_, _> = policies.collect();
     let mut parked: HashMap<_, _> =
         tables.all::<ParkedRow>()?.into_iter().map(|row| (row.id, row)).collect();
     for row in tables.all::<SegmentRow>()? {
         let parked = parked.remove(&row.id);
         let columns = parked.as_ref().map(|it| it.columns.0.clone()).unwrap_or_default();
-        match store.catalog.load_with_parked((row.segment.0.clone(), columns)) {
+        let info = row.segment.0.clone();
+        let policy = policies.get(&info.start.span).map_or(Ok(Policy::DEFAULT), Policy::of);
+        match policy.and_then(|it| store.catalog.load_with_parked((info, columns, it), &classes)) {
             Err(error) if !is_strict => {
                 log::warn!("segment {:016x} is left out: {error}", row.id);
                 tables.delete(&row)?;

@@ -80,9 +80,10 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
             .and_then(|()| meta.retry_after_rebuild(first_commit));
         begun.map_err(Refusal::Unwritable)?;
     }
-    for (_, tails) in &tails.into_iter().chunk_by(|tail| tail.span) {
+    for (span, tails) in &tails.into_iter().chunk_by(|tail| tail.span) {
         let pieces: Vec<_> = tails.map(|tail| (tail.address(), tail.bytes.into_vec())).collect();
-        meta.store.appender.adopt(&pieces, may_write).map_err(Refusal::Unwritable)?;
+        let policy = meta.with(|rows| rows.policy_of(span)).map_err(Refusal::MetadataLost)?;
+        meta.store.appender.adopt(&pieces, policy, may_write).map_err(Refusal::Unwritable)?;
     }
     Ok(meta)
 }

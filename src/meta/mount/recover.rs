@@ -6,7 +6,7 @@ use super::create::start_history;
 use super::load::{Loaded, State};
 use super::{Access, Discovery, OpenOptions, Refusal};
 use crate::disk::{Quorum, random_id};
-use crate::format::{Member, Position, Roster};
+use crate::format::{ClassRow, Member, Position, Roster};
 use crate::meta::db::{copy, scratch_tables};
 use crate::store::Tuning;
 
@@ -76,6 +76,11 @@ impl Recovery {
         let carry_out = || {
             // The rows may be the working copy, which is to stay as it is until this is done.
             let mut tables = copy(&tables, scratch_tables()?)?;
+            for class in tables.all::<ClassRow>()? {
+                if class.disks.0.iter().all(|disk| self.roster.member(*disk).is_none()) {
+                    tables.delete(&class)?;
+                }
+            }
             tables.set_roster(self.roster)?;
             let epoch = discovery.root.epoch.max(history.newest.epoch).max(head.epoch) + EPOCH_LEAP;
             let number = head.number.max(history.newest.number).max(discovery.root.mark.number) + 1;

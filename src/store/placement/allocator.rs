@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use flexfs::code::{Code, Spec};
+use itertools::Itertools;
 
 use super::capacity::efficiency;
 use super::space::min_width;
-use super::{Candidate, FreeSpace, Purpose};
+use super::{Candidate, Class, FreeSpace, Policy, Purpose, Route, routes_at_hand};
 use crate::format::{CHECKPOINT_ID_BIT, Layout, sector};
 use crate::store::catalog::Catalog;
 use crate::store::{Segment, Tuning};
@@ -36,7 +37,20 @@ impl Sizing {
     }
 }
 
+/// What a new segment is for, and where it may go, the best first. A checkpoint goes to all classes.
+pub struct Target {
+    pub policy: Policy,
+    pub routes: Vec<Route>,
+}
+
+impl Target {
+    pub fn only(policy: Policy, class: Class, spec: Spec) -> Self {
+        Self { policy, routes: vec![Route { class, spec }] }
+    }
+}
+
 pub struct Placement {
+    pub route: Route,
     pub layout: Layout,
     /// By column.
     pub disks: Vec<Candidate>,
@@ -85,20 +99,21 @@ impl Allocator {
 
     /// How long a span may get: one segment's worth, and a small part of all that is stored, since
     /// a span and its copy exist side by side while it is compacted.
-    pub fn max_span_bytes(&self) -> u64 {
+    pub fn max_span_bytes(&self, policy: &Policy) -> u64 {
         let share = (self.catalog.payload_bytes() / SPANS_PER_POOL).max(SMALL_POOLS_SPAN_BYTES);
-        share.min(self.segment_bytes()).max(self.min_span_bytes)
+        share.min(self.segment_bytes(policy)).max(self.min_span_bytes)
     }
 
     /// The same for a stream's span. On hard disks, each further shard costs several seeks whenever
     /// it is written, read, scrubbed or rebuilt.
-    pub fn max_stream_span_bytes(&self) -> u64 {
-        self.max_span_bytes().max(if self.space.disks.seek() { self.segment_bytes() } else { 0 })
+    pub fn max_stream_span_bytes(&self, policy: &Policy) -> u64 {
+        let least = if self.space.disks.seek() { self.segment_bytes(policy) } else { 0 };
+        self.max_span_bytes(policy).max(least)
     }
 
     /// What the longest segment holds.
-    fn segment_bytes(&self) -> u64 {
-        let spec = self.space.spec_at_hand();
+    fn segment_bytes(&self, policy: &Policy) -> u64 {
+        let spec = self.space.spec_at_hand(policy);
         ((self.space.max_shard_bytes() * spec.nodes() as u64) as f64 * efficiency(&spec)) as u64
     }
 
@@ -137,20 +152,61 @@ impl Allocator {
         segment.spec() == spec || fitted().is_ok_and(|it| it.code.spec() == segment.spec())
     }
 
-    /// The widest form of `spec` that the disks have room for: for its length if that is known,
-    /// and else for one stripe.
-    pub fn place(&self, spec: &Spec, sizing: Sizing, purpose: Purpose) -> io::Result<Placement> {
+    pub fn target(&self, policy: &Policy) -> Target {
+        Target { policy: policy.clone(), routes: self.space.classes().routes(policy) }
+    }
+
+    /// On the first route that has room.
+    pub fn place(
+        &self,
+        target: &Target,
+        sizing: Sizing,
+        purpose: Purpose,
+    ) -> io::Result<Placement> {
         let candidates = self.space.with_a_quorum(match purpose {
             // It may have been given the reserves since the disks were found full.
             Purpose::Checkpoint => FreeSpace::candidates_even_if_full,
             _ => FreeSpace::candidates,
         });
-        let Some(mut candidates) = candidates else {
+        let Some(candidates) = candidates else {
             return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "too many disks are away"));
         };
+        if target.routes.len() > 1 {
+            // No class gives of its reserves while another has room.
+            let is_full = |route: &&Route| self.space.room_on(route) < sizing.bytes().unwrap_or(1);
+            for route in routes_at_hand(&target.routes, &candidates).sorted_by_key(is_full) {
+                let disks = route.class.among(&candidates);
+                if let Ok(placement) = self.place_on(target, route, disks, sizing, purpose) {
+                    return Ok(placement);
+                }
+            }
+        }
+        let own = &target.routes[0];
+        let disks = match purpose {
+            Purpose::Checkpoint => candidates,
+            _ => own.class.among(&candidates),
+        };
+        if disks.is_empty() {
+            let why = format!("no disk of the class {} takes writes", own.class);
+            return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, why));
+        }
+        self.place_on(target, own, disks, sizing, purpose)
+    }
+
+    /// The widest form of a route's code that the disks have room for: for the segment's length if
+    /// that is known, and else for one stripe.
+    fn place_on(
+        &self,
+        Target { policy, .. }: &Target,
+        route: &Route,
+        mut candidates: Vec<Candidate>,
+        sizing: Sizing,
+        purpose: Purpose,
+    ) -> io::Result<Placement> {
+        let spec = &route.spec;
         if purpose == Purpose::Job {
             // The room that accepted writes were promised is not to be had.
-            let spec = self.space.spec().narrowed(candidates.len().max(1));
+            let spec = spec.narrowed(candidates.len());
             let promised =
                 *self.space.backlog_bytes.lock() as f64 / efficiency(&spec) / spec.nodes() as f64;
             for it in &mut candidates {
@@ -170,8 +226,8 @@ impl Allocator {
             && (late <= spec.tolerance() || prompt.len() >= spec.nodes())
             && prompt.len() > spec.tolerance() + spec.spare_cells()
             && (purpose == Purpose::Checkpoint
-                || self.space.available_bytes() > self.max_span_bytes())
-            && let Ok(placement) = self.place_among(&prompt, spec, sizing, purpose, turn)
+                || self.space.available_for(policy) > self.max_span_bytes(policy))
+            && let Ok(placement) = self.place_among(&prompt, route, sizing, purpose, turn)
         {
             return Ok(placement);
         }
@@ -187,23 +243,23 @@ impl Allocator {
         if quick.len() < candidates.len()
             && slow_writers.len() <= spec.tolerance()
             && quick.len() > spec.tolerance() + spec.spare_cells() + 1
-            && self.space.available_bytes() > 8 * self.max_span_bytes()
-            && let Ok(placement) = self.place_among(&quick, spec, sizing, purpose, turn)
+            && self.space.available_for(policy) > 8 * self.max_span_bytes(policy)
+            && let Ok(placement) = self.place_among(&quick, route, sizing, purpose, turn)
         {
             return Ok(placement);
         }
-        self.place_among(&candidates, spec, sizing, purpose, turn)
+        self.place_among(&candidates, route, sizing, purpose, turn)
     }
 
     fn place_among(
         &self,
         candidates: &[Candidate],
-        spec: &Spec,
+        route: &Route,
         sizing: Sizing,
         purpose: Purpose,
         turn: u64,
     ) -> io::Result<Placement> {
-        let widest = candidates.len().min(spec.nodes());
+        let (spec, widest) = (&route.spec, candidates.len().min(route.spec.nodes()));
         for width in (min_width(spec, candidates.len())..=widest).rev() {
             let narrowed = spec.narrowed(width);
             let layout = match sizing {
@@ -219,7 +275,7 @@ impl Allocator {
             if disks.len() == layout.columns() {
                 // The data columns move from segment to segment, so that all disks serve reads.
                 disks.sort_by_key(|it| sector::seed(&[it.id.0, turn]));
-                return Ok(Placement { layout, disks });
+                return Ok(Placement { route: route.clone(), layout, disks });
             }
         }
         Err(io::Error::new(ErrorKind::StorageFull, "too few disks have room for a segment"))

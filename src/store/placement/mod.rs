@@ -2,7 +2,11 @@
 
 mod allocator;
 mod capacity;
+mod classes;
+mod policy;
 mod space;
 
-pub use allocator::{Allocator, Placement, Sizing, check_code};
-pub use space::{Candidate, FreeSpace, Purpose, capacity_of};
+pub use allocator::{Allocator, Placement, Sizing, Target, check_code};
+pub use classes::{Classes, Route};
+pub use policy::{Class, Policy};
+pub use space::{Candidate, FreeSpace, Purpose, capacity_of, routes_at_hand};

@@ -1,14 +1,17 @@
 //! The disks that take new shards, the room that they have, and who has been promised some of it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crossbeam::atomic::AtomicCell;
 use flexfs::code::Spec;
 use parking_lot::{Mutex, RwLock};
 
 use super::capacity::{efficiency, payload_capacity};
+use super::{Class, Classes, Policy, Route};
 use crate::disk::{Disk, Disks, Fault, FsInfo};
-use crate::format::DiskId;
+use crate::format::{ClassRow, DiskId};
 
 /// A shard is at most this part of its disk, so that reclaiming one segment needs little room.
 const SHARDS_PER_DISK: u64 = 128;
@@ -32,6 +35,7 @@ pub enum Purpose {
 pub struct Candidate {
     pub id: DiskId,
     pub disk: Arc<Disk>,
+    pub class: Class,
     /// Its share of its file system, which other disks of the pool may lie on too.
     pub fs_info: FsInfo,
     /// Its shard of a full checkpoint.
@@ -56,21 +60,36 @@ impl Candidate {
     }
 }
 
+/// What the disks can take under one policy, as of the last look at their free space.
+#[derive(Clone, Copy, Default)]
+struct Capacity {
+    bytes: u64,
+    /// The same with some of the disks' reserves. It makes up for the padding and the metadata that
+    /// writes into reserved room bring with them.
+    deep_bytes: u64,
+    efficiency: f64,
+}
+
+#[derive(Default)]
+struct LastLook {
+    candidates: Vec<Candidate>,
+    usual: Capacity,
+    /// Of the other policies that have been asked about since.
+    others: HashMap<Policy, Capacity>,
+}
+
 pub struct FreeSpace {
     pub disks: Arc<Disks>,
-    /// The code of new segments.
-    pub spec: RwLock<Spec>,
+    classes: RwLock<Arc<Classes>>,
     /// Accepted writes that are not durable yet.
     pub backlog_bytes: Mutex<u64>,
     /// What the rewrites and checkpoints under way will take.
     pub claimed_bytes: AtomicU64,
     /// What `fallocate` has set aside, and has not been written yet.
     pub reserved_bytes: AtomicU64,
-    /// What the disks can take, as of the last look at their free space.
-    capacity_bytes: AtomicU64,
-    /// The same with some of the disks' reserves. It makes up for the padding and the metadata that
-    /// writes into reserved room bring with them.
-    deep_capacity_bytes: AtomicU64,
+    /// That of the costliest code that the backlog may be waiting for.
+    backlog_efficiency: AtomicCell<f64>,
+    last_look: Mutex<LastLook>,
     smallest_disk_bytes: AtomicU64,
     checkpoint_bytes: AtomicU64,
     max_shard_bytes: u64,
@@ -80,12 +99,12 @@ impl FreeSpace {
     pub fn new(disks: Arc<Disks>, spec: Spec, max_shard_bytes: u64) -> Self {
         Self {
             disks,
-            spec: spec.into(),
+            classes: Arc::new(Classes::new(spec, Vec::new(), &[])).into(),
             backlog_bytes: 0.into(),
             claimed_bytes: 0.into(),
             reserved_bytes: 0.into(),
-            capacity_bytes: 0.into(),
-            deep_capacity_bytes: 0.into(),
+            backlog_efficiency: 1.0.into(),
+            last_look: Mutex::default(),
             smallest_disk_bytes: 0.into(),
             checkpoint_bytes: 0.into(),
             max_shard_bytes,
@@ -93,12 +112,32 @@ impl FreeSpace {
     }
 
     pub fn spec(&self) -> Spec {
-        self.spec.read().clone()
+        self.classes.read().spec.clone()
     }
 
-    /// The pool's code, as wide as the candidates allow.
-    pub fn spec_at_hand(&self) -> Spec {
-        self.spec().narrowed(self.candidates().len().max(1))
+    pub fn classes(&self) -> Arc<Classes> {
+        self.classes.read().clone()
+    }
+
+    pub fn set_code(&self, spec: Spec, active: Vec<DiskId>) {
+        let mut classes = self.classes.write();
+        let classes = Arc::make_mut(&mut classes);
+        (classes.spec, classes.active) = (spec, active);
+    }
+
+    pub fn set_classes(&self, rows: &[ClassRow]) {
+        let mut classes = self.classes.write();
+        *classes = Classes::new(classes.spec.clone(), classes.active.clone(), rows).into();
+    }
+
+    /// A policy's code, as wide as the candidates of its class allow.
+    pub fn spec_at_hand(&self, policy: &Policy) -> Spec {
+        let Route { class, spec } = self.classes().own_route(policy);
+        spec.narrowed(self.candidates_in(&class).len().max(1))
+    }
+
+    pub fn candidates_in(&self, class: &Class) -> Vec<Candidate> {
+        class.among(&self.candidates())
     }
 
     /// The disks that new shards may go to, if they have the room.
@@ -119,7 +158,7 @@ impl FreeSpace {
     /// Disks with their shares of their file systems.
     pub fn shares(&self, disks: Vec<(DiskId, Arc<Disk>)>) -> Vec<Candidate> {
         let infos: Vec<FsInfo> = disks.iter().map(|(_, disk)| disk.fs_info()).collect();
-        let checkpoint_bytes = self.checkpoint_bytes.load(Relaxed);
+        let (checkpoint_bytes, classes) = (self.checkpoint_bytes.load(Relaxed), self.classes());
         let share = |((id, disk), fs_info): ((DiskId, Arc<Disk>), &FsInfo)| {
             let sharers = || infos.iter().filter(|other| other.device == fs_info.device);
             let count = sharers().count() as u64;
@@ -127,7 +166,7 @@ impl FreeSpace {
             let free_bytes = sharers().map(|other| other.free_bytes).min().unwrap_or(0) / count;
             let fs_info =
                 FsInfo { total_bytes: fs_info.total_bytes / count, free_bytes, ..*fs_info };
-            Candidate { id, disk, fs_info, checkpoint_bytes }
+            Candidate { id, disk, class: classes.of(id), fs_info, checkpoint_bytes }
         };
         disks.into_iter().zip(&infos).map(share).collect()
     }
@@ -155,46 +194,91 @@ impl FreeSpace {
     pub fn refresh(&self) {
         // A pool that has to wait for its disks has not become any fuller.
         let Some(candidates) = self.with_a_quorum(Self::candidates) else { return };
-        let bytes = capacity_of(&self.spec(), &candidates, |it| it.fs_info.free_bytes);
-        self.capacity_bytes.store(bytes, Relaxed);
-        let deep = |it: &Candidate| it.fs_info.free_bytes + it.reserve_bytes() / 4;
-        self.deep_capacity_bytes.store(capacity_of(&self.spec(), &candidates, deep), Relaxed);
         if let Some(smallest) = candidates.iter().map(|it| it.fs_info.total_bytes).min() {
             self.smallest_disk_bytes.store(smallest, Relaxed);
         }
+        let usual = Capacity::of(&self.classes().routes(&Policy::DEFAULT), &candidates);
+        *self.last_look.lock() = LastLook { candidates, usual, others: HashMap::new() };
     }
 
-    /// How many more bytes users can write.
+    fn capacity(&self, policy: &Policy) -> Capacity {
+        let LastLook { candidates, usual, others } = &mut *self.last_look.lock();
+        if policy.is_placed_as_usual() {
+            return *usual;
+        }
+        let new = || Capacity::of(&self.classes().routes(policy), candidates);
+        *others.entry(policy.clone()).or_insert_with(new)
+    }
+
+    /// Takes in the policies of the spans that are open.
+    pub fn expect_backlogs_of<'a>(&self, policies: impl Iterator<Item = &'a Policy>) {
+        let classes = self.classes();
+        let each = policies.map(|policy| efficiency(&classes.own_route(policy).spec));
+        self.backlog_efficiency.store(each.fold(1.0, f64::min));
+    }
+
+    /// How much of a capacity a backlog may take. It may be waiting for a costlier code.
+    fn weigh(&self, backlog_bytes: u64, capacity: Capacity) -> u64 {
+        let factor = capacity.efficiency / self.backlog_efficiency.load();
+        (backlog_bytes as f64 * factor.max(1.0)) as u64
+    }
+
+    /// How many more bytes users can write where nothing is set.
     pub fn available_bytes(&self) -> u64 {
-        self.unclaimed_bytes().saturating_sub(*self.backlog_bytes.lock())
+        self.available_for(&Policy::DEFAULT)
     }
 
-    /// Whether the shards can grow by so much, out of the room that users could write to. The disks'
-    /// reserves are for work that gives space back.
-    pub fn can_grow_by(&self, stored_bytes: u64) -> bool {
-        stored_bytes as f64 * efficiency(&self.spec_at_hand()) <= self.available_bytes() as f64
+    /// The same under any policy, with what may spill over.
+    pub fn available_for(&self, policy: &Policy) -> u64 {
+        self.left_of(self.capacity(policy))
+    }
+
+    /// What dead bytes under the pool's code would come to under a policy, at least.
+    pub fn worth_to(&self, policy: &Policy, dead_bytes: u64) -> u64 {
+        let factor = self.capacity(policy).efficiency / self.capacity(&Policy::DEFAULT).efficiency;
+        (dead_bytes as f64 * factor.min(1.0)) as u64
+    }
+
+    /// What one class has room for under a code.
+    pub fn room_on(&self, route: &Route) -> u64 {
+        Capacity::of(std::slice::from_ref(route), &self.last_look.lock().candidates).bytes
+    }
+
+    /// Whether the shards in a class can grow by so much, out of the room that users could write
+    /// to. The disks' reserves are for work that gives space back.
+    pub fn can_grow_by(&self, class: &Class, stored_bytes: u64) -> bool {
+        let policy = Policy { class: class.clone(), ..Policy::DEFAULT };
+        let room = self.room_on(&self.classes().own_route(&policy));
+        let room = room.min(self.available_for(&policy));
+        stored_bytes as f64 * efficiency(&self.spec_at_hand(&policy)) <= room as f64
+    }
+
+    fn left_of(&self, capacity: Capacity) -> u64 {
+        let backlog_bytes = self.weigh(*self.backlog_bytes.lock(), capacity);
+        self.unclaimed_bytes(capacity).saturating_sub(backlog_bytes)
     }
 
     /// The room that reservations and the rewrites under way leave to the backlog.
-    fn unclaimed_bytes(&self) -> u64 {
+    fn unclaimed_bytes(&self, capacity: Capacity) -> u64 {
         let reserved = self.reserved_bytes.load(Relaxed);
         let taken =
             (self.claimed_bytes.load(Relaxed) + reserved / HEADROOM_SHARE).saturating_add(reserved);
-        self.capacity_bytes.load(Relaxed).saturating_sub(taken)
+        capacity.bytes.saturating_sub(taken)
     }
 
     /// Whether a write fits behind a backlog, if room has been set aside for `reserved` of its bytes.
     /// If that is most of them, the rest may take of the headroom: the kernel writes whole pages.
-    pub fn fits(&self, backlog_bytes: u64, bytes: u64, reserved: u64) -> bool {
-        let deep = self.deep_capacity_bytes.load(Relaxed);
-        backlog_bytes + bytes <= deep.saturating_sub(self.claimed_bytes.load(Relaxed))
-            && (2 * reserved >= bytes || backlog_bytes + bytes - reserved <= self.unclaimed_bytes())
+    pub fn fits(&self, policy: &Policy, backlog_bytes: u64, bytes: u64, reserved: u64) -> bool {
+        let capacity = self.capacity(policy);
+        let all = self.weigh(backlog_bytes, capacity) + bytes;
+        all <= capacity.deep_bytes.saturating_sub(self.claimed_bytes.load(Relaxed))
+            && (2 * reserved >= bytes || all - reserved <= self.unclaimed_bytes(capacity))
     }
 
     /// Sets room aside. Returns whether there was enough.
-    pub fn reserve(&self, bytes: u64) -> bool {
-        let backlog_bytes = self.backlog_bytes.lock();
-        let fits = *backlog_bytes + bytes <= self.unclaimed_bytes();
+    pub fn reserve(&self, policy: &Policy, bytes: u64) -> bool {
+        let (capacity, backlog_bytes) = (self.capacity(policy), self.backlog_bytes.lock());
+        let fits = self.weigh(*backlog_bytes, capacity) + bytes <= self.unclaimed_bytes(capacity);
         self.reserved_bytes.fetch_add(if fits { bytes } else { 0 }, Relaxed);
         fits
     }
@@ -211,6 +295,35 @@ impl FreeSpace {
     pub fn shard_bytes_by_disks(&self) -> u64 {
         (self.smallest_disk_bytes.load(Relaxed) / SHARDS_PER_DISK).max(1 << 20)
     }
+}
+
+impl Class {
+    pub fn among(&self, candidates: &[Candidate]) -> Vec<Candidate> {
+        candidates.iter().filter(|it| it.class == *self).cloned().collect()
+    }
+}
+
+impl Capacity {
+    fn of(routes: &[Route], candidates: &[Candidate]) -> Self {
+        let mut capacity = Self { efficiency: efficiency(&routes[0].spec), ..Self::default() };
+        let spills = routes_at_hand(routes, candidates).filter(|it| **it != routes[0]);
+        for Route { class, spec } in routes[..1].iter().chain(spills) {
+            let disks = class.among(candidates);
+            capacity.bytes += capacity_of(spec, &disks, |it| it.fs_info.free_bytes);
+            capacity.deep_bytes +=
+                capacity_of(spec, &disks, |it| it.fs_info.free_bytes + it.reserve_bytes() / 4);
+        }
+        capacity
+    }
+}
+
+/// Those of a policy's routes that have enough candidates to protect as well as the first should.
+pub fn routes_at_hand<'a>(
+    routes: &'a [Route],
+    candidates: &[Candidate],
+) -> impl Iterator<Item = &'a Route> {
+    let needed = routes[0].spec.tolerance() + routes[0].spec.spare_cells();
+    routes.iter().filter(move |route| route.class.among(candidates).len() > needed)
 }
 
 /// Missing disks may lower a segment's protection, since they count as lost. Full ones never do.

@@ -12,9 +12,10 @@ mod policy;
 mod reader;
 mod sectors;
 mod streams;
+mod stretch;
 mod stripe;
 
-pub use bulk::{read_scattered, read_segment};
+pub use bulk::read_segment;
 pub use cache::StripeCache;
 pub use decode::decodes;
 pub use fetch::{Fetch, Fetched};
@@ -23,4 +24,5 @@ pub use policy::{DiskLoad, HedgeBudget, ReadPolicy};
 pub use reader::Reader;
 pub use sectors::{Sectors, State};
 pub use streams::Window;
+pub use stretch::{Stretch, joined};
 pub use stripe::StripeReader;

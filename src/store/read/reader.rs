@@ -1,4 +1,4 @@
-//! Users' reads by address: from the backlog, the cache or the disks.
+//! Reads by address: from the backlog, the cache or the disks.
 
 use std::io;
 use std::ops::Range;
@@ -9,10 +9,12 @@ use std::time::Instant;
 use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
 
+use super::bulk::read_scattered;
 use super::cache::Cached;
 use super::part::{Part, nowhere};
 use super::pipeline::pipeline;
 use super::streams::{Streams, Window};
+use super::stretch::{Reads, Stretch, Unpacker, joined};
 use super::stripe::StripeRead;
 use super::{ReadPolicy, StripeCache, StripeReader};
 use crate::disk::Priority;
@@ -30,6 +32,7 @@ pub struct Reader {
     pub spans: Arc<OpenSpans>,
     pub stripes: Arc<StripeReader>,
     pub cache: StripeCache,
+    pub unpacker: Unpacker,
     pub streams: Mutex<Streams>,
     pub policy: AtomicCell<ReadPolicy>,
     pub calls: AtomicU64,
@@ -41,16 +44,53 @@ enum Source {
 }
 
 impl Reader {
-    /// Fills each buffer from its address. The disks work on all of them at once.
-    pub fn read(&self, reads: Vec<(Address, &mut [u8])>) -> io::Result<()> {
+    /// Fills each buffer from its stretch, for a user. The disks work on all of them at once.
+    pub fn read(&self, reads: Vec<(&Stretch, &mut [u8])>) -> io::Result<()> {
         self.calls.fetch_add(1, Relaxed);
+        if !reads.iter().any(|it| matches!(it.0, Stretch::Packed(..))) {
+            return self.unpacker.read(reads, |reads| self.read_stored(reads, true));
+        }
+        // Several reads may need one frame, and each uses up only its share of the cached stripe.
+        let shares: Vec<_> = joined(reads.iter().filter_map(|it| it.0.share())).collect();
+        self.unpacker.read(reads, |reads| self.read_stored(reads, false))?;
+        for (mut address, mut len) in shares {
+            while let Some(part) = Part::first(&self.catalog, address, len) {
+                self.cache.get(part.id(), part.bytes.len());
+                (address, len) =
+                    (address.plus(part.bytes.len() as u64), len - part.bytes.len() as u64);
+            }
+        }
+        Ok(())
+    }
+
+    /// The same for a job. Each stripe is asked once, and the cache is left alone.
+    pub fn read_in_bulk(&self, reads: Vec<(&Stretch, &mut [u8])>) -> io::Result<()> {
+        self.unpacker.read(reads, |reads| {
+            let mut stored = Vec::with_capacity(reads.len());
+            for (address, into) in reads {
+                stored.push((address, self.read_backlog(address, into)?));
+            }
+            read_scattered(&self.stripes, &self.catalog, stored)
+        })
+    }
+
+    /// Adds where some framed bytes are, if their span is being written. Returns whether it is.
+    pub fn locate_open(&self, address: Address, len: u64, stretches: &mut Vec<Stretch>) -> bool {
+        let (span, offsets) = (self.spans.get(address.span), address.offset..address.offset + len);
+        let framer = span.as_ref().and_then(|span| span.framer.as_ref());
+        framer.inspect(|framer| framer.locate(&offsets, stretches)).is_some()
+    }
+
+    /// With `uses_up`, the cache counts them as read.
+    fn read_stored(&self, reads: Reads, uses_up: bool) -> io::Result<()> {
         let mut parts = Vec::new();
         for (address, into) in reads {
             Part::split(&self.catalog, (address, self.read_backlog(address, into)?), &mut parts)?;
         }
         let is_alone = parts.len() == 1;
-        let reads =
-            parts.into_iter().map(|(part, into)| (1, (self.source(&part, is_alone), part, into)));
+        let reads = parts
+            .into_iter()
+            .map(|(part, into)| (1, (self.source(&part, is_alone, uses_up), part, into)));
         pipeline(reads, MAX_PARALLEL_STRIPES).try_for_each(|read| self.complete(read))
     }
 
@@ -128,12 +168,13 @@ impl Reader {
         self.read_ahead(next, NEIGHBOURHOOD_BYTES.saturating_sub(stripe_bytes));
     }
 
-    fn source(&self, part: &Part, is_alone: bool) -> Source {
-        let cached = self.cache.get(part.id(), part.bytes.len()).or_else(|| {
+    fn source(&self, part: &Part, is_alone: bool, uses_up: bool) -> Source {
+        let used_up = if uses_up { part.bytes.len() } else { 0 };
+        let cached = self.cache.get(part.id(), used_up).or_else(|| {
             let is_at_rest = || self.stripes.is_at_rest(&part.segment);
             let is_popular = self.cache.is_popular(part.id(), part.bytes.start, is_at_rest);
             is_popular.then(|| self.fetch_neighbours(part))?;
-            self.cache.get(part.id(), part.bytes.len())
+            self.cache.get(part.id(), used_up)
         });
         let read = match cached {
             Some(cached) => return Source::Cache(cached),

@@ -16,7 +16,7 @@ use crate::disk::{Disks, Lane, Priority, Replies};
 use crate::format::{Address, SECTOR_BYTES};
 use crate::store::placement::Allocator;
 use crate::store::read::{Fetch, Fetched};
-use crate::store::{Parked, Purpose, Segment, SegmentStream, Store};
+use crate::store::{Parked, Purpose, Segment, SegmentStream, Store, Target};
 
 /// So many stripes of a returned disk's shard are being read at a time.
 const STRIPES_IN_FLIGHT: usize = 16;
@@ -52,12 +52,15 @@ impl<'a> CarrierWriter<'a> {
     pub fn begin(store: &'a Store, segment: &Segment, columns: &[usize]) -> io::Result<Self> {
         let too_few = || io::Error::other("too few disks take writes to protect a parked column");
         let begin = |&column: &usize| {
-            let spec = carrier_spec(segment.spec(), store.space.candidates().len());
+            let spec =
+                carrier_spec(segment.spec(), store.space.candidates_in(&segment.class).len());
             let start = Address { span: store.allocator.new_id(), offset: 0 };
             let (spec, bytes) = (spec.ok_or_else(too_few)?, payload_bytes(segment));
-            let stream = SegmentStream::begin(&store.allocator, start, &spec, bytes, Purpose::Job)?;
+            let target = Target::only(segment.policy.clone(), segment.class.clone(), spec);
+            let stream =
+                SegmentStream::begin(&store.allocator, start, &target, bytes, Purpose::Job)?;
             // Disks may have gone since they were counted.
-            let is_enough = stream.spec().tolerance() >= segment.spec().tolerance();
+            let is_enough = stream.segment().spec().tolerance() >= segment.spec().tolerance();
             if is_enough { Ok((column, stream)) } else { Err(too_few()) }
         };
         let streams = columns.iter().map(begin).try_collect()?;

@@ -4,12 +4,16 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Range;
+use std::sync::Arc;
 
 use parking_lot::Condvar;
 
+use super::framer::Framer;
 use super::pace::Pace;
 use crate::buffer::Buffer;
 use crate::lock::{Rank, Ranked, RankedMutex};
+use crate::store::Policy;
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -19,6 +23,11 @@ pub const FOR_GOOD: u64 = u64::MAX;
 /// A span that is being written. While anyone holds it, its bytes are not reclaimed.
 pub struct OpenSpan {
     pub id: u64,
+    pub policy: Policy,
+    /// If it compresses, its bytes reach the backlog through this.
+    pub framer: Option<Framer>,
+    /// From the payload of its shortest stripe to that of a usual one, unless it has the pool's code.
+    pub own_stripe_bytes: Option<Range<u64>>,
     pub backlog: RankedMutex<Backlog>,
     /// Wakes the flusher.
     pub work: Condvar,
@@ -117,7 +126,7 @@ impl Backlog {
 }
 
 impl OpenSpan {
-    pub fn new(id: u64, start: u64, limit: u64) -> Self {
+    pub fn new(id: u64, policy: Policy, start: u64, limit: u64) -> Self {
         let backlog = Backlog {
             first_chunk_at: start,
             durable: start,
@@ -126,10 +135,32 @@ impl OpenSpan {
             ..Backlog::default()
         };
         let backlog = Ranked::new(Rank::Backlog, backlog);
-        Self { id, backlog, work: Condvar::new(), progress: Condvar::new() }
+        let (framer, own_stripe_bytes, work, progress) = Default::default();
+        Self { id, policy, framer, own_stripe_bytes, backlog, work, progress }
+    }
+
+    /// Takes as much as fits, and returns the offsets that this gets.
+    pub fn append(self: &Arc<Self>, bytes: &[u8]) -> Range<u64> {
+        self.framer.as_ref().map_or_else(|| self.store(bytes), |it| it.append(self, bytes))
+    }
+
+    /// The same for bytes that are stored as they are.
+    pub fn store(&self, bytes: &[u8]) -> Range<u64> {
+        let mut backlog = self.backlog.lock();
+        let start = backlog.end;
+        backlog.append(bytes);
+        if backlog.end >= backlog.wake_at || backlog.is_closed() {
+            self.work.notify_one();
+        }
+        start..backlog.end
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.framer.as_ref().map_or_else(|| self.backlog.lock().is_closed(), Framer::is_closed)
     }
 
     pub fn close(&self) {
+        self.framer.iter().for_each(|framer| framer.close(self));
         let mut backlog = self.backlog.lock();
         backlog.limit = backlog.end;
         self.work.notify_one();
@@ -171,7 +202,7 @@ mod tests {
     #[test]
     fn bytes_read_back_across_chunks_until_they_are_durable() {
         let bytes: Vec<u8> = (0..900_000u32).map(|at| (at % 251) as u8).collect();
-        let span = OpenSpan::new(1, 1000, 801_000);
+        let span = OpenSpan::new(1, Policy::DEFAULT, 1000, 801_000);
         let mut backlog = span.backlog.lock();
         assert_eq!(backlog.append(&bytes[..7]) + backlog.append(&bytes[7..]), 800_000);
         assert!(backlog.is_closed());

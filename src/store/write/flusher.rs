@@ -66,7 +66,8 @@ impl Flusher {
     fn next_step(&mut self) -> Step {
         let (span, mut has_paused) = (self.span.clone(), false);
         loop {
-            let usual_stripe_bytes = self.spans.usual_stripe_bytes();
+            let Range { start: short_stripe_bytes, end: usual_stripe_bytes } =
+                self.spans.stripe_bytes_of(&span);
             let mut backlog = span.backlog.lock();
             if self.spans.stopped.load(SeqCst) {
                 backlog.failure = Some((io::ErrorKind::Other, "the pool is closed".into()));
@@ -80,7 +81,7 @@ impl Flusher {
             let end = backlog.end;
             backlog.pace.note_growth(end, usual_stripe_bytes);
             let (sizing, new_stripe_bytes) = match backlog.pace.is_slow {
-                true => (Sizing::Short, self.spans.short_stripe_bytes.load(SeqCst).max(1)),
+                true => (Sizing::Short, short_stripe_bytes),
                 false => (Sizing::Usual, usual_stripe_bytes),
             };
             let is_spent = |writer: &SegmentWriter| {
@@ -140,8 +141,10 @@ impl Flusher {
     fn begin(&mut self, offset: u64, sizing: Sizing) -> io::Result<&mut SegmentWriter> {
         self.writer = None;
         let start = Address { span: self.span.id, offset };
-        let (allocator, spec) = (&self.spans.allocator, self.spans.allocator.space.spec());
-        let mut writer = SegmentWriter::begin(allocator, start, &spec, sizing, Purpose::UserWrite)?;
+        let (allocator, target) =
+            (&self.spans.allocator, self.spans.allocator.target(&self.span.policy));
+        let mut writer =
+            SegmentWriter::begin(allocator, start, &target, sizing, Purpose::UserWrite)?;
         if self.failed_attempts >= IMPATIENT_ATTEMPTS {
             writer.wait_for_late_disks();
         }

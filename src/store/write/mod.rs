@@ -3,13 +3,18 @@
 mod append;
 mod backlog;
 mod flusher;
+mod framer;
 mod lag;
 mod pace;
+mod placed;
 mod segment_writer;
+mod span_writer;
 mod spans;
 mod stream;
 
 pub use append::Appender;
+pub use placed::Placed;
 pub use segment_writer::IMPATIENT_ATTEMPTS;
-pub use spans::{OpenSpans, Placed};
+pub use span_writer::SpanWriter;
+pub use spans::OpenSpans;
 pub use stream::SegmentStream;

@@ -10,7 +10,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use flexfs::code::Spec;
 
 use super::lag::Lag;
 use crate::buffer::Buffer;
@@ -18,7 +17,7 @@ use crate::disk::{Disk, Lane, Replies, Reply, random_id};
 use crate::format::{
     Address, CHECKPOINT_ID_BIT, DiskId, Layout, SECTOR_BYTES, SegmentInfo, encode_stripe,
 };
-use crate::store::placement::{Allocator, Placement, Sizing};
+use crate::store::placement::{Allocator, Placement, Route, Sizing, Target};
 use crate::store::shard_writer::{Opening, ShardWriter};
 use crate::store::{Candidate, Purpose, Segment};
 
@@ -63,6 +62,8 @@ pub struct SegmentWriter {
     known_slow_writers: Vec<DiskId>,
     /// How many disks took writes promptly when it began.
     known_disks: usize,
+    /// The width of the code that it was meant to have.
+    full_width: usize,
     /// Whether its disks are waited for until they are out, since no others could take over.
     is_patient: bool,
     /// Its part of the store's claimed bytes.
@@ -74,11 +75,12 @@ impl SegmentWriter {
     pub fn begin(
         allocator: &Arc<Allocator>,
         start: Address,
-        spec: &Spec,
+        target: &Target,
         sizing: Sizing,
         purpose: Purpose,
     ) -> io::Result<Self> {
-        let Placement { layout, disks } = allocator.place(spec, sizing, purpose)?;
+        let Placement { route: Route { class, spec }, layout, disks } =
+            allocator.place(target, sizing, purpose)?;
         let info = SegmentInfo {
             id: allocator.new_id()
                 | if purpose == Purpose::Checkpoint { CHECKPOINT_ID_BIT } else { 0 },
@@ -90,12 +92,17 @@ impl SegmentWriter {
             disks: disks.iter().map(|place| place.id).collect(),
         };
         let lease = allocator.catalog.lease(info.id);
-        let segment = Segment::new(info, layout, lease);
+        let peers = match purpose {
+            Purpose::Checkpoint => allocator.space.candidates().len(),
+            _ => allocator.space.candidates_in(&class).len(),
+        };
+        let segment =
+            Segment { policy: target.policy.clone(), class, ..Segment::new(info, layout, lease) };
         let shard = |(column, place): (usize, Candidate)| {
             ShardWriter::new(&segment, column, place.id, place.disk, Opening::Replace)
         };
         let is_patient = disks.iter().any(|place| place.disk.is_late())
-            || allocator.space.candidates().len() <= spec.tolerance() + spec.spare_cells() + 1;
+            || peers <= spec.tolerance() + spec.spare_cells() + 1;
         let shards = disks.into_iter().enumerate().map(shard).collect();
         segment.lease.growing.store(true, SeqCst);
         allocator.writers.fetch_add(1, SeqCst);
@@ -117,6 +124,7 @@ impl SegmentWriter {
             sync_took: Duration::ZERO,
             known_slow_writers: allocator.space.disks.slow_writers(),
             known_disks: allocator.space.prompt_disks(),
+            full_width: spec.nodes(),
             is_patient,
             claim: sizing.bytes().filter(|_| purpose != Purpose::UserWrite).unwrap_or(0),
         };
@@ -154,7 +162,7 @@ impl SegmentWriter {
 
     /// Whether it is narrow for lack of disks that have come since.
     pub fn is_outgrown(&self) -> bool {
-        self.shards.len() < self.allocator.space.spec().nodes()
+        self.shards.len() < self.full_width
             && self.allocator.space.prompt_disks() > self.known_disks
     }
 
@@ -316,7 +324,10 @@ impl SegmentWriter {
         }
         self.waited += clock.since(began);
         self.allocator.in_flight_bytes.fetch_sub(bytes, SeqCst);
-        self.lag.laggards().for_each(|column| self.shards[column].disk.note_lag());
+        // A hard disk does not lag for being slower than the SSDs that share a checkpoint with it.
+        if self.purpose != Purpose::Checkpoint || !self.allocator.space.classes().are_several() {
+            self.lag.laggards().for_each(|column| self.shards[column].disk.note_lag());
+        }
         outcome
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -10,44 +11,14 @@ use itertools::Itertools;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use super::backlog::OpenSpan;
-use crate::format::Address;
+use super::framer::Compressors;
+use crate::store::Policy;
 use crate::store::memory::Memory;
 use crate::store::placement::Allocator;
 
 const RECHECK_EVERY: Duration = Duration::from_millis(100);
 /// A flush or a turn that takes longer may be stuck on a disk that the other spans do without.
 const STUCK_AFTER: Duration = Duration::from_secs(1);
-
-/// Where some appended bytes went. While it lives, they are not reclaimed.
-#[derive(Clone)]
-pub struct Placed {
-    pub address: Address,
-    pub len: u64,
-    pub(super) span: Arc<OpenSpan>,
-}
-
-impl Placed {
-    /// The part that lies `skip` bytes in and is `len` long.
-    pub fn part(&self, skip: u64, len: u64) -> Self {
-        Self { address: self.address.plus(skip), len, span: self.span.clone() }
-    }
-
-    /// How many of the bytes, at the end, are in memory alone.
-    pub fn unstored_len(&self) -> u64 {
-        (self.address.offset + self.len)
-            .saturating_sub(self.span.backlog.lock().durable)
-            .min(self.len)
-    }
-
-    /// The bytes that are in memory alone, and where they start.
-    pub fn unstored(&self) -> Option<(Address, Vec<u8>)> {
-        let (backlog, end) = (self.span.backlog.lock(), self.address.offset + self.len);
-        let offset = self.address.offset.max(backlog.durable);
-        let mut bytes = vec![0; end.checked_sub(offset).filter(|&len| len > 0)? as usize];
-        backlog.copy(offset, &mut bytes);
-        Some((Address { offset, ..self.address }, bytes))
-    }
-}
 
 pub struct OpenSpans {
     pub(super) allocator: Arc<Allocator>,
@@ -63,6 +34,7 @@ pub struct OpenSpans {
     /// The same for its shortest stripe.
     pub(super) short_stripe_bytes: AtomicU64,
     pub(super) stopped: AtomicBool,
+    pub(super) compressors: Compressors,
 }
 
 impl OpenSpans {
@@ -78,12 +50,25 @@ impl OpenSpans {
             stripe_bytes,
             short_stripe_bytes,
             stopped,
+            compressors: Compressors::default(),
         }
     }
 
     pub fn release(&self, bytes: u64) {
         *self.allocator.space.backlog_bytes.lock() -= bytes;
         self.released.notify_all();
+    }
+
+    /// So much of what was admitted has been compressed away.
+    pub(super) fn note_savings(&self, bytes: u64) {
+        if bytes > 0 {
+            self.leave_batch(bytes);
+            self.release(bytes);
+        }
+    }
+
+    fn leave_batch(&self, bytes: u64) {
+        let _ = self.batch_bytes.fetch_update(SeqCst, SeqCst, |it| Some(it.saturating_sub(bytes)));
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<OpenSpan>> {
@@ -98,10 +83,12 @@ impl OpenSpans {
         let mut open = self.open.write();
         open.retain(|_, span| span.strong_count() > 0);
         open.insert(span.id, Arc::downgrade(span));
+        drop(open);
+        self.allocator.space.expect_backlogs_of(self.all().iter().map(|span| &span.policy));
     }
 
     /// Reserves memory and space on the disks.
-    pub fn admit(&self, bytes: u64, reserved: u64) -> io::Result<()> {
+    pub fn admit(&self, policy: &Policy, bytes: u64, reserved: u64) -> io::Result<()> {
         let (began, limit) = (Instant::now(), self.max_backlog_bytes());
         if self.batch_bytes.fetch_add(bytes, SeqCst) >= self.max_batch_bytes(limit) {
             self.request_longest_flush();
@@ -131,7 +118,7 @@ impl OpenSpans {
                 self.released.wait_for(&mut backlog_bytes, RECHECK_EVERY);
             }
         }
-        if !self.allocator.space.fits(*backlog_bytes, bytes, reserved) {
+        if !self.allocator.space.fits(policy, *backlog_bytes, bytes, reserved) {
             return Err(io::Error::new(ErrorKind::StorageFull, "the pool is full"));
         }
         *backlog_bytes += bytes;
@@ -144,6 +131,12 @@ impl OpenSpans {
             0 => usual().map_or(1, |layout| layout.payload_bytes()),
             bytes => bytes,
         }
+    }
+
+    /// From the payload of a span's shortest stripe to that of a usual one.
+    pub fn stripe_bytes_of(&self, span: &OpenSpan) -> Range<u64> {
+        let usual = || self.short_stripe_bytes.load(SeqCst).max(1)..self.usual_stripe_bytes();
+        span.own_stripe_bytes.clone().unwrap_or_else(usual)
     }
 
     /// The open stripes can never be flushed, so it leaves room for all of them.
@@ -211,11 +204,10 @@ impl OpenSpans {
 
     /// For the timer, before it commits. Flushes the spans that grow slowly, in short stripes.
     pub fn flush_slow_spans(&self) -> io::Result<()> {
-        let stripe_bytes = self.short_stripe_bytes.load(SeqCst)..self.usual_stripe_bytes();
         let mut spans = self.all();
         spans.retain(|span| {
-            let backlog = &mut *span.backlog.lock();
-            backlog.pace.note_commit(backlog.end, stripe_bytes.clone());
+            let (stripe_bytes, backlog) = (self.stripe_bytes_of(span), &mut *span.backlog.lock());
+            backlog.pace.note_commit(backlog.end, stripe_bytes);
             backlog.pace.is_slow
         });
         self.flush_these(spans)
@@ -223,13 +215,12 @@ impl OpenSpans {
 
     fn flush_these(&self, spans: Vec<Arc<OpenSpan>>) -> io::Result<()> {
         let request = |span: &Arc<OpenSpan>| {
+            span.framer.iter().for_each(|framer| framer.seal(span, u64::MAX));
             let mut backlog = span.backlog.lock();
             let unasked = backlog.unasked();
             backlog.is_awaited = true;
             drop(backlog);
-            let _ = self
-                .batch_bytes
-                .fetch_update(SeqCst, SeqCst, |it| Some(it.saturating_sub(unasked)));
+            self.leave_batch(unasked);
             span.request_flush()
         };
         let tickets: Vec<_> = spans.iter().map(request).collect();

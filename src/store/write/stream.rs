@@ -3,11 +3,9 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use flexfs::code::Spec;
-
 use super::segment_writer::SegmentWriter;
 use crate::format::Address;
-use crate::store::placement::{Allocator, Sizing};
+use crate::store::placement::{Allocator, Sizing, Target};
 use crate::store::{Purpose, Segment};
 
 /// Dropping it before [`Self::finish`] deletes what it wrote.
@@ -21,11 +19,12 @@ impl SegmentStream {
     pub fn begin(
         allocator: &Arc<Allocator>,
         start: Address,
-        spec: &Spec,
+        target: &Target,
         bytes: u64,
         purpose: Purpose,
     ) -> io::Result<Self> {
-        let writer = SegmentWriter::begin(allocator, start, spec, Sizing::Fitted(bytes), purpose)?;
+        let writer =
+            SegmentWriter::begin(allocator, start, target, Sizing::Fitted(bytes), purpose)?;
         Ok(Self { writer, stripe: Vec::new() })
     }
 
@@ -33,9 +32,9 @@ impl SegmentStream {
         self.writer.wait_for_late_disks();
     }
 
-    /// The code that the disks had room for.
-    pub fn spec(&self) -> &Spec {
-        self.writer.segment().spec()
+    /// With the class and the code that the disks had room for.
+    pub fn segment(&self) -> &Segment {
+        self.writer.segment()
     }
 
     /// Makes the segment durable. It is not in the catalog.

@@ -1,0 +1,147 @@
+//! Keeps the rows that say which class each disk is in, and works out how each class stands.
+
+use std::collections::HashMap;
+use std::io;
+
+use itertools::Itertools;
+
+use super::status::ClassStatus;
+use crate::format::{ClassRow, DiskId, Packed, Role, Roster};
+use crate::fs::{Census, Fs};
+use crate::meta::Tables;
+use crate::store::{Class, Classes, Kind, Policy, routes_at_hand};
+use crate::text::nearest;
+
+pub const MAX_CLASSES: usize = 16;
+
+/// What a change of the roster means for the classes.
+#[derive(Default)]
+pub struct ClassChange {
+    /// A new member, and its class.
+    pub joins: Option<(DiskId, Class)>,
+    /// The user has made this class smaller, so that its code follows.
+    pub shrinks: Option<Class>,
+}
+
+/// Brings the rows in line with a new roster, and returns them. A class's code grows with its
+/// active disks. It stays as wide when one of them fails.
+pub fn update_rows(
+    rows: &mut Tables,
+    roster: &Roster,
+    change: &ClassChange,
+) -> io::Result<Vec<ClassRow>> {
+    let (old, mut all) = (rows.all::<ClassRow>()?, Vec::new());
+    let name_of = |class: &Class| class.name().as_bytes().to_vec();
+    let joins = change.joins.as_ref().filter(|(_, class)| !class.is_default());
+    let new =
+        joins.map(|(_, class)| name_of(class)).filter(|name| old.iter().all(|it| it.name != *name));
+    let new = new.map(|name| ClassRow { name: name.into(), size: 0, disks: Packed(Vec::new()) });
+    for before in old.into_iter().chain(new) {
+        let (class, mut row) = (Class::named(&before.name), before.clone());
+        row.disks.0.extend(joins.filter(|it| it.1 == class).map(|it| it.0));
+        let members = row.disks.0.iter().filter_map(|id| roster.member(*id)).collect_vec();
+        if change.shrinks.as_ref() == Some(&class) {
+            let staying = members.iter().filter(|it| it.role != Role::Spare && !it.is_leaving());
+            row.size = row.size.min(staying.count() as u32);
+        }
+        row.size = row.size.max(members.iter().filter(|it| it.role == Role::Active).count() as u32);
+        row.disks = Packed(members.iter().map(|member| member.id).collect());
+        if row.disks.0.is_empty() {
+            rows.delete(&before)?;
+            continue;
+        } else if row != before {
+            rows.put(row.clone())?;
+        }
+        all.push(row);
+    }
+    Ok(all)
+}
+
+/// Fails, with the remedy, unless a class can take data.
+pub fn require_usable(classes: &Classes, class: &Class) -> Result<(), String> {
+    let add = format!("flexfs disk add MNT DIR --class {class}");
+    if classes.code(class).is_some() {
+        Ok(())
+    } else if classes.all().contains(class) {
+        Err(format!(
+            "the class {class} needs two disks to survive the loss of one\n  Add another: {add}"
+        ))
+    } else {
+        let names = classes.all().collect_vec();
+        let nearest = nearest(class.name(), names.iter().map(Class::name));
+        Err(format!("there is no class {class}; the nearest is `{nearest}`\n  To make it: {add}"))
+    }
+}
+
+/// How many disks may be lost: now, and while all is well.
+#[derive(Clone, Copy)]
+pub struct Protection {
+    pub can_lose: isize,
+    pub full: usize,
+    /// Whether all is as well protected as it is meant to be.
+    pub is_full: bool,
+}
+
+impl Protection {
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            can_lose: self.can_lose.min(other.can_lose),
+            full: self.full.min(other.full),
+            is_full: self.is_full && other.is_full,
+        }
+    }
+}
+
+/// Of each class that holds data, or that one of these policies would send some to.
+pub fn protection(fs: &Fs, census: &Census, policies: &[Policy]) -> HashMap<Class, Protection> {
+    let (classes, store) = (&census.classes, &fs.store);
+    let meant = |policy: &Policy| classes.own_route(policy).spec.tolerance();
+    let stored = store.damage.margins(&store.catalog).into_iter().map(
+        |(Kind { policy, class, .. }, margin)| {
+            let full = meant(&policy).max(classes.spec_in(&policy, &class).tolerance());
+            (
+                class,
+                Protection { can_lose: margin, full, is_full: margin >= meant(&policy) as isize },
+            )
+        },
+    );
+    let coming = policies.iter().map(|policy| {
+        let own = classes.own_route(policy);
+        let voters = census.roster.voters().filter(|it| classes.of(it.id) == own.class).count();
+        let (there, full) = (own.spec.narrowed(voters).tolerance(), own.spec.tolerance());
+        let can_spill =
+            routes_at_hand(&classes.routes(policy), &census.candidates).next().is_some();
+        let can_lose = if can_spill { full } else { there } as isize;
+        (own.class, Protection { can_lose, full, is_full: there == full })
+    });
+    stored.chain(coming).into_grouping_map().reduce(|one, _, other| one.and(other))
+}
+
+pub fn statuses(
+    fs: &Fs,
+    census: &Census,
+    protection: &HashMap<Class, Protection>,
+) -> Vec<ClassStatus> {
+    let (classes, kinds) = (&census.classes, fs.store.catalog.kinds());
+    let metadata = fs.meta.log.durable.metadata_can_lose();
+    let status = |class: Class| {
+        let (its, code) = (census.of_class(&class), classes.code(&class));
+        let policy = Policy { class: class.clone(), ..Policy::DEFAULT };
+        let present = its.active.iter().filter(|id| fs.store.disks.is_present(**id)).count();
+        let unused = code.map_or(0, |code| code.narrowed(present).tolerance() as isize);
+        let can_lose = protection.get(&class).map_or(unused, |it| it.can_lose);
+        let room = fs.store.space.room_on(&classes.own_route(&policy));
+        let has_spilled =
+            |kind: &Kind| kind.class != class && classes.own_route(&kind.policy).class == class;
+        ClassStatus {
+            name: class.to_string(),
+            disks: its.active.len(),
+            code: code.map(|code| code.to_string()),
+            can_lose: can_lose.min(metadata).max(0) as usize,
+            used_bytes: its.fill(classes, &its.candidates).0,
+            free_bytes: code.map_or(0, |_| room.min(fs.store.space.available_for(&policy))),
+            spilled_bytes: kinds.iter().filter(|it| has_spilled(it.0)).map(|it| it.1).sum(),
+        }
+    };
+    classes.all().map(status).collect()
+}
