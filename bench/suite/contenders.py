@@ -52,14 +52,14 @@ def mergerfs(folder: Path) -> Iterator[Contender]:
 
 
 @contextmanager
-def btrfs(folder: Path, disk_bytes: int) -> Iterator[Contender]:
+def btrfs(folder: Path, disk_bytes: int, more: tuple[str, ...] = ()) -> Iterator[Contender]:
     point = folder / "mnt"
     point.mkdir()
     with ExitStack() as stack:
         images = [folder / f"d{number}.img" for number in range(disks.COUNT)]
         devices = [stack.enter_context(disks.loop_device(it, disk_bytes)) for it in images]
         run("mkfs.btrfs", "-q", "--nodiscard", "-d", "raid6", "-m", "raid1c3", *devices)
-        options = ["noatime", "nodiscard", *(f"device={device}" for device in devices)]
+        options = ["noatime", "nodiscard", *more, *(f"device={device}" for device in devices)]
         run("mount", "-o", ",".join(options), devices[0], point)
         stack.callback(unmount, point)
         yield Contender(point)

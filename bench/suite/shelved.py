@@ -53,9 +53,11 @@ def mergerfs(shelf: Shelf) -> Iterator[Peer]:
 
 
 @contextmanager
-def btrfs(shelf: Shelf) -> Iterator[Peer]:
+def btrfs(shelf: Shelf, more: tuple[str, ...] = ()) -> Iterator[Peer]:
     run("mkfs.btrfs", "-q", "--nodiscard", "-d", "raid6", "-m", "raid1c3", *shelf.devices)
-    options = ",".join(["noatime,nossd,nodiscard", *(f"device={it}" for it in shelf.devices)])
+    options = ",".join(
+        ["noatime,nossd,nodiscard", *more, *(f"device={it}" for it in shelf.devices)]
+    )
     with peer(shelf, lambda point: run("mount", "-o", options, shelf.devices[0], point)) as it:
         yield it
 

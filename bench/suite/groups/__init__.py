@@ -3,6 +3,7 @@
 from . import (
     codes,
     files,
+    folders,
     harddisks,
     layers,
     paper,
@@ -29,6 +30,7 @@ MODULES = (
     files,
     scale,
     transfers,
+    folders,
     paper,
 )
 GROUPS = [it.GROUP for it in MODULES]
