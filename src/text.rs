@@ -62,6 +62,28 @@ impl FromStr for Delay {
     }
 }
 
+/// One that a user may choose.
+pub fn delay(text: &str) -> Result<Delay, String> {
+    const MAX_DELAY: Duration = Duration::from_secs(3650 * 24 * 60 * 60);
+    match text.parse()? {
+        Delay(Some(delay)) if delay > MAX_DELAY => Err("it must be at most 3650d, or never".into()),
+        delay => Ok(delay),
+    }
+}
+
+/// The same, of at least a second.
+pub fn period(text: &str) -> Result<Delay, String> {
+    match delay(text)? {
+        _ if text.trim().ends_with('M') => {
+            Err(format!("{text:?} may mean months or minutes; write it as 30d or 30min"))
+        }
+        Delay(Some(period)) if period.as_secs() == 0 => {
+            Err("it must be at least 1s, or never".into())
+        }
+        period => Ok(period),
+    }
+}
+
 impl fmt::Display for Delay {
     /// In the largest unit that divides it.
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {

@@ -14,12 +14,11 @@ use crate::fuse::MountFlags;
 use crate::jobs::Settings;
 use crate::meta::Access;
 use crate::store::{ReadPolicy, Tuning};
-use crate::text::{Bytes, Delay};
+use crate::text::{Bytes, Delay, delay, period};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const REPAIR_AFTER: Duration = Duration::from_secs(5 * 60);
 const SCRUB_EVERY: Duration = DAY.saturating_mul(30);
-const MAX_DELAY: Duration = DAY.saturating_mul(3650);
 
 /// What is not given stays empty, so that a config file can fill it in.
 #[derive(clap::Args, Default)]
@@ -205,25 +204,6 @@ pub fn cache_size(text: &str) -> Result<Bytes, String> {
 
 pub fn job_rate(text: &str) -> Result<Bytes, String> {
     size_from(1, text.trim().trim_end_matches("/s").trim_end_matches("/S"))
-}
-
-pub fn delay(text: &str) -> Result<Delay, String> {
-    match text.parse()? {
-        Delay(Some(delay)) if delay > MAX_DELAY => Err("it must be at most 3650d, or never".into()),
-        delay => Ok(delay),
-    }
-}
-
-pub fn period(text: &str) -> Result<Delay, String> {
-    match delay(text)? {
-        _ if text.trim().ends_with('M') => {
-            Err(format!("{text:?} may mean months or minutes; write it as 30d or 30min"))
-        }
-        Delay(Some(period)) if period.as_secs() == 0 => {
-            Err("it must be at least 1s, or never".into())
-        }
-        period => Ok(period),
-    }
 }
 
 pub fn period_or_none(text: &str) -> Result<Delay, String> {

@@ -29,7 +29,7 @@ pub enum FolderCommand {
 
 #[derive(clap::Args)]
 pub struct FolderArgs {
-    /// A folder in a mounted pool, or its mount point
+    /// A folder in a mounted pool, or its mount point; for `get`, a file too
     path: PathBuf,
     /// Report as JSON
     #[arg(long)]
@@ -51,7 +51,7 @@ pub struct SetArgs {
     /// Say how much would move, and change nothing
     #[arg(long)]
     dry_run: bool,
-    /// Do not ask about a setting that protects less, or does not fit
+    /// Do not ask about a setting that protects less, or spills over
     #[arg(long)]
     yes: bool,
 }
@@ -152,11 +152,18 @@ impl fmt::Display for FolderInfo {
         for (class, bytes) in &self.classes {
             writeln!(out, "class   {} in {}", Bytes(*bytes), printable(class))?;
         }
+        if let rest @ 1.. = self.stored_bytes.saturating_sub(self.classes.values().sum()) {
+            writeln!(out, "class   {} in the journal, on the way to one", Bytes(rest))?;
+        }
         for quota in &self.quotas {
             let (used, limit) = (Bytes(quota.used_bytes), Bytes(quota.quota_bytes));
             writeln!(out, "quota   {used} of {limit} in {}", printable(&quota.name))?;
         }
-        writeln!(out, "code    survives the loss of any {}", counted(self.full_can_lose, "disk"))?;
+        writeln!(
+            out,
+            "code    is meant to survive the loss of any {}",
+            counted(self.full_can_lose, "disk")
+        )?;
         if self.pending_bytes > 0 {
             writeln!(out, "{} have yet to follow these settings", Bytes(self.pending_bytes))?;
         }
@@ -171,6 +178,9 @@ struct Listing {
 
 impl fmt::Display for Listing {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        if self.folders.is_empty() {
+            return write!(out, "no folder has settings of its own");
+        }
         let mut table = Table::new(&["folder", "settings"], 2);
         for FolderEntry { path, settings } in &self.folders {
             table.add([

@@ -134,7 +134,8 @@ impl fmt::Display for Estimate {
             0 => write!(out, "\nit changes {segments}, and rewrites none"),
             count => write!(out, "\nit changes {segments}, and rewrites {count} of them whole"),
         }?;
-        write!(out, "; the pool's code would be {}", self.code)
+        write!(out, "; the pool's code would be {}", self.code)?;
+        self.warnings.iter().try_for_each(|warning| write!(out, "\nwarning: {warning}"))
     }
 }
 

@@ -13,9 +13,10 @@ use super::slips::{self, Folder};
 use super::table::Table;
 use super::{WrongUsage, disks, print};
 use crate::daemon::{Client, Request, paths};
+use crate::jobs::Estimate;
 use crate::pool::{DiskStatus, named};
 use crate::store::Class;
-use crate::text::{name_of, quoted};
+use crate::text::name_of;
 
 #[derive(clap::Subcommand)]
 pub enum DiskCommand {
@@ -59,6 +60,9 @@ pub enum DiskCommand {
         /// If too few disks are left for the code, park its columns on them in place of a rewrite
         #[arg(long)]
         park: bool,
+        /// Do not ask if its class then protects less
+        #[arg(long)]
+        yes: bool,
     },
     /// Let go of a disk for maintenance; the pool does not repair it
     Offline(NamedDisk),
@@ -93,15 +97,16 @@ impl fmt::Display for Listing {
             "I/O errors",
             "checksum errors",
         ];
+        let has_classes = self.disks.iter().map(|disk| &disk.class).unique().count() > 1;
+        let heads = heads.into_iter().chain(has_classes.then_some("class")).collect_vec();
         let mut table = Table::new(&heads, 6);
         for disk @ DiskStatus { identity: it, .. } in &self.disks {
             let known = [&it.device, &it.model, &it.serial, &it.file_system];
             let known = known.map(|text| text.clone().unwrap_or_else(|| "-".into()));
             let errors =
                 [disk.lifetime_io_errors, disk.lifetime_checksum_errors].map(|it| it.to_string());
-            table.add(
-                [disk.path.clone(), name_of(disk.state)].into_iter().chain(known).chain(errors),
-            );
+            let first = [disk.path.clone(), name_of(disk.state)].into_iter().chain(known);
+            table.add(first.chain(errors).chain(has_classes.then(|| disk.class.clone())));
         }
         write!(out, "{table}")
     }
@@ -115,7 +120,7 @@ impl DiskCommand {
             }
             Self::Add { pool, dirs, class, spare, yes } => add(&pool, &dirs, class, spare, yes),
             Self::Replace { job, old, new, yes } => retire(&job, &old, Some(&new), yes, false),
-            Self::Remove { job, dir, park } => retire(&job, &dir, None, true, park),
+            Self::Remove { job, dir, park, yes } => retire(&job, &dir, None, yes, park),
             Self::Offline(disk) => {
                 disk.ask(Request::TakeOffline, "is offline, and can be unmounted")
             }
@@ -146,6 +151,8 @@ fn add(
         bail!(WrongUsage(format!("{path:?} is given twice")));
     }
     confirm_joining(&client, &paths, None, yes)?;
+    let known = client.status()?.status.classes;
+    let is_new = class.as_ref().is_some_and(|it| known.iter().all(|known| known.name != it.name()));
     for (count, path) in paths.iter().enumerate() {
         let (path, class) = (path.into(), class.as_ref().map(Class::to_string));
         client.ask::<()>(&Request::AddDisk { path, spare, class }).inspect_err(|_| {
@@ -153,7 +160,8 @@ fn add(
             (count > 0).then(|| log::warn!("only {} could be added", named(&added)));
         })?;
     }
-    let to = class.map_or(String::new(), |class| format!(" to the class {class}"));
+    let (role, new) = (if spare { " as spare" } else { "" }, if is_new { "new " } else { "" });
+    let to = class.map_or(role.into(), |class| format!("{role} to the {new}class {class}"));
     pool.conclude(
         &client,
         format!("added {}{to}", given.iter().map(|it| format!("{it:?}")).join(", ")),
@@ -201,16 +209,11 @@ fn retire(
     if *dry_run {
         return job.pool.estimate(&Request::EstimateRetirement { path, successor, park });
     }
-    let before = client.status()?.status.full_can_lose;
-    let name = client.ask(&Request::RetireDisk { path: path.clone(), successor, park })?;
-    let after = client.status()?.status.full_can_lose;
-    if after < before {
-        log::warn!(
-            "its class gets the code for fewer disks, which survives the loss of {after} instead of \
-             {before}; to keep the disk: flexfs job cancel {} drain",
-            quoted(&client.mounted.point)
-        );
+    if successor.is_none() && client.status()?.status.classes.len() > 1 {
+        let estimate = Request::EstimateRetirement { path: path.clone(), successor: None, park };
+        slips::confirm(&client.ask::<Estimate>(&estimate)?.warnings, yes)?;
     }
+    let name = client.ask(&Request::RetireDisk { path: path.clone(), successor, park })?;
     let Some(report) = job.wait(&client, name)? else { return Ok(()) };
     ensure!(
         !client.ask::<bool>(&Request::IsRetiring(path))?,

@@ -73,6 +73,9 @@ struct Listing {
 
 impl fmt::Display for Listing {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        if self.quotas.is_empty() {
+            return write!(out, "there are no quotas");
+        }
         let mut table = Table::new(&["kind", "name", "used", "quota"], 2);
         for QuotaInfo { kind, name, used_bytes, quota_bytes, .. } in &self.quotas {
             let [used, limit] = [used_bytes, quota_bytes].map(|it| Bytes(*it).to_string());

@@ -12,7 +12,7 @@ use super::{WrongUsage, config, members};
 use crate::daemon::{Client, Origin, Report, Request, Setting, paths};
 use crate::disk::MAX_DISKS;
 use crate::fuse::{MountFlags, split_options};
-use crate::text::{nearest, quoted};
+use crate::text::{delay, nearest, period, quoted};
 
 #[derive(clap::Args)]
 pub struct SetArgs {
@@ -41,8 +41,8 @@ pub fn parse(assignment: &str) -> Result<Setting, String> {
     let given = Some(text).filter(|it| !["none", "off"].contains(&&*it.trim().to_lowercase()));
     let rate = || given.map(|text| choices::job_rate(text).map(|rate| rate.0)).transpose();
     Ok(match &*key {
-        "repair_after" => Setting::RepairAfter(choices::delay(text)?.0),
-        "scrub_every" => Setting::ScrubEvery(choices::period(text)?.0),
+        "repair_after" => Setting::RepairAfter(delay(text)?.0),
+        "scrub_every" => Setting::ScrubEvery(period(text)?.0),
         "job_rate" => Setting::JobRate(rate()?),
         "scrub_rate" => Setting::ScrubRate(rate()?),
         "snapshot_every" => Setting::SnapshotEvery(choices::period_or_none(text)?.0),

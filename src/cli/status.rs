@@ -207,6 +207,7 @@ impl fmt::Display for Page<'_> {
         for class in status.classes.iter().filter(|_| status.classes.len() > 1) {
             writeln!(out, "class  {}", printable(&class.describe()))?;
         }
+        status.weakest.iter().try_for_each(|it| writeln!(out, "least  {}", printable(it)))?;
         writeln!(out, "scrub  last: {}", self.report.last_scrub())?;
         writeln!(out, "set    {}", self.report.describe_settings())?;
         metrics.iter().try_for_each(|address| writeln!(out, "page   http://{address}/"))?;

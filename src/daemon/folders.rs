@@ -11,9 +11,8 @@ use serde_json::{Value, to_value};
 use super::Daemon;
 use super::protocol::{FolderEntry, FolderInfo, FolderRequest, QuotaInfo, SettingInfo};
 use crate::format::Account;
-use crate::fs::settings::{Key, QuotaUsage, Setting, SettingsEditor, survey};
+use crate::fs::settings::{QuotaUsage, Setting, SettingsEditor, survey};
 use crate::fs::{EventKind, SNAPSHOTS_NAME};
-use crate::jobs::JobName;
 
 pub(super) fn answer(daemon: &Daemon, request: FolderRequest) -> Result<Value> {
     let (pool, editor) = (&daemon.pool, SettingsEditor(&daemon.pool.fs));
@@ -32,9 +31,6 @@ pub(super) fn answer(daemon: &Daemon, request: FolderRequest) -> Result<Value> {
                 |it: &Option<Setting>| it.as_ref().map_or("inherit".into(), Setting::to_string);
             let set = changes.iter().map(|(key, it)| format!("{key}={}", value(it))).join(" ");
             announce(format!("set {set} on {:?}", shown(daemon, path.as_bytes())));
-            if changes.iter().any(|it| it.0 != Key::Quota) {
-                pool.steering.resume(JobName::Convert)?;
-            }
             set.into()
         }
         FolderRequest::IsMarked(path) => editor.is_marked(folder_at(daemon, &path)?)?.into(),

@@ -13,7 +13,7 @@ use super::scheduler::{Job, Task, Throttle};
 use super::{JobControl, JobName};
 use crate::format::{JobRow, Layout, Role, SECTOR_BYTES};
 use crate::fs::{Census, Maintenance, target_of};
-use crate::store::{Class, Kind, Policy, Purpose, Segment, Store, changed_layout};
+use crate::store::{Class, Kind, Policy, Purpose, Segment, Store, changed_layout, routes_at_hand};
 
 /// So many segments share a commit when they shed their layers.
 const SHED_PER_TASK: usize = 64;
@@ -111,7 +111,11 @@ impl Convert {
             let own = space.room_on(&census.classes.own_route(policy));
             own.saturating_sub(2 * allocator.max_span_bytes(policy))
         };
-        let spilled = census.spilled(|policy| is_whole(policy) && room(policy) > 0);
+        let has_the_disks = |policy: &Policy| {
+            let routes = census.classes.routes(policy);
+            routes_at_hand(&routes[..1], &census.candidates).next().is_some()
+        };
+        let spilled = census.spilled(|it| is_whole(it) && has_the_disks(it) && room(it) > 0);
         let (mut tasks, mut planned) = (Vec::new(), 0);
         for span in census.needed_spans(spilled.iter().map(|segment| segment.start.span)) {
             if !census.has_losses(span.id)

@@ -31,6 +31,9 @@ pub struct Estimate {
     pub segments: u64,
     #[serde(default)]
     pub rewritten_segments: u64,
+    /// Where some folders' data would be less protected.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// A pool that gets these codes and these active disks, of which all but a new one are `staying`.

@@ -152,7 +152,8 @@ pub fn advice(
             ),
             None => format!(
                 "Some data is not fully protected. If `flexfs repair {point}` finds no room \
-                 for it, mount a further drive at some DIR, and run: flexfs disk add {point} DIR"
+                 for it, mount a further drive at some DIR, and run: flexfs disk add {point} DIR{}",
+                class_flag(status)
             ),
         });
     }
@@ -175,23 +176,29 @@ pub fn advice(
                 .shedding
                 .iter()
                 .filter(|it| it.freed_bytes > 0)
-                .map(|it| shed_it(status, it, point)),
+                .map(|it| shed_it(census, it, point)),
         );
     }
     Ok(advice)
 }
 
+/// For the class that can lose the fewest disks, unless the default one can lose as few.
+fn class_flag(status: &Status) -> String {
+    let weakest = status.classes.iter().enumerate().min_by_key(|(_, class)| class.can_lose);
+    weakest.filter(|(at, _)| *at > 0).map_or(String::new(), |it| format!(" --class {}", it.1.name))
+}
+
 fn shed_it(
-    status: &Status,
+    census: &Census,
     Shedding { code, freed_bytes, can_lose }: &Shedding,
     point: &str,
 ) -> String {
     format!(
-        "Space is low. Shedding a layer would free {} on the disks at once, and the pool could then \
+        "Space is low. Shedding a layer would free {} on the disks at once, and the pool's code could then \
          lose any {} instead of {}: flexfs convert {point} --code {code}",
         Bytes(*freed_bytes),
         counted(*can_lose, "disk"),
-        status.full_can_lose
+        census.spec.tolerance()
     )
 }
 

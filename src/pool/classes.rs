@@ -1,16 +1,20 @@
 //! Keeps the rows that say which class each disk is in, and works out how each class stands.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use itertools::Itertools;
 
 use super::status::ClassStatus;
 use crate::format::{ClassRow, DiskId, Packed, Role, Roster};
+use crate::fs::settings::SettingsEditor;
 use crate::fs::{Census, Fs};
 use crate::meta::Tables;
-use crate::store::{Class, Classes, Kind, Policy, routes_at_hand};
-use crate::text::nearest;
+use crate::store::{Class, Classes, Kind, Policy, Route, routes_at_hand};
+use crate::text::{nearest, quoted};
 
 pub const MAX_CLASSES: usize = 16;
 
@@ -111,10 +115,33 @@ pub fn protection(fs: &Fs, census: &Census, policies: &[Policy]) -> HashMap<Clas
         let (there, full) = (own.spec.narrowed(voters).tolerance(), own.spec.tolerance());
         let can_spill =
             routes_at_hand(&classes.routes(policy), &census.candidates).next().is_some();
-        let can_lose = if can_spill { full } else { there } as isize;
-        (own.class, Protection { can_lose, full, is_full: there == full })
+        let can_lose = if can_spill { full } else { there };
+        (own.class, Protection { can_lose: can_lose as isize, full, is_full: can_lose == full })
     });
     stored.chain(coming).into_grouping_map().reduce(|one, _, other| one.and(other))
+}
+
+/// Which data has a weaker code than the pool's, and so sets `can_lose`. `used` has the policies of
+/// the folders.
+pub fn weakest(
+    fs: &Fs,
+    census: &Census,
+    used: &[(Policy, u64)],
+    point: &Path,
+) -> io::Result<Option<String>> {
+    let stored = fs.store.catalog.kinds().into_keys().map(|kind| (kind.policy, None));
+    let all = used.iter().map(|(policy, folder)| (policy.clone(), Some(*folder))).chain(stored);
+    let weakest = all
+        .map(|(policy, folder)| (census.classes.own_route(&policy), folder))
+        .filter(|(route, _)| route.spec.tolerance() < census.spec.tolerance())
+        .min_by_key(|(route, _)| route.spec.tolerance());
+    let Some((Route { class, spec }, folder)) = weakest else { return Ok(None) };
+    let path = folder.map(|it| SettingsEditor(fs).path_of(it)).transpose()?.flatten();
+    let holder = path
+        .map_or("data that snapshots hold, or that has yet to follow".into(), |path| {
+            quoted(point.join(OsStr::from_bytes(&path)).components().as_path())
+        });
+    Ok(Some(format!("{spec} in the class {class}, for {holder}")))
 }
 
 pub fn statuses(

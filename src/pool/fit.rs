@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use flexfs::code::Spec;
+use itertools::Itertools;
 
 use super::roster::refusal;
 use crate::disk::Disk;
@@ -12,7 +13,7 @@ use crate::fs::Fs;
 use crate::fs::settings::SettingsEditor;
 use crate::jobs::{Estimate, Reshaping};
 use crate::store::{Class, Classes, Policy};
-use crate::text::Bytes;
+use crate::text::{Bytes, counted};
 
 /// The classes under a code, with one disk less, which a new one may stand in for.
 fn reshaped(fs: &Fs, spec: &Spec, less: Option<DiskId>, has_new_disk: bool) -> Classes {
@@ -49,14 +50,12 @@ pub fn require_fit(
     let disks =
         fs.store.space.shares(staying.chain(more.map(|disk| (DiskId(0), disk.clone()))).collect());
 
-    let mut policies = Vec::from_iter(SettingsEditor(fs).policies()?.into_iter().map(|it| it.0));
-    policies.push(Policy::DEFAULT);
-    for policy in policies.iter().filter(|policy| policy.class == class) {
+    for policy in policies(fs)?.iter().filter(|policy| policy.class == class) {
         let spec = classes.own_route(policy).spec;
         if classes.code(&class).is_none() {
             return refusal(format!(
                 "the class {class} would be left with too few disks, and a folder's settings name it\n  \
-                 Add a disk to it first, or change those with `flexfs folder set`."
+                 Add a disk to it first, or change those: `flexfs folder list MNT` shows them."
             ));
         } else if disks.len() <= spec.tolerance() {
             let command = if policy.is_placed_as_usual() { "convert" } else { "folder set" };
@@ -109,5 +108,26 @@ pub fn estimate(
     let estimate = Reshaping { store, classes, staying: &staying, may_park }.estimate(&census);
     let out = staying.iter().filter(|id| !store.disks.is_present(**id)).count();
     let can_lose_now = fs.meta.log.durable.can_lose().max(0) as usize;
-    Ok(Estimate { can_lose: estimate.can_lose.saturating_sub(out), can_lose_now, ..estimate })
+    let (can_lose, mut policies) = (estimate.can_lose.saturating_sub(out), policies(fs)?);
+    policies.extend(census.used_by_policy.keys().cloned());
+    let weakening = |policy: &Policy| {
+        let (old, new) = (census.classes.own_route(policy), classes.own_route(policy).spec);
+        (!policy.is_placed_as_usual() && new.tolerance() < old.spec.tolerance()).then(|| {
+            format!(
+                "data under {} in the class {} gets {new}, which survives the loss of {} instead of {}",
+                old.spec,
+                old.class,
+                counted(new.tolerance(), "disk"),
+                old.spec.tolerance()
+            )
+        })
+    };
+    let warnings = policies.iter().filter_map(weakening).unique().collect();
+    Ok(Estimate { can_lose, can_lose_now, warnings, ..estimate })
+}
+
+/// Those that new data may get.
+fn policies(fs: &Fs) -> io::Result<Vec<Policy>> {
+    let of_folders = SettingsEditor(fs).policies()?.into_iter().map(|it| it.0);
+    Ok(of_folders.chain([Policy::DEFAULT]).collect())
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::classes::require_usable;
 use super::roster::{RosterEditor, refusal};
-use crate::format::Account;
+use crate::format::{Account, ROOT_INO};
 use crate::fs::Fs;
 use crate::fs::settings::{Key, Setting, Settings, SettingsEditor, TreeUsage, survey};
 use crate::store::{Classes, Policy, Route, check_code};
@@ -39,13 +39,15 @@ pub fn parse_code(text: &str, disks: usize, usual_tolerance: usize) -> Result<Sp
             Some(copies @ 2..) => format!("mds:n={copies},k=1"),
             _ => {
                 return Err(format!(
-                    "there is no code {text:?}; the nearest is `mirror:3`, for 3 copies"
+                    "there is no code {text:?}; the nearest is `mirror:2`, for 2 copies"
                 ));
             }
         },
         None => text.into(),
     };
-    Spec::parse(&text, disks).map_err(|error| error.to_string())
+    Spec::parse(&text, disks).map_err(|error| {
+        format!("{error}\n  A folder can also have `mirror`, `mirror:COPIES` or `default`.")
+    })
 }
 
 impl Folders {
@@ -69,9 +71,8 @@ impl Folders {
             .map(|it| classes.own_route(&it))
             .collect_vec();
         let disks = routes.iter().map(|it| classes.active_in(&it.class).len()).max().unwrap_or(0);
-        changes.extend::<Vec<_>>(
-            parse_all(codes, (disks, routes[0].spec.tolerance())).or_else(refusal)?,
-        );
+        let tolerance = routes[0].spec.tolerance().max(classes.spec.tolerance());
+        changes.extend::<Vec<_>>(parse_all(codes, (disks, tolerance)).or_else(refusal)?);
         code_in(&changes).map_or(Ok(()), check_code).map(|()| changes)
     }
 
@@ -83,7 +84,7 @@ impl Folders {
             (editor.preview(folder, changes)?, Forecast::default());
         self.fs.syncer.sync().or_else(|_| self.fs.syncer.commit())?;
         if changes.iter().any(|it| it.0 != Key::Quota) {
-            forecast.warnings = self.weaknesses(&classes, &before, &after)?;
+            forecast.warnings = self.weaknesses(&classes, [&before, &after], folder == ROOT_INO)?;
             let usage = survey(&self.fs, folder, after.clone())?;
             forecast.moved_bytes = usage.pending_bytes;
             forecast.warnings.extend(self.shortages(&classes, &usage)?);
@@ -118,8 +119,8 @@ impl Folders {
     fn weaknesses(
         &self,
         classes: &Classes,
-        before: &Settings,
-        after: &Settings,
+        [before, after]: [&Settings; 2],
+        is_top: bool,
     ) -> io::Result<Vec<String>> {
         let old = before.policies().map(|policy| classes.own_route(&policy)).collect_vec();
         let others = SettingsEditor(&self.fs).policies()?.into_iter().map(|it| it.0);
@@ -148,7 +149,7 @@ impl Folders {
                     "its data in the class {class}, under {spec}, will survive the loss of {} instead of {usual}{whole}",
                     counted(tolerance, "disk")
                 ));
-            } else if tolerance > classes.spec.tolerance() {
+            } else if tolerance > classes.spec.tolerance() && !is_top {
                 warnings.push(format!(
                     "its data and the names will survive the loss of {tolerance} disks, but the pool's other \
                      files only that of {}; after more, `mount --salvage` shows it",

@@ -37,7 +37,8 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let disks = listed.map(|member| disk_status(pool, member, &census, is_repairing)).collect();
 
     let damaged_files = damaged_files(meta, &losses)?;
-    let policies = SettingsEditor(&pool.fs).policies()?.into_iter().map(|it| it.0);
+    let used = SettingsEditor(&pool.fs).policies()?;
+    let policies = used.iter().map(|it| it.0.clone());
     let by_class =
         classes::protection(&pool.fs, &census, &policies.chain([Policy::DEFAULT]).collect_vec());
     let protection =
@@ -75,6 +76,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         can_lose,
         full_can_lose: protection.full,
         classes: classes::statuses(&pool.fs, &census, &by_class),
+        weakest: classes::weakest(&pool.fs, &census, &used, point)?,
         disks_out: out.len(),
         disks,
         jobs,

@@ -26,6 +26,9 @@ pub struct Status {
     /// What `can_lose` is while all is well.
     #[serde(default)]
     pub full_can_lose: usize,
+    /// The data whose code is weaker than the pool's, and sets that, in words.
+    #[serde(default)]
+    pub weakest: Option<String>,
     /// How many disks that the pool counts on are missing, failed or offline.
     #[serde(default)]
     pub disks_out: usize,

@@ -12,6 +12,7 @@ use super::members::MAX_TASKS;
 use super::model::{Model, reachable};
 use super::observe::observe;
 use super::op::Op;
+use super::quotas::Books;
 use super::run::Run;
 use super::space::{self, SpaceModel};
 use super::workload::{Workload, any_of_kind};
@@ -61,6 +62,7 @@ impl Life<'_, '_> {
             let calls = self.run.rng.usize(..40 * self.run.shape.disks);
             self.run.machine.lock().set_fuse(Some(calls));
             self.change_members()?;
+            self.change_settings()?;
             self.heal()?;
         } else if ending == 2 {
             let calls = self.run.rng.usize(..40 * self.run.shape.disks);
@@ -89,7 +91,7 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         self.run.expect_repairs();
-        match self.run.rng.u32(..246) {
+        match self.run.rng.u32(..262) {
             0..110 => self.call()?,
             110..160 => self.action()?,
             160..170 => self.read()?,
@@ -119,6 +121,7 @@ impl Life<'_, '_> {
             228..233 => snapshots::roll_back(self)?,
             233..238 => snapshots::transfer(self)?,
             238..242 => snapshots::check_diff(self)?,
+            242..258 => self.change_settings()?,
             _ => self.compare()?,
         }
         self.run.expect_repairs();
@@ -152,8 +155,9 @@ impl Life<'_, '_> {
         self.make_call(op)
     }
 
-    pub fn make_call(&mut self, op: Op) -> Result<()> {
-        let before = self.run.history.now().clone();
+    pub fn make_call(&mut self, asked: Op) -> Result<()> {
+        let (mut op, before) = (asked.clone(), self.run.history.now().clone());
+        let (books, space) = (Books::of(&self.daemon.fs)?, self.space.clone());
         self.run.note(format!("{op:?}"));
         self.run.tally.calls.fetch_add(1, Relaxed);
         let (fs, objections) = (self.daemon.fs.clone(), before.objections(&op));
@@ -164,12 +168,20 @@ impl Life<'_, '_> {
             Err(ref error) if is_expected(error) => return Ok(()),
             Ok(_) if !objections.is_empty() => bail!("it should fail with {objections:?}"),
             Ok(referenced) => (referenced, true),
+            Err(ref refusal @ (Error::OverQuota { .. } | Error::AcrossQuotas)) => {
+                return books.expect_justified(self, &op, refusal);
+            }
             Err(error) => (None, self.is_acknowledged(Err(error)).context("the last call")?),
         };
+        if matches!((&op, &asked), (Op::Clone { len, .. }, Op::Clone { len: all, .. }) if len < all)
+        {
+            books.expect_justified(self, &asked, &Error::OverQuota { may_pass: false })?;
+        }
         let commits = matches!(op, Op::CreateSnapshot(_) | Op::DeleteSnapshot(_));
         // A call whose commit fails has made its change all the same.
         if is_done || (commits && fs.snapshots()?.len() != before.snapshots.len()) {
             self.apply(&op, referenced)?;
+            books.expect_kept(self, (&before, &space))?;
         }
         if is_done && commits && self.process.is_running() {
             self.run.history.acknowledge([]);

@@ -17,9 +17,10 @@ use super::machine::Machine;
 use super::run::Run;
 use super::shape::POOLS;
 use super::{one_in, skewed};
-use crate::format::{Role, SHARD_FOLDER};
+use crate::format::SHARD_FOLDER;
 use crate::jobs::JobName;
 use crate::pool::{Departure, PoolState, check};
+use crate::store::Class;
 
 /// Far more than any run has work for.
 pub const MAX_TASKS: usize = 5000;
@@ -41,8 +42,13 @@ impl Life<'_, '_> {
     pub fn change_members(&mut self) -> Result<()> {
         let (pool, roster) = (self.daemon.pool.clone(), self.daemon.fs.meta.roster());
         let (faults, run) = (self.run.faults.clone(), &mut *self.run);
-        let old = run.rng.choice(&roster.members).context("the pool has no disks")?.path();
-        let can_shrink = faults.disks > (2 * faults.tolerance).max(2);
+        let old = run.rng.choice(&roster.members).context("the pool has no disks")?;
+        let (old, is_usual) = (old.path(), pool.fs.store.space.classes().of(old.id).is_default());
+        let can_shrink = match is_usual {
+            true => faults.disks > (2 * pool.fs.store.spec().tolerance()).max(2),
+            // The code of its class may get weaker.
+            false => faults.lost().len() <= 1,
+        };
         let (deed, outcome) = match run.rng.u32(..4) {
             _ if !faults.is_within_bounds() => return Ok(()),
             0 => {
@@ -50,7 +56,7 @@ impl Life<'_, '_> {
                 (format!("add {new:?}, as_spare: {as_spare}"), pool.members.add(&new, as_spare))
             }
             1 if can_shrink => {
-                run.faults.disks -= 1;
+                run.faults.disks -= usize::from(is_usual);
                 run.faults.behind = faults.lost();
                 run.faults.note_narrowing();
                 let parks = run.rng.bool();
@@ -80,7 +86,7 @@ impl Life<'_, '_> {
             }
         };
         run.note(format!("{deed}: {outcome:?}"));
-        Ok(())
+        self.expect_the_weakest()
     }
 
     /// Converts to a code with the same top layer.
@@ -142,8 +148,9 @@ impl Life<'_, '_> {
 
     /// For a pool that has healed.
     pub fn expect_full_protection(&mut self) -> Result<()> {
-        let roster = self.daemon.fs.meta.roster();
-        self.run.faults = Faults::none(&roster.spec()?, roster.ids_with(Role::Active).len());
+        let classes = self.daemon.fs.store.space.classes();
+        self.run.faults = Faults::none(&classes.spec, classes.active_in(&Class::DEFAULT).len());
+        self.expect_the_weakest()?;
         self.run.tally.healings.fetch_add(1, Relaxed);
         let mut trial = self.run.fork();
         trial.cut_power();
@@ -172,11 +179,13 @@ impl Life<'_, '_> {
         let is_healthy = status.state == PoolState::Healthy && status.jobs.is_empty();
         ensure!(is_healthy, "it is {:?}: {:?} {:?}", status.state, status.jobs, status.advice);
         // Carriers stay only if even the new disks are too few for the pool's code.
-        let is_short = fs.meta.roster().ids_with(Role::Active).len() < fs.store.spec().nodes();
+        let classes = fs.store.space.classes();
+        let is_short = classes.active_in(&Class::DEFAULT).len() < classes.spec.nodes();
         ensure!(is_short || status.space.parked_bytes == 0, "columns stay parked");
         let findings = check(&fs.meta, &|_| ())?;
         ensure!(findings.is_clean(), "a check finds {findings:?}");
         self.finish(JobName::Repair)?;
+        self.expect_data_in_place()?;
         self.expect_no_stray_shards()
     }
 
@@ -187,15 +196,21 @@ impl Life<'_, '_> {
         Ok(self.daemon.pool.jobs.finish(job)?)
     }
 
-    /// Replaces the members that are missing, and adds disks until the code has enough.
+    /// Replaces the members that are missing, and adds disks until each code has enough.
     fn fill_the_ranks(&mut self) -> io::Result<()> {
         let (fs, pool) = (&self.daemon.fs, &self.daemon.pool);
         let new_disk = || self.run.machine.lock().add_bay();
         self.run.replace_missing_disks(&self.daemon)?;
-        let wanted = self.run.faults.disks.max(2 * fs.store.spec().tolerance());
-        let active = || fs.meta.roster().ids_with(Role::Active).into_iter();
-        for _ in active().filter(|id| fs.store.disks.get(*id).is_some()).count()..wanted {
-            pool.members.add(&new_disk(), false)?;
+        let classes = fs.store.space.classes();
+        for class in classes.all() {
+            let wanted = match class.is_default() {
+                true => self.run.faults.disks.max(2 * classes.spec.tolerance()),
+                false => classes.size(&class),
+            };
+            let active = classes.active_in(&class).into_iter();
+            for _ in active.filter(|id| fs.store.disks.get(*id).is_some()).count()..wanted {
+                pool.members.add_to(&class, &new_disk(), false)?;
+            }
         }
         Ok(())
     }
@@ -232,6 +247,6 @@ impl Life<'_, '_> {
 }
 
 /// The usual `msr` code of a wide pool has stripes of many megabytes.
-fn is_small(spec: &Spec) -> bool {
+pub fn is_small(spec: &Spec) -> bool {
     spec.nodes() <= 6 || !spec.to_string().starts_with("msr")
 }

@@ -81,8 +81,9 @@ pub fn node_in(fs: &Fs, snapshot: Option<&str>, ino: u64) -> fs::Result<Node> {
 }
 
 impl Op {
-    /// Returns the inode that the caller gains a reference to, if any.
-    pub fn perform(&self, fs: &Fs) -> fs::Result<Option<u64>> {
+    /// Returns the inode that the caller gains a reference to, if any. A clone that is cut short
+    /// is left with the length that it has come to.
+    pub fn perform(&mut self, fs: &Fs) -> fs::Result<Option<u64>> {
         match self {
             Self::Make { folder, name, mode, target } => {
                 let new = NewNode { mode: *mode, target: target.as_bytes(), ..NewNode::default() };
@@ -109,7 +110,12 @@ impl Op {
             }
             Self::Clone { snapshot, from, to, len } => {
                 let source = node_in(fs, snapshot.as_deref(), from.0)?;
-                fs.clone_range(source, from.1 as u64, Node(to.0), to.1 as u64, *len as u64)?;
+                let (wanted, size) = (*len as u64, fs.attr(source)?.size);
+                let done =
+                    fs.clone_range(source, from.1 as u64, Node(to.0), to.1 as u64, wanted)?;
+                if done < wanted.min(size.saturating_sub(from.1 as u64)) {
+                    *len = done as usize;
+                }
             }
             Self::SetAttr { ino, set } => _ = fs.set_attr(Node(*ino), set)?,
             Self::SetXattr { ino, name, value, how } => {

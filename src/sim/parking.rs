@@ -11,9 +11,10 @@ use super::life::Life;
 use super::machine::Machine;
 use super::run::Run;
 use super::{one_in, skewed};
-use crate::format::{Role, SHARD_FOLDER};
+use crate::format::SHARD_FOLDER;
 use crate::jobs::JobName;
 use crate::pool::{PoolState, check};
+use crate::store::Class;
 
 impl Life<'_, '_> {
     /// Takes disks out of a healthy pool, which must then bear the loss of any f more.
@@ -37,10 +38,11 @@ impl Life<'_, '_> {
     /// Returns whether the pool could spare any.
     fn shelve_disks(&mut self) -> bool {
         let (fs, Run { machine, faults, .. }) = (&self.daemon.fs, &mut *self.run);
-        let active = fs.meta.roster().ids_with(Role::Active).into_iter();
+        let active = fs.store.space.classes().active_in(&Class::DEFAULT).into_iter();
         let paths: Vec<_> =
             active.filter_map(|id| Some(fs.store.disks.get(id)?.path().to_owned())).collect();
-        let most = faults.disks.saturating_sub((2 * faults.tolerance).max(2)).min(faults.tolerance);
+        let needed = (2 * fs.store.spec().tolerance()).max(2);
+        let most = faults.disks.saturating_sub(needed).min(faults.tolerance);
         let machine = machine.clone();
         let Machine { bays, rng, .. } = &mut *machine.lock();
         let count = most.min(1 + skewed(rng, most));

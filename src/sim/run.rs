@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::daemon::{Daemon, Process};
 use super::faults::Faults;
+use super::folders::Choices;
 use super::history::History;
 use super::machine::{Limits, Machine};
 use super::model::{Item, Model};
@@ -51,6 +52,12 @@ pub struct Tally {
     pub rollbacks: AtomicU64,
     pub transfers: AtomicU64,
     pub diffs: AtomicU64,
+    /// The changes of folders' settings, and the calls that a quota has refused or cut short.
+    pub settings: AtomicU64,
+    pub quota_refusals: AtomicU64,
+    /// What healed pools were found to hold.
+    pub compressed_extents: AtomicU64,
+    pub extents_in_classes: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -62,6 +69,8 @@ pub struct Run<'a> {
     pub history: History,
     /// What `stat` showed of every file, if nothing has changed since that was durable.
     pub settled: Option<BTreeMap<u64, Attr>>,
+    /// The settings and quotas, unless a change of them has not been acknowledged.
+    pub choices: Option<Choices>,
     /// Whether worse than a power cut has happened to the state folder since it was last checked.
     pub is_copy_harmed: bool,
     pub tally: &'a Tally,
@@ -86,6 +95,7 @@ impl<'a> Run<'a> {
             faults,
             history,
             settled: None,
+            choices: Some(Choices::default()),
             is_copy_harmed: false,
             tally,
             trace,
@@ -193,6 +203,7 @@ impl<'a> Run<'a> {
                     if daemon.fs.meta.is_writer() {
                         self.history = History::starting_at(seen.model);
                         self.settled = Some(seen.attrs);
+                        self.choices = Some(Choices::of(&daemon.fs)?);
                         self.is_copy_harmed = false;
                         return Ok((process, daemon));
                     }
@@ -243,6 +254,9 @@ impl<'a> Run<'a> {
             let atime = found.filter(|_| self.shape.keeps_atime).map_or(attr.atime, |it| it.atime);
             ensure!(found == Some(&Attr { atime, ..*attr }), "{attr:?} has become {found:?}");
         }
+        let choices = Choices::of(&daemon.fs)?;
+        let are_kept = self.choices.as_ref().is_none_or(|it| *it == choices);
+        ensure!(are_kept, "{:?} have become {choices:?}", self.choices);
         daemon.fs.meta.read_all_pages().context("rebuilding the working copy")?;
         ensure!(copy.health().failures == 0 || self.is_copy_harmed, "a savepoint was not whole");
         Ok(seen)

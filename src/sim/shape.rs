@@ -43,6 +43,8 @@ pub struct Shape {
     /// None if disks are given up on only when they are wiped, or on an order.
     pub repair_after: Option<Duration>,
     pub keeps_atime: bool,
+    /// Whether folders get settings and quotas, and disks get classes.
+    pub has_settings: bool,
 }
 
 impl Shape {
@@ -69,6 +71,7 @@ impl Shape {
             is_concurrent: rng.u32(..3) == 0,
             repair_after: [None, None, None, Some(8)][rng.usize(..4)].map(Duration::from_secs),
             keeps_atime: rng.bool(),
+            has_settings: rng.bool(),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 
+use super::folders::Choices;
 use super::life::Life;
 use super::model::{Model, Tree, named};
 use super::observe::observe;
@@ -188,6 +189,10 @@ fn transfer_one(
             outcome => break outcome.map(drop),
         }
     };
+    if matches!(&outcome, Err(Error::Refused(why)) if why.contains("quota")) {
+        ensure!(!Choices::of(&fs)?.limits.is_empty(), "a pool without quotas says {outcome:?}");
+        return Ok(false);
+    }
     let change = |model: &mut Model| {
         let source = model.snapshots[name].clone();
         let top = resolve(&source, folder).context("the folder was chosen")?;

@@ -14,6 +14,7 @@ use super::actions::Action;
 use super::life::Life;
 use super::model::Model;
 use super::op::Op;
+use super::quotas::check_balances;
 use crate::format::{Extent, JobRow, Reservation, Snapshot, View};
 use crate::fs::snapshots::{Transfers, used_bytes};
 use crate::fs::{Error, Fs, Node, Seek};
@@ -23,6 +24,7 @@ type Piece = (Range<usize>, u128);
 /// By inode number.
 type Files = BTreeMap<u64, Vec<Piece>>;
 
+#[derive(Clone)]
 pub struct SpaceModel {
     live: Files,
     snapshots: BTreeMap<String, Files>,
@@ -97,6 +99,11 @@ impl SpaceModel {
         }
     }
 
+    /// The parts of a live file that are no holes.
+    pub fn data_of(&self, ino: u64) -> impl Iterator<Item = Range<u64>> {
+        self.live.get(&ino).into_iter().flatten().map(|(it, _)| it.start as u64..it.end as u64)
+    }
+
     fn replace(&mut self, ino: u64, range: Range<usize>, mut new: Vec<Piece>) {
         let pieces = self.live.entry(ino).or_default();
         new.extend(within(pieces, 0..range.start).chain(within(pieces, range.end..usize::MAX)));
@@ -112,6 +119,9 @@ pub fn check(life: &mut Life) -> Result<()> {
         if !life.is_acknowledged(Transfers(&fs).abort(&transfer.folder).map(drop))? {
             return Ok(());
         }
+    }
+    if life.run.shape.has_settings && !allow_for_parted_clones(life)? {
+        return Ok(());
     }
     check_costs(life)?;
     while fs.maintenance.cursors.get(JobRow::PURGE)? > 0 {
@@ -133,12 +143,33 @@ pub fn check(life: &mut Life) -> Result<()> {
     if is_stored && *fs.store.space.backlog_bytes.lock() == 0 {
         let stored: u64 =
             fs.store.catalog.select(|_| true).iter().map(|segment| segment.length).sum();
-        let found = fs.maintenance.usage.totals().reclaimable_bytes;
-        ensure!(found == stored - used, "{found} bytes are reclaimable, and not {}", stored - used);
+        let space = fs.maintenance.usage.totals();
+        let (found, expected) = (space.reclaimable_bytes, stored + space.saved_bytes - used);
+        ensure!(found == expected, "{found} bytes are reclaimable, and not {expected}");
     }
     check_reservations(&fs)?;
+    check_balances(life)?;
     life.run.tally.space_checks.fetch_add(1, Relaxed);
     Ok(())
+}
+
+/// Clones under different settings get bytes of their own. So files and snapshots may share less
+/// than the model has it, though never more. Returns whether the model could follow.
+fn allow_for_parted_clones(life: &mut Life) -> Result<bool> {
+    if !life.perform(Action::Sync)? {
+        return Ok(false);
+    }
+    life.space.live.retain(|ino, _| life.run.history.now().live.contains_key(ino));
+    let figures = |SpaceModel { live, snapshots, .. }: &SpaceModel| {
+        let mapped: usize = live.values().flatten().map(|(range, _)| range.len()).sum();
+        (mapped, distinct(snapshots.values().chain([live])))
+    };
+    let parted = SpaceModel::of(&life.daemon.fs)?;
+    let (found, expected) = (figures(&parted), figures(&life.space));
+    let is_right = found.0 == expected.0 && found.1 >= expected.1;
+    ensure!(is_right, "live and used bytes are {found:?}, and not {expected:?}");
+    life.space = parted;
+    Ok(true)
 }
 
 /// What each snapshot alone holds must be right even before the purge.

@@ -89,11 +89,13 @@ impl Workload<'_> {
     }
 
     fn attributes(&mut self) -> SetAttr {
+        // Only the first few owners get quotas.
+        let owners = if self.rng.bool() { 3 } else { u32::MAX };
         let mut maybe = |limit: u32| self.rng.bool().then(|| self.rng.u32(..limit));
         SetAttr {
             mode: maybe(0o1000),
-            uid: maybe(u32::MAX),
-            gid: maybe(u32::MAX),
+            uid: maybe(owners),
+            gid: maybe(owners),
             mtime: maybe(u32::MAX).map(|nanos| Time(nanos.into())),
             ..SetAttr::default()
         }
@@ -129,9 +131,18 @@ impl Workload<'_> {
         }
     }
 
+    /// Noise, in which some stretches repeat a few bytes over and over, so that they compress.
     fn bytes(&mut self, len: usize) -> Bytes {
-        let mut bytes = vec![0; len];
+        let (mut bytes, mut at) = (vec![0; len], 0);
         self.rng.fill(&mut bytes);
+        while at < len {
+            let (end, period) =
+                (len.min(at + 1 + self.rng.usize(..2 * len)), 1 + skewed(self.rng, 300));
+            if self.rng.bool() {
+                (at + period..end).for_each(|at| bytes[at] = bytes[at - period]);
+            }
+            at = end;
+        }
         Bytes(bytes.into())
     }
 }

@@ -66,3 +66,9 @@ pub fn describe_tree(top: &Path) -> BTreeMap<PathBuf, String> {
     };
     entries_under(top).into_iter().map(describe).collect()
 }
+
+/// Lines that shrink to about a fifth.
+pub fn text(seed: u64, len: usize) -> Vec<u8> {
+    let line = |number| format!("line {number} of text {seed} says much the same as the others\n");
+    (0..).flat_map(|number: u64| line(number).into_bytes()).take(len).collect()
+}

@@ -19,7 +19,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 #[allow(unused_imports)]
-pub use files::{describe_tree, files_under, flip_byte, noise, read_cold};
+pub use files::{describe_tree, files_under, flip_byte, noise, read_cold, text};
 #[allow(unused_imports)]
 pub use media::{Bindfs, Loop, Stall, Tmpfs};
 use rustix::process::{Pid, Signal, kill_process};

@@ -6,6 +6,7 @@ mod config;
 mod crashes;
 mod demo;
 mod everyday;
+mod folders;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod healing;
@@ -14,6 +15,7 @@ mod layers;
 mod lifecycle;
 mod monitor;
 mod posix;
+mod quotas;
 mod reads;
 mod refusals;
 mod reshaping;

@@ -21,7 +21,9 @@ const ADMIN: &str = "1-admin-rows";
 const PARKED: &str = "1-parked-columns";
 const LAYERS: &str = "1-changed-layers";
 const SNAPSHOTS: &str = "1-snapshot-rows";
-const POOLS: [(&str, usize, &str); 12] = [
+const FOLDERS: &str = "1-folder-settings";
+const POOLS: [(&str, usize, &str); 13] = [
+    (FOLDERS, 4, "mds:k=2"),
     (SNAPSHOTS, 4, "mds:k=2"),
     (PARKED, 5, "mds:n=6,k=5/4"),
     (LAYERS, 5, "mds:k=4"),
@@ -87,14 +89,31 @@ fn store(file: &Path, disks: usize, code: &str) {
             ! head -c -1 streams/changes | $FLEXFS receive mnt/copy --as resumed",
         );
     }
-    if [PARKED, LAYERS, SNAPSHOTS].iter().any(|name| file.ends_with(name)) {
+    if file.ends_with(FOLDERS) {
+        // Frames of each kind in segments, and below in the journal too; a class, a code and quotas.
+        pool.shell(
+            "$FLEXFS disk add mnt d5 d6 --class ssd; mkdir mnt/lz4 mnt/zstd
+            $FLEXFS folder set mnt/lz4 compression=lz4 code=mirror:3 quota=1M
+            $FLEXFS folder set mnt/zstd compression=zstd:5 small_class=ssd cold_class=default
+            $FLEXFS quota set mnt --user 4242 2M",
+        );
+        for folder in ["lz4", "zstd"] {
+            fs::write(pool.path(&format!("{folder}/file")), content(2, 150_000)).unwrap();
+            pool.run("sync mnt");
+            fs::write(pool.path(&format!("{folder}/plain")), noise(3, 100)).unwrap();
+        }
+    }
+    if [PARKED, LAYERS, SNAPSHOTS, FOLDERS].iter().any(|name| file.ends_with(name)) {
         // The roots list a feature once they are written again.
         pool.run("scrub mnt");
         fs::write(pool.path("folder/coded"), "journalled").unwrap();
     }
+    if file.ends_with(FOLDERS) {
+        fs::write(pool.path("lz4/journalled"), content(4, 9000)).unwrap();
+    }
     pool.run("sync mnt");
     pool.end_daemon(Signal::KILL);
-    let files = (1..=disks)
+    let files = (1..=with_classes(file, disks))
         .flat_map(|disk| files_under(&pool.disk(disk)))
         .chain(
             file.ends_with(SNAPSHOTS)
@@ -119,6 +138,10 @@ fn store(file: &Path, disks: usize, code: &str) {
     fs::write(file, postcard::to_stdvec(&files.map(pack).collect::<Packed>()).unwrap()).unwrap();
 }
 
+fn with_classes(file: &Path, disks: usize) -> usize {
+    disks + 2 * usize::from(file.ends_with(FOLDERS))
+}
+
 fn unpack(file: &Path, into: &Path) {
     for (path, (len, runs)) in postcard::from_bytes::<Packed>(&fs::read(file).unwrap()).unwrap() {
         let mut bytes = vec![0; len];
@@ -136,12 +159,13 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         if !file.exists() && std::env::var_os("FLEXFS_STORE_POOLS").is_some() {
             store(&file, disks, code);
         }
-        let mut pool = Pool::unmounted(disks);
+        let mut pool = Pool::unmounted(with_classes(&file, disks));
         unpack(&file, &pool.home);
         let root = |slot| fs::read(pool.disk(1).join(format!("flexfs/root.{slot}"))).unwrap();
         let root = [root(0), root(1)].concat();
-        for feature in [INCREMENTS, SPLIT, ADMIN, PARKED, LAYERS, SNAPSHOTS] {
-            let is_implied = [SPLIT, ADMIN].contains(&feature) && [PARKED, LAYERS].contains(&name)
+        for feature in [INCREMENTS, SPLIT, ADMIN, PARKED, LAYERS, SNAPSHOTS, FOLDERS] {
+            let is_implied = [SPLIT, ADMIN].contains(&feature)
+                && [PARKED, LAYERS, FOLDERS].contains(&name)
                 || (feature, name) == (ADMIN, SNAPSHOTS);
             let has_it = String::from_utf8_lossy(&root).contains(&feature[2..]);
             assert_eq!(has_it, name == feature || is_implied, "{name}: {feature}");
@@ -184,8 +208,26 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
                 assert_eq!(describe_tree(&pool.path(copy)), sent);
             }
         }
+        if name == FOLDERS {
+            assert_folder_settings(&pool);
+        }
         pool.assert_intact();
     }
+}
+
+fn assert_folder_settings(pool: &Pool) {
+    let read = |name: &str| fs::read(pool.path(name)).unwrap();
+    for folder in ["lz4", "zstd"] {
+        assert!(read(&format!("{folder}/file")) == content(2, 150_000));
+        assert_eq!(read(&format!("{folder}/plain")), noise(3, 100));
+    }
+    assert!(read("lz4/journalled") == content(4, 9000));
+    let zstd = pool.json("folder get mnt/zstd");
+    assert_eq!(zstd["settings"]["compression"]["value"], "zstd:5");
+    assert!(zstd["ratio"].as_f64().unwrap() > 10.0 && zstd["classes"]["ssd"].is_u64(), "{zstd}");
+    assert_eq!(pool.json("folder get mnt/lz4")["full_can_lose"], 2);
+    let quotas = &pool.json("quota list mnt")["quotas"];
+    assert_eq!([&quotas[0]["used_bytes"], &quotas[1]["id"]], [159_100, 4242]);
 }
 
 /// Mounts a poisoned pool twice: the first mount mends it, and the second finds nothing to mend.

@@ -4,6 +4,7 @@ mod backups;
 mod calls;
 mod disks;
 mod drives;
+mod folders;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod mixed_sizes;

@@ -46,6 +46,29 @@ fn fsx_finds_no_wrong_byte() {
 }
 
 #[test]
+fn fsx_finds_no_wrong_byte_in_a_compressed_folder_whose_data_keeps_moving() {
+    healthy_and_degraded(|pool| {
+        let operations = scale(3000, 100_000);
+        let said = pool.shell(&format!(
+            "mkdir mnt/packed && $FLEXFS folder set mnt/packed compression=zstd
+             fsx -f {HERE}/fsx.toml -N {operations} -S 2 -P . mnt/packed/file
+             $FLEXFS folder get mnt/packed --json >usage
+             fsx -f {HERE}/fsx.toml -N {operations} -S 3 -P . mnt/packed/other & fsx=$!
+             while kill -0 $fsx 2>/dev/null; do
+                 for it in lz4 off zstd:1; do
+                     $FLEXFS folder set mnt/packed compression=$it --background >/dev/null; sleep 0.5
+                 done
+             done
+             wait $fsx"
+        ));
+        assert_eq!(said.matches("A-OK").count(), 2, "{said}");
+        let usage = std::fs::read(pool.home.join("usage")).unwrap();
+        let usage: serde_json::Value = serde_json::from_slice(&usage).unwrap();
+        assert!(usage["ratio"].as_f64().unwrap() > 1.1, "{usage}");
+    });
+}
+
+#[test]
 fn git_rsync_and_sqlite_keep_their_data_over_a_remount() {
     healthy_and_degraded(|pool| {
         pool.shell(

@@ -9,6 +9,7 @@ use itertools::Itertools;
 use super::WrongUsage;
 use super::choices::{self, Wishes};
 use crate::fuse::{MountFlags, split_options};
+use crate::text::{delay, nearest, period};
 use file::Value;
 
 type Fill = fn(&mut Wishes, &Value) -> Result<(), String>;
@@ -29,8 +30,8 @@ const KEYS: [(&str, Fill); 22] = [
     ("read_policy", |it, value| {
         fill(&mut it.choices.read_policy, value.parse(choices::read_policy))
     }),
-    ("repair_after", |it, value| fill(&mut it.choices.repair_after, value.parse(choices::delay))),
-    ("scrub_every", |it, value| fill(&mut it.choices.scrub_every, value.parse(choices::period))),
+    ("repair_after", |it, value| fill(&mut it.choices.repair_after, value.parse(delay))),
+    ("scrub_every", |it, value| fill(&mut it.choices.scrub_every, value.parse(period))),
     ("job_rate", |it, value| fill(&mut it.choices.job_rate, value.parse(choices::job_rate))),
     ("scrub_rate", |it, value| fill(&mut it.choices.scrub_rate, value.parse(choices::job_rate))),
     ("snapshot_every", |it, value| {
@@ -68,7 +69,7 @@ impl Wishes {
 }
 
 fn unknown(written: &str, key: &str, value: &Value) -> String {
-    let nearest = crate::text::nearest(key, KEYS.map(|(name, _)| name));
+    let nearest = nearest(key, KEYS.map(|(name, _)| name));
     if value.is_section() && nearest != "snapshot_keep" {
         return format!(
             "{written:?} is a section, and there are none\n  Write all keys at the top level."

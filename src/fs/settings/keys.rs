@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::format::Compression;
 use crate::store::Class;
-use crate::text::{Bytes, Delay, name_of, nearest};
+use crate::text::{Bytes, Delay, name_of, nearest, period};
 
 /// Nearly all files of a source tree are below it.
 const USUAL_SMALL_BYTES: u64 = 4 << 20;
@@ -111,7 +111,7 @@ impl Setting {
                 _ => return Err(format!("small_size is from 1 B to {}", Bytes(MAX_SMALL_BYTES))),
             },
             Key::ColdClass => Self::ColdClass(given.map(Class::parse).transpose()?),
-            Key::ColdAfter => Self::ColdAfter(text.parse::<Delay>()?.0),
+            Key::ColdAfter => Self::ColdAfter(period(text)?.0),
             Key::Quota => Self::Quota(parse_quota(text)?),
         })
     }

@@ -120,7 +120,10 @@ impl Rewriter {
                 && spans.iter().all(|span| self.fresh.lock().contains(span))
         };
         if job == JobName::Convert && new.class != own.class && is_in_vain() {
-            return Err(io::Error::other(format!("the class {} takes no copy", own.class)));
+            return Err(io::Error::other(format!(
+                "too few disks of the class {} are there and have room",
+                own.class
+            )));
         }
         Ok(())
     }

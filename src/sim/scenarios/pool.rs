@@ -39,6 +39,7 @@ impl Pool {
             is_concurrent: false,
             repair_after: None,
             keeps_atime: false,
+            has_settings: false,
         };
         let machine = Arc::new(Mutex::new(Machine::new(disks, Rng::with_seed(0))));
         Process::start(&machine).unwrap().create(&shape).unwrap();

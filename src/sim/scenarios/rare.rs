@@ -84,7 +84,7 @@ fn bytes_from_the_journal_go_after_every_segment_that_holds_some_of_them() {
     let store = &daemon.fs.store;
     let start = Address { span: store.allocator.new_id(), offset: 0 };
     for len in [100, 200, 300] {
-        store.appender.adopt(&[(start, vec![7; len])], true).unwrap();
+        store.appender.adopt(&[(start, vec![7; len])], Default::default(), true).unwrap();
         store.spans.flush().unwrap();
     }
     let offsets: Vec<_> = store.catalog.all().iter().map(|it| it.offsets()).collect();

@@ -35,7 +35,7 @@ pub fn stepwise(disks: usize, code: &str) -> Pool {
 pub fn churn(fs: &Fs, rng: &mut Rng, calls: usize) {
     let mut model = observe(fs).unwrap().model;
     for _ in 0..calls {
-        let op = Workload { rng, model: &model, scale_bytes: 9000 }.draw();
+        let mut op = Workload { rng, model: &model, scale_bytes: 9000 }.draw();
         let is_large = matches!(&op, Op::Write { bytes, .. } if bytes.0.len() > 9000);
         let is_left_out = matches!(op, Op::CreateSnapshot(_) | Op::DeleteSnapshot(_));
         if !is_large && !is_left_out && model.objections(&op).is_empty() {
