@@ -29,7 +29,7 @@ pub enum DiskCommand {
         /// Their folders: several, a list or a range
         #[arg(required = true, value_name = "DIR")]
         dirs: Vec<OsString>,
-        /// A class, such as `ssd`, which takes only the data of the folders that name it
+        /// A class, such as `ssd`, for the data of the folders that name it, and what spills over
         #[arg(long, value_name = "NAME", value_parser = Class::parse)]
         class: Option<Class>,
         /// Keep them empty until another disk of their class is lost
@@ -60,7 +60,7 @@ pub enum DiskCommand {
         /// If too few disks are left for the code, park its columns on them in place of a rewrite
         #[arg(long)]
         park: bool,
-        /// Do not ask if its class then protects less
+        /// Do not ask if some folder is then less protected
         #[arg(long)]
         yes: bool,
     },
@@ -209,9 +209,10 @@ fn retire(
     if *dry_run {
         return job.pool.estimate(&Request::EstimateRetirement { path, successor, park });
     }
-    if successor.is_none() && client.status()?.status.classes.len() > 1 {
+    if successor.is_none() {
+        // What it refuses, the removal does too.
         let estimate = Request::EstimateRetirement { path: path.clone(), successor: None, park };
-        slips::confirm(&client.ask::<Estimate>(&estimate)?.warnings, yes)?;
+        slips::confirm(&client.ask::<Estimate>(&estimate).unwrap_or_default().warnings, yes)?;
     }
     let name = client.ask(&Request::RetireDisk { path: path.clone(), successor, park })?;
     let Some(report) = job.wait(&client, name)? else { return Ok(()) };

@@ -77,6 +77,7 @@ impl Roster {
     pub fn new(spec: &Spec, members: Vec<Member>) -> Self {
         let mut roster = Self { code: spec.to_string(), tolerance: 0, spare_sectors: 0, members };
         roster.protect_like(spec);
+        roster.protect_for(roster.voters().count());
         roster
     }
 
@@ -84,11 +85,15 @@ impl Roster {
         self.code.parse().map_err(io::Error::other)
     }
 
-    /// Protects the metadata at least as well as this code does, and as the default code would.
+    /// Protects the metadata at least as well as this code does.
     pub fn protect_like(&mut self, spec: &Spec) {
-        let default = Spec::parse("mds", self.voters().count()).map_or(0, |it| it.tolerance());
-        self.tolerance = self.tolerance.max(spec.tolerance().max(default) as u32);
+        self.tolerance = self.tolerance.max(spec.tolerance() as u32);
         self.spare_sectors = self.spare_sectors.max(spec.spare_cells() as u32);
+    }
+
+    /// The same for the default code of so many disks.
+    pub fn protect_for(&mut self, disks: usize) {
+        Spec::parse("mds", disks).iter().for_each(|spec| self.protect_like(spec));
     }
 
     pub fn member(&self, id: DiskId) -> Option<&Member> {

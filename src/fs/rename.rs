@@ -41,7 +41,9 @@ impl Tx<'_> {
             self.state.rules.forget_cached();
         }
         let is_linked = |inode: &Inode| !inode.is_folder() && inode.links > 1;
-        self.require_quota_in(to.0, moved, is_linked(moved), displaced)?;
+        // One that is replaced may be open, and then goes on counting.
+        let leaving = displaced.filter(|_| mode == RenameMode::Exchange);
+        self.require_quota_in(to.0, moved, is_linked(moved), leaving)?;
         let mut before = vec![(moved.ino, self.in_effect(moved)?)];
         match displaced {
             Some(other) if mode == RenameMode::Exchange => {

@@ -1,44 +1,81 @@
 //! The room that `fallocate` sets aside for the first write of each hole in a range.
 //!
-//! The rows name the holes, and the store knows their total. No place on a disk is chosen.
+//! The rows name the holes, and the store knows their total for each policy. No place on a disk is chosen.
 
+use std::collections::hash_map::{Entry, HashMap};
+use std::mem::take;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use itertools::Itertools;
+use parking_lot::Mutex;
 
 use super::tx::{Transactions, Tx};
 use super::{Node, Result};
 use crate::format::{Inode, Life, Reservation, View};
 use crate::meta::FileExtents;
-use crate::store::Store;
+use crate::store::{Policy, Store};
 
 pub struct Reservations {
     txs: Arc<Transactions>,
     store: Arc<Store>,
+    /// What each file has, and the policy under which the store counts it.
+    files: Mutex<HashMap<u64, (Policy, u64)>>,
 }
 
 impl Reservations {
     /// Adds up what earlier mounts have granted.
     pub fn load(txs: Arc<Transactions>, store: Arc<Store>) -> Result<Self> {
+        let this = Self { txs, store, files: Mutex::default() };
         let mut last: Option<(Life, Reservation)> = None;
         loop {
-            let (mut page, bytes) = txs.step(|tx| {
-                let (page, mut bytes) = (tx.tables.page(last.as_ref(), tx.budget)?, 0);
+            let (mut page, found) = this.txs.step(|tx| {
+                let (page, mut found) = (tx.tables.page(last.as_ref(), tx.budget)?, Vec::new());
                 for (_, row) in &page {
                     // A mount that mends the rows may have dropped the file.
-                    let file = tx.tables.get::<Inode>(View::LIVE, &(row.ino,))?;
-                    bytes += file.map_or(0, |_| row.end - row.start);
+                    found.extend(policy_of(tx, row.ino)?.map(|policy| (row.clone(), policy)));
                 }
-                Ok((page, bytes))
+                Ok((page, found))
             })?;
-            store.space.reserved_bytes.fetch_add(bytes, Relaxed);
+            found.iter().for_each(|(row, policy)| this.add(row.ino, policy, row.end - row.start));
             last = page.pop();
             if last.is_none() {
-                return Ok(Self { txs, store });
+                return Ok(this);
             }
         }
+    }
+
+    /// All of a file's room then counts under this policy.
+    fn add(&self, ino: u64, policy: &Policy, bytes: u64) {
+        let (mut files, space) = (self.files.lock(), &self.store.space);
+        let (old, before) = files.remove(&ino).unwrap_or_default();
+        space.add_reserved(policy, (before + bytes) as i64);
+        space.add_reserved(&old, -(before as i64));
+        files.extend((before + bytes > 0).then(|| (ino, (policy.clone(), before + bytes))));
+    }
+
+    fn subtract(&self, ino: u64, bytes: u64) {
+        if let Entry::Occupied(mut file) = self.files.lock().entry(ino) {
+            let (policy, left) = file.get_mut();
+            self.store.space.add_reserved(policy, -(bytes.min(*left) as i64));
+            *left = left.saturating_sub(bytes);
+            if *left == 0 {
+                file.remove();
+            }
+        }
+    }
+
+    /// Counts each file's room under the policy that it has now, if any may have got another.
+    pub fn follow_settings(&self) -> Result<()> {
+        if !self.are_none() && take(&mut self.txs.state.lock().rules.have_changed_for_files) {
+            let files = self.files.lock().keys().copied().collect_vec();
+            for ino in files {
+                let policy = self.txs.step(|tx| policy_of(tx, ino))?;
+                policy.iter().for_each(|policy| self.add(ino, policy, 0));
+            }
+        }
+        Ok(())
     }
 
     fn are_none(&self) -> bool {
@@ -50,6 +87,7 @@ impl Reservations {
         if self.are_none() {
             return Ok(0);
         }
+        self.follow_settings()?;
         let rows =
             self.txs.step(|tx| Ok(tx.tables.reservations(ino, range.clone(), usize::MAX)?))?;
         Ok(rows.iter().map(|row| overlap(row, range)).sum())
@@ -67,8 +105,8 @@ impl Reservations {
     }
 
     /// Records a range's holes. The caller has had the store set `paid` bytes aside for them.
-    pub fn record(&self, ino: u64, range: &Range<u64>, paid: u64) -> Result<()> {
-        let (space, mut at, mut recorded) = (&self.store.space, range.start, 0);
+    pub fn record(&self, ino: u64, range: &Range<u64>, policy: &Policy, paid: u64) -> Result<()> {
+        let mut at = range.start;
         let mut record_all = || {
             while at < range.end {
                 let bytes;
@@ -80,14 +118,12 @@ impl Reservations {
                     }
                     Ok((total(&holes), until))
                 })?;
-                recorded += bytes;
+                self.add(ino, policy, bytes);
             }
             Ok(())
         };
         let outcome = record_all();
-        // Pages of a mapping may have been written since the holes were counted.
-        space.reserved_bytes.fetch_add(recorded.saturating_sub(paid), Relaxed);
-        space.unreserve(paid.saturating_sub(recorded));
+        self.store.space.add_reserved(policy, -(paid as i64));
         outcome
     }
 
@@ -108,13 +144,19 @@ impl Reservations {
                 }
                 Ok((rows.iter().map(|row| overlap(row, &range)).sum(), rows.len() < tx.budget))
             })?;
-            self.store.space.unreserve(bytes);
+            self.subtract(ino, bytes);
             if is_all {
                 break;
             }
         }
         Ok(())
     }
+}
+
+/// None if there is no such file.
+fn policy_of(tx: &mut Tx, ino: u64) -> Result<Option<Policy>> {
+    let Some(file) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else { return Ok(None) };
+    Ok(Some(tx.in_effect(&file)?.unwrap_or_default().settings.for_writes(file.size)))
 }
 
 fn overlap(row: &Reservation, range: &Range<u64>) -> u64 {

@@ -235,8 +235,9 @@ impl Fs {
                     self.txs.step(|tx| tx.require_quota_to_grow(&tx.file(node)?, needed))
                 })?;
                 let (policy, _) = self.admit(node, None, range.end)?;
+                self.reservations.follow_settings()?;
                 self.await_room(&policy, needed, || self.store.space.reserve(&policy, needed))?;
-                self.reservations.record(ino, &range, needed)?;
+                self.reservations.record(ino, &range, &policy, needed)?;
             } else {
                 self.require_room(needed)?;
             }

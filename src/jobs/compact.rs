@@ -107,6 +107,8 @@ impl Compact {
         let (open, mut closed): (Vec<_>, Vec<_>) = victims.partition(|it| it.is_open);
         let mut small = census.short_spans(full_bytes / SMALL_SHARE);
         small.retain(|it| is_in_reach(it) && !it.is_open && it.dead_percent() < percent);
+        // One that is short only for being compressed would be as short after a merge.
+        small.retain(|it| it.bytes_to_copy() < full_bytes / SMALL_SHARE);
         small.sort_by_key(|span| span.id);
         let merges = match urgency {
             Urgency::Usual => small.len() + closed.len() >= MERGED_AT,
@@ -140,13 +142,13 @@ fn batches(spans: Vec<SpanUsage>, max_bytes: u64) -> Vec<Vec<SpanUsage>> {
     let (mut batches, mut bytes) = (Vec::<Vec<SpanUsage>>::new(), 0);
     for span in spans {
         match batches.last_mut() {
-            Some(batch) if bytes + span.used <= max_bytes => batch.push(span),
+            Some(batch) if bytes + span.bytes_to_copy() <= max_bytes => batch.push(span),
             _ => {
                 batches.push(vec![span]);
                 bytes = 0;
             }
         }
-        bytes += span.used;
+        bytes += span.bytes_to_copy();
     }
     batches
 }

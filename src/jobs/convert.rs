@@ -74,7 +74,10 @@ impl Convert {
         let mut has_room = |policy: Policy| {
             *rooms.entry(policy).or_insert_with_key(|policy| {
                 let routes = census.classes.routes(policy);
-                routes.iter().any(|it| census.of_class(&it.class).has_room_to_rewrite(&it.spec))
+                let mut at_hand = routes_at_hand(&routes, &census.candidates);
+                let first =
+                    at_hand.find(|it| self.store.space.room_on(it) > 0).unwrap_or(&routes[0]);
+                census.of_class(&first.class).has_room_to_rewrite(&first.spec)
             })
         };
         for span in census.needed_spans(by_span.keys().copied()) {

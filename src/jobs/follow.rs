@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use super::JobName;
 use super::ops::Rewriter;
 use super::scheduler::{Job, Task, Throttle};
+use crate::format::Compression;
 use crate::fs::{Census, Following, Maintenance, Moves};
-use crate::store::Store;
+use crate::store::{Policy, Store};
 use crate::text::Bytes;
 
 /// What has failed is tried again after this, unless the disks or the orders change sooner.
@@ -36,7 +37,7 @@ impl Job for Follow {
             if !has_marks {
                 self.fs.misplaced.begin_cooling(following)?;
             }
-            Ok((has_marks, following.is_cooling(), following.failures.values().next().cloned()))
+            Ok((has_marks, following.is_cooling(), following.obstacle()))
         })?;
         let advance = Task::new(JobName::Convert, "follow", 0, move |it| self.advance(it));
         let advance = if has_marks { advance } else { advance.routine() };
@@ -65,19 +66,35 @@ impl Follow {
         if failed_at.is_some_and(|at| now - at >= RETRY_AFTER) {
             following.retry();
         }
-        let failed_at = failed_at.filter(|_| !following.failures.is_empty());
+        let failed_at = failed_at.filter(|_| following.obstacle().is_some());
         let outcome = work(&mut following);
-        let failed_at = failed_at.or((!following.failures.is_empty()).then_some(now));
+        let failed_at = failed_at.or(following.obstacle().map(|_| now));
         *self.state.lock() = (following, failed_at);
         outcome
+    }
+
+    /// The old places come free only by compaction, so a copy takes none of the reserves. One that
+    /// takes more than it frees stops before users would find the pool full.
+    fn room_for(&self, moves: &Moves) -> u64 {
+        let (Store { space, catalog, .. }, new) = (&*self.store, &moves.policy);
+        let (classes, available) = (space.classes(), space.available_for(new));
+        let grows = |old: Policy| {
+            let [from, to] = [&old, new].map(|policy| classes.own_route(policy));
+            let is_unpacked =
+                old.compression != Compression::Off && new.compression == Compression::Off;
+            is_unpacked || from.class != to.class || from.spec.rate() > to.spec.rate()
+        };
+        match moves.sources().filter_map(|(span, _)| catalog.policy_of(span)).any(grows) {
+            true => available.min(self.fs.usage.room_to_follow(new)),
+            false => available,
+        }
     }
 
     fn advance(&self, throttle: &Throttle) -> io::Result<()> {
         let sources = RefCell::new(BTreeSet::new());
         let copy = |moves: &Moves| {
             sources.borrow_mut().extend(moves.sources().map(|(span, _)| span));
-            // The old places come free only by compaction, so it takes none of the reserves.
-            let (bytes, room) = (moves.bytes(), self.store.space.available_for(&moves.policy));
+            let (bytes, room) = (moves.bytes(), self.room_for(moves));
             if bytes > room {
                 let (bytes, room) = (Bytes(bytes), Bytes(room));
                 let why = format!(

@@ -69,6 +69,17 @@ pub fn require_fit(
             ));
         }
     }
+    // What only snapshots hold keeps its code too.
+    for (policy, _) in its.used_by_policy().iter().filter(|_| class.is_default()) {
+        let spec = classes.own_route(policy).spec;
+        if disks.len() <= spec.tolerance() && fs.store.space.room_beside(&class, policy) == 0 {
+            return refusal(format!(
+                "{} disks would be left at hand, too few for some data under the code {spec}\n  \
+                 Add a disk first, or delete the snapshots that hold it.",
+                disks.len()
+            ));
+        }
+    }
     let (used, capacity) = its.fill(&classes, &disks);
     let (holder, used, capacity) = match classes.code(&class) {
         _ if class.is_default() => {
@@ -76,7 +87,7 @@ pub fn require_fit(
         }
         // The rest spills over.
         code => {
-            let capacity = code.map_or(0, |_| capacity) + fs.store.space.available_bytes();
+            let capacity = code.map_or(0, |_| capacity) + its.room_elsewhere();
             (format!("class {class}"), used, capacity)
         }
     };

@@ -169,7 +169,7 @@ impl Folders {
                 (*usage.leaving.get(&it.class).unwrap_or(&0) as f64 * it.spec.rate()) as u64
             };
             let own = space.room_on(&routes[0]) + freed(&routes[0]);
-            let all = self.fs.maintenance.usage.totals_for(policy).free_bytes
+            let all = self.fs.maintenance.usage.room_to_follow(policy)
                 + routes.iter().map(freed).sum::<u64>();
             let (Route { class, spec }, needed) = (&routes[0], Bytes(bytes));
             if bytes - may_shrink > all {

@@ -4,6 +4,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use itertools::Itertools;
 use parking_lot::Mutex;
 
 use super::classes::{ClassChange, update_rows};
@@ -65,6 +66,13 @@ impl RosterEditor {
     ) -> io::Result<()> {
         let mut roster = self.fs.meta.with(|rows| rows.roster())?;
         edit(&mut roster);
+        let classes = self.fs.store.space.classes();
+        let class_of = |id| match &change.joins {
+            Some((new, class)) if *new == id => class.clone(),
+            _ => classes.of(id),
+        };
+        let sizes = roster.voters().map(|member| class_of(member.id)).counts();
+        roster.protect_for(sizes.into_values().max().unwrap_or(0));
         roster.protect_like(&roster.spec()?);
         self.fs.meta.with(|rows| {
             rows.set_roster(roster.clone())?;

@@ -15,9 +15,10 @@ use super::life::Life;
 use super::model::Model;
 use super::op::Op;
 use super::quotas::check_balances;
-use crate::format::{Extent, JobRow, Reservation, Snapshot, View};
+use crate::format::{Address, Extent, JobRow, Reservation, Snapshot, View};
 use crate::fs::snapshots::{Transfers, used_bytes};
 use crate::fs::{Error, Fs, Node, Seek};
+use crate::store::Stretch;
 
 /// Offsets in a file, with the number of the first of those bytes.
 type Piece = (Range<usize>, u128);
@@ -147,6 +148,7 @@ pub fn check(life: &mut Life) -> Result<()> {
         let (found, expected) = (space.reclaimable_bytes, stored + space.saved_bytes - used);
         ensure!(found == expected, "{found} bytes are reclaimable, and not {expected}");
     }
+    check_savings(&fs)?;
     check_reservations(&fs)?;
     check_balances(life)?;
     life.run.tally.space_checks.fetch_add(1, Relaxed);
@@ -185,6 +187,29 @@ fn check_costs(life: &mut Life) -> Result<()> {
         let (found, expected) = (used.get(&generation), all - distinct(others.chain([&*live])));
         ensure!(*found.unwrap_or(&0) == expected, "a snapshot uses {found:?}, and not {expected}");
     }
+    Ok(())
+}
+
+/// The running figure must be that of counting each frame's used bytes anew.
+fn check_savings(fs: &Fs) -> Result<()> {
+    let extents = fs.meta.with(|rows| rows.page::<Extent>(None, usize::MAX))?;
+    let mut used: Vec<(Address, u64)> = Vec::new();
+    for extent in extents.iter().map(|it| &it.1).sorted_by_key(|it| it.address()) {
+        match used.last_mut() {
+            Some((first, end)) if first.span == extent.span && extent.offset <= *end => {
+                *end = (*end).max(extent.offset + extent.len());
+            }
+            _ => used.push((extent.address(), extent.offset + extent.len())),
+        }
+    }
+    let mut expected = 0;
+    for (first, end) in used {
+        let len = end - first.offset;
+        let stretches = fs.meta.with(|rows| rows.frames().stretches(&fs.store, (first, len)))?;
+        expected += len - stretches.iter().filter_map(Stretch::share).map(|it| it.1).sum::<u64>();
+    }
+    let found = fs.maintenance.usage.totals().saved_bytes;
+    ensure!(found == expected, "{found} bytes are saved, and not {expected}");
     Ok(())
 }
 

@@ -231,7 +231,6 @@ fn a_mirror_is_as_safe_as_the_pool_and_spills_over_when_its_class_loses_a_disk()
     fs::write(pool.disk(7), "").unwrap();
     pool.run("repair mnt");
     pool.write("db/more", 3 * MIB);
-    pool.run("convert mnt --code mds");
     pool.wait_until_idle();
     assert_eq!((&pool.status()["can_lose"], &pool.status()["jobs"]), (&json!(2), &json!([])));
     pool.assert_survives(&[1, 5]);
@@ -244,4 +243,39 @@ fn a_setting_does_not_end_a_pause() {
     pool.run("job pause mnt convert");
     pool.refuses("folder set mnt compression=lz4", 1, &["is set", "paused"]);
     assert_eq!(get(&pool, "")["pending_bytes"], MIB);
+}
+
+#[test]
+fn used_space_is_right_whichever_of_mixed_files_are_deleted() {
+    let pool = Pool::new(4);
+    pool.run("folder set mnt compression=lz4");
+    pool.run("job pause mnt compact");
+    for index in 0..40 {
+        fs::write(pool.path(&format!("noise{index}")), noise(index, 256 << 10)).unwrap();
+        fs::write(pool.path(&format!("zeros{index}")), vec![0; 256 << 10]).unwrap();
+    }
+    pool.shell("$FLEXFS sync mnt && rm mnt/zeros*");
+    wait_until("they are gone", || pool.status()["space"]["live_bytes"] == 10 * MIB);
+    assert_eq!(pool.status()["space"]["saved_bytes"], 0);
+}
+
+#[test]
+fn a_disk_cannot_leave_if_a_code_that_only_a_snapshot_holds_needs_it() {
+    let mut pool = Pool::new(5);
+    pool.shell("mkdir mnt/db && $FLEXFS folder set mnt/db code=mirror:5");
+    pool.write("db/file", MIB);
+    pool.shell("$FLEXFS snapshot create mnt s && rm -r mnt/db && $FLEXFS compact mnt");
+    pool.refuses("disk remove mnt d5 --dry-run", 1, &["snapshots"]);
+}
+
+#[test]
+fn the_default_class_alone_gives_its_files_back() {
+    let mut pool = Pool::new(2);
+    pool.run("disk add mnt d3..d8 --class ssd");
+    pool.fill("tree");
+    pool.run("scrub mnt");
+    pool.unmount();
+    pool.forget_state();
+    pool.run("mount mnt --disks d1..d2 --salvage");
+    pool.assert_intact();
 }

@@ -75,3 +75,12 @@ fn a_quota_counts_what_was_there_before_and_may_be_lifted() {
     assert_eq!(errno(pool.try_write("elsewhere", MIB)), Some(EDQUOT));
     pool.refuses("quota set mnt --user no-such-user 1G", 2, &["no such user"]);
 }
+
+#[test]
+fn a_file_that_is_replaced_while_it_is_open_makes_no_room() {
+    let mut pool = limited();
+    pool.write("limited/file", 3 * MIB);
+    pool.write("free/file", 3 * MIB);
+    let _open = File::open(pool.path("limited/file")).unwrap();
+    assert_eq!(errno(fs::rename(pool.path("free/file"), pool.path("limited/file"))), Some(EDQUOT));
+}

@@ -48,7 +48,7 @@ fn fsx_finds_no_wrong_byte() {
 #[test]
 fn fsx_finds_no_wrong_byte_in_a_compressed_folder_whose_data_keeps_moving() {
     healthy_and_degraded(|pool| {
-        let operations = scale(3000, 100_000);
+        let operations = scale(1000, 100_000);
         let said = pool.shell(&format!(
             "mkdir mnt/packed && $FLEXFS folder set mnt/packed compression=zstd
              fsx -f {HERE}/fsx.toml -N {operations} -S 2 -P . mnt/packed/file

@@ -42,7 +42,7 @@ impl<'a> ClassCensus<'a> {
 
     /// The bytes that are needed under each policy. One that is in several classes is taken to be
     /// as dead in each.
-    fn used_by_policy(&self) -> Vec<(Policy, u64)> {
+    pub fn used_by_policy(&self) -> Vec<(Policy, u64)> {
         let Census { classes, used_by_policy, store, .. } = self.census;
         let kinds = store.catalog.kinds();
         let part = |(policy, &used): (&Policy, &u64)| {
@@ -76,21 +76,26 @@ impl<'a> ClassCensus<'a> {
         }
     }
 
-    /// Whether the disks at hand can hold everything as well protected as its codes demand, and
+    /// Whether the disks at hand, of any class, can hold everything as well protected as its codes demand, and
     /// stay under 85% full.
     pub fn fits_narrower(&self) -> bool {
         self.bytes_over_the_limit() == Some(0)
     }
 
-    /// How much would have to be deleted for that. None if the disks are too few, unless the
-    /// default class can take over from them.
+    /// How much would have to be deleted for that. None if the disks are too few, unless another
+    /// class can take over from them.
     pub fn bytes_over_the_limit(&self) -> Option<u64> {
         let (used, capacity) = self.fill(&self.census.classes, &self.candidates);
         let has_a_code = self.census.classes.code(&self.class).is_some();
         if has_a_code && self.candidates.len() > self.spec().tolerance() {
-            return Some(used.saturating_sub(capacity / 100 * 85));
+            return Some(used.saturating_sub((capacity + self.room_elsewhere()) / 100 * 85));
         }
-        let elsewhere = || used.saturating_sub(self.census.store.space.available_bytes());
-        (!self.class.is_default()).then(elsewhere)
+        (!self.class.is_default()).then(|| used.saturating_sub(self.room_elsewhere()))
+    }
+
+    /// How much of what it holds could spill over.
+    pub fn room_elsewhere(&self) -> u64 {
+        let room = |policy: &Policy| self.census.store.space.room_beside(&self.class, policy);
+        self.used_by_policy().iter().map(|(policy, _)| room(policy)).min().unwrap_or(0)
     }
 }

@@ -38,8 +38,8 @@ pub struct MisplacedData {
 pub struct Following {
     current: Option<Order>,
     /// Policies under which a copy has failed, and why. Bytes that want them are passed over.
-    pub failures: HashMap<Policy, String>,
-    /// The inodes whose marks stay for that.
+    failures: HashMap<Policy, String>,
+    /// The inodes whose marks stay for that, or for a repair.
     stuck: HashSet<u64>,
     /// The folders in which files may cool, as of a version of the rules, and when each is next due.
     cooling: HashMap<u64, Instant>,
@@ -54,19 +54,34 @@ struct Order {
     walk: Walk,
     /// Those for which it has found bytes.
     policies: HashSet<Policy>,
+    awaits_repair: bool,
 }
 
 /// What one task moves under each policy, and how many more bytes it could.
 type Batch = HashMap<Policy, (Vec<Version>, u64)>;
+
+impl Order {
+    fn new(top: u64, mark: Option<JobRow>) -> Self {
+        let walk = Walk::new(top, mark.is_none());
+        Self { top, mark, walk, policies: HashSet::new(), awaits_repair: false }
+    }
+}
 
 impl Following {
     pub fn is_cooling(&self) -> bool {
         self.current.as_ref().is_some_and(|order| order.mark.is_none())
     }
 
+    /// Why some data cannot follow.
+    pub fn obstacle(&self) -> Option<String> {
+        let damage =
+            || "some data cannot follow its settings until the damaged files are gone".into();
+        self.failures.values().next().cloned().or((!self.stuck.is_empty()).then(damage))
+    }
+
     /// Has all that has failed tried again.
     pub fn retry(&mut self) {
-        if !self.failures.is_empty() {
+        if self.obstacle().is_some() {
             (self.current, self.failures, self.stuck) = Default::default();
         }
     }
@@ -127,8 +142,7 @@ impl MisplacedData {
                 + (after.unwrap_or(Duration::MAX) / 8)
                     .clamp(*COOLING_EVERY.start(), *COOLING_EVERY.end());
             if after.is_some() && in_effect.settings.cold_class.is_some() {
-                let (walk, policies) = (Walk::new(top, true), HashSet::new());
-                following.current = Some(Order { top, mark: None, walk, policies });
+                following.current = Some(Order::new(top, None));
             }
         }
         Ok(())
@@ -167,12 +181,7 @@ impl MisplacedData {
         let (mut batch, mut ended, mut rows) = (Batch::new(), Vec::new(), 0);
         let mut marks = self.marks(following, store.tuning.batch_rows)?;
         marks.retain(|it| following.current.as_ref().is_none_or(|order| order.top != it.0));
-        let mut orders = marks.into_iter().map(|(top, mark)| Order {
-            top,
-            mark: Some(mark),
-            walk: Walk::new(top, false),
-            policies: HashSet::new(),
-        });
+        let mut orders = marks.into_iter().map(|(top, mark)| Order::new(top, Some(mark)));
         while rows < ROWS_PER_TASK
             && let Some(mut order) = following.current.take().or_else(|| orders.next())
         {
@@ -195,6 +204,7 @@ impl MisplacedData {
             };
             order.walk.pass(&mut found);
             rows += found.rows + 1;
+            order.awaits_repair |= found.awaits_repair;
             if let Some((policy, extents)) = found.misplaced {
                 order.policies.insert(policy.clone());
                 if !has_failed(&policy) {
@@ -235,7 +245,9 @@ impl MisplacedData {
     /// Removes an order's mark, unless some of it has failed, or it has been made again.
     fn conclude(&self, following: &mut Following, order: Order) -> io::Result<()> {
         let Some(mark) = order.mark else { return Ok(()) };
-        if order.policies.iter().any(|policy| following.failures.contains_key(policy)) {
+        if order.awaits_repair
+            || order.policies.iter().any(|policy| following.failures.contains_key(policy))
+        {
             following.stuck.insert(order.top);
             return Ok(());
         }

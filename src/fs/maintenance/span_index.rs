@@ -21,6 +21,11 @@ impl SpanUsage {
         self.length - self.used
     }
 
+    /// What a rewrite has to go through, and cuts into spans: the needed bytes before compression.
+    pub fn bytes_to_copy(&self) -> u64 {
+        self.used + self.usage.savings().saved_bytes
+    }
+
     pub fn dead_percent(&self) -> u64 {
         self.dead() * 100 / self.length
     }

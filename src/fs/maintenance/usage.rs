@@ -146,6 +146,14 @@ impl SpaceUsage {
         }
     }
 
+    /// What data that follows its settings may take. It leaves the rest to users.
+    pub fn room_to_follow(&self, policy: &Policy) -> u64 {
+        const LEFT_SHARE: u64 = 16;
+        let space = self.totals_for(policy);
+        let size = space.used_bytes().min(self.meta.store.space.size_for(policy));
+        space.free_bytes.saturating_sub(size / LEFT_SHARE)
+    }
+
     /// Written bytes that no row names yet.
     pub fn unpublished_bytes(&self) -> u64 {
         self.txs.state.lock().unpublished_bytes

@@ -18,6 +18,8 @@ pub struct Walk {
 pub struct Found {
     /// With the policy that they are to get.
     pub misplaced: Option<(Policy, Vec<Extent>)>,
+    /// Some more lie in spans with losses. Repairs come first, and keep a span's policy.
+    pub awaits_repair: bool,
     pub rows: usize,
     next: Vec<(u64, u64)>,
 }
@@ -41,7 +43,7 @@ impl Walk {
                 let below = entries.iter().rev().filter(|it| kinds.contains(&it.kind));
                 let next =
                     more.map(|cookie| (ino, cookie)).into_iter().chain(below.map(|it| (it.ino, 0)));
-                Ok(Found { misplaced: None, rows: entries.len(), next: next.collect() })
+                Ok(Found { rows: entries.len(), next: next.collect(), ..Found::default() })
             }
             Some(file) if file.allocated > 0 => self.look_at_file(tx, &file, from, room),
             _ => Ok(Found::default()),
@@ -61,10 +63,12 @@ impl Walk {
         }
         let some = tx.tables.extents().of_file(View::LIVE, file.ino, from..u64::MAX, tx.budget)?;
         let (mut misplaced, mut room, mut until) = (Vec::new(), room(&wanted.policy), some.until);
+        let mut awaits_repair = false;
         for extent in some.extents.iter().map(|extent| extent.within(&(from..u64::MAX))) {
-            let is_right = tx.store.policy_of(extent.span).is_none_or(|it| wanted.accepts(&it));
-            // Repairs come first, and keep a span's policy.
-            if is_right || !tx.tables.losses_in(extent.span)?.is_empty() {
+            if tx.store.policy_of(extent.span).is_none_or(|it| wanted.accepts(&it)) {
+                continue;
+            } else if !tx.tables.losses_in(extent.span)?.is_empty() {
+                awaits_repair = true;
                 continue;
             }
             let len = extent.len().min(room);
@@ -77,7 +81,7 @@ impl Walk {
         }
         let next = Vec::from_iter((until < file.size).then_some((file.ino, until)));
         let misplaced = (!misplaced.is_empty()).then_some((wanted.policy, misplaced));
-        Ok(Found { misplaced, rows: some.extents.len(), next })
+        Ok(Found { misplaced, awaits_repair, rows: some.extents.len(), next })
     }
 
     pub fn pass(&mut self, found: &mut Found) {

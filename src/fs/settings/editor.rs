@@ -230,7 +230,7 @@ impl SettingsEditor<'_> {
                 rules.own.remove(&folder);
                 rules.own.extend((!own.is_empty()).then_some((folder, own)));
             }
-            rules.version += 1;
+            (rules.version, rules.have_changed_for_files) = (rules.version + 1, true);
             rules.forget_cached();
             Ok(Some(()))
         })?;

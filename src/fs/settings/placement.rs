@@ -136,6 +136,7 @@ impl Tx<'_> {
         if has_data && (before.settings != after.settings || self.state.rules.is_walking) {
             self.mark_misplaced(ino)?;
         }
+        self.state.rules.have_changed_for_files |= before.settings != after.settings;
         if before.trees != after.trees {
             self.recharge(Some(ino).filter(|_| !inode.is_folder()))?;
         }

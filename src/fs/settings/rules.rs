@@ -19,6 +19,8 @@ pub struct Rules {
     pub limits: HashMap<Account, u64>,
     /// A job is going through a tree, and would miss what is moved behind its back.
     pub is_walking: bool,
+    /// Some file may have other settings than when reserved room was last counted.
+    pub have_changed_for_files: bool,
     /// It grows whenever they change.
     pub version: u64,
     cache: HashMap<u64, Arc<InEffect>>,

@@ -86,8 +86,10 @@ impl<'a> Fallback<'a> {
         // With no room to park in, a rewrite that leaves dead bytes behind may still fit.
         let stored =
             || store.catalog.of_span(span.id).iter().map(|it| it.stored_bytes()).sum::<u64>();
+        let can_spill = || store.space.room_beside(&first.class, &first.policy) > span.used;
         parked <= rewritten
-            && (store.space.can_grow_by(&first.class, parked) || rewritten >= stored())
+            && (store.space.can_grow_by(&first.class, parked)
+                || (rewritten >= stored() && !can_spill()))
     }
 }
 

@@ -3,8 +3,11 @@
 use std::io;
 use std::ops::{ControlFlow, Range};
 
+use rusqlite::Connection;
+
 use super::Tables;
 use super::queries::signed;
+use super::stored_row::scan;
 use crate::format::{Address, FrameAt, FramesRow, Invariants};
 use crate::store::{Store, Stretch};
 
@@ -22,7 +25,7 @@ impl FrameIndex<'_> {
         if !address.is_framed() {
             stretches.push(Stretch::Stored(address, len));
         } else if !store.reader.locate_open(address, len, stretches) {
-            let frames = self.overlapping(address.span, &offsets)?;
+            let frames = self.0.checked(overlapping(&self.0.db, address.span, &offsets))?;
             stretches.extend(frames.iter().map(|frame| Stretch::of(frame, &offsets)));
         }
         if stretches[known..].iter().map(Stretch::len).sum::<u64>() != len {
@@ -40,23 +43,39 @@ impl FrameIndex<'_> {
         self.locate(store, bytes, &mut stretches).map(|()| stretches)
     }
 
-    fn overlapping(&self, span: u64, offsets: &Range<u64>) -> io::Result<Vec<FrameAt>> {
-        let sql = "SELECT * FROM frames WHERE span = ?1 AND start < ?3 AND start >= coalesce(
-            (SELECT max(start) FROM frames WHERE span = ?1 AND start <= ?2), 0) ORDER BY start";
-        let mut found = Vec::new();
-        self.0.scan(sql, [span, offsets.start, offsets.end].map(signed), |_, row: FramesRow| {
-            let frames = row.is_plausible().then(|| row.frames()).into_iter().flatten();
-            let frames = frames.skip_while(|it| it.offsets().end <= offsets.start);
-            found.extend(frames.take_while(|it| it.start.offset < offsets.end));
-            ControlFlow::Continue(())
-        })?;
-        Ok(found)
-    }
-
     /// Up to `limit` rows of a span, from an offset on.
     pub fn rows(&self, span: u64, from: u64, limit: usize) -> io::Result<Vec<FramesRow>> {
         let (condition, values) = ("WHERE span = ? AND start >= ? ORDER BY start", [span, from]);
         let rows = self.0.versions::<FramesRow>(condition, values.map(signed), limit)?;
         Ok(rows.into_iter().map(|(_, row)| row).collect())
     }
+}
+
+/// The frames that hold some of these offsets.
+pub fn overlapping(
+    db: &Connection,
+    span: u64,
+    offsets: &Range<u64>,
+) -> rusqlite::Result<Vec<FrameAt>> {
+    let sql = "SELECT * FROM frames WHERE span = ?1 AND start < ?3 AND start >= coalesce(
+        (SELECT max(start) FROM frames WHERE span = ?1 AND start <= ?2), 0) ORDER BY start";
+    let mut found = Vec::new();
+    scan(db, sql, [span, offsets.start, offsets.end].map(signed), |_, row: FramesRow| {
+        let frames = row.is_plausible().then(|| row.frames()).into_iter().flatten();
+        let frames = frames.skip_while(|it| it.offsets().end <= offsets.start);
+        found.extend(frames.take_while(|it| it.start.offset < offsets.end));
+        ControlFlow::Continue(())
+    })?;
+    Ok(found)
+}
+
+/// What some offsets take less than their length, in frames that follow each other. Within a frame
+/// it goes by proportion, so that the figures of neighbours add up exactly.
+pub fn saved_bytes(frames: &[FrameAt], offsets: Range<u64>) -> i64 {
+    let rest = &frames[frames.partition_point(|it| it.offsets().end <= offsets.start)..];
+    let saved = |frame: &FrameAt| {
+        let (its, stored) = (frame.offsets(), frame.share_of(&offsets));
+        its.end.min(offsets.end) - its.start.max(offsets.start) - (stored.end - stored.start)
+    };
+    rest.iter().take_while(|it| it.start.offset < offsets.end).map(saved).sum::<u64>() as i64
 }

@@ -9,7 +9,7 @@ use std::ops::ControlFlow;
 
 use super::Tables;
 use super::stored_row::{row_sum, stored_values};
-use crate::format::{Apply, Key, Life, Sql, Table, Visitor, for_each_table};
+use crate::format::{Apply, FramesRow, Key, Life, Sql, Table, Visitor, for_each_table};
 
 const ROWS_PER_STATEMENT: usize = 64;
 /// A longer row is not kept waiting for others.
@@ -92,7 +92,8 @@ impl<'a> Loader<'a> {
 impl Apply for Loader<'_> {
     fn write_row<T: Table>(&mut self, life: Life, row: &T) -> io::Result<()> {
         self.tables.bound_unsettled()?;
-        if !self.is_new(row) {
+        // Settling looks for the frames that have been counted, so those cannot wait.
+        if !self.is_new(row) || T::NAME == FramesRow::NAME {
             return self.flush().and_then(|()| self.tables.write_row(life, row));
         }
         if !self.waiting.as_deref().is_some_and(|it| (it as &dyn Any).is::<Rows<T>>()) {
@@ -103,7 +104,7 @@ impl Apply for Loader<'_> {
         let Rows { rows, .. } = waiting.and_then(|it| it.downcast_mut()).expect("it was just made");
         let (sum, bytes) = row_sum(life, row);
         rows.push((life, row.clone(), sum));
-        self.tables.count(life, row, (sum, bytes), 1);
+        self.tables.count(life, row, (sum, bytes), 1)?;
         if rows.len() == ROWS_PER_STATEMENT || bytes > MAX_WAITING_ROW_BYTES {
             self.flush()?;
         }

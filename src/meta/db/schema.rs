@@ -47,7 +47,7 @@ pub fn statements() -> io::Result<String> {
         CREATE INDEX extents_by_address ON extents (span, {size_class}, offset);
         CREATE INDEX orphans ON inodes (ino) WHERE links = 0 AND died = {NEVER};
         CREATE TABLE coverage (span, offset, live, dead, PRIMARY KEY (span, offset)) WITHOUT ROWID;
-        CREATE TABLE usage (span INTEGER PRIMARY KEY, extents, mapped, live, held, framed, packed);
+        CREATE TABLE usage (span INTEGER PRIMARY KEY, extents, mapped, live, held, framed, saved);
         CREATE TABLE balances (account INTEGER PRIMARY KEY, parent, bytes);
         CREATE INDEX loose_balances ON balances (account) WHERE parent = -1;
         CREATE TABLE stamp (stamp);

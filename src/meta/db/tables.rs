@@ -382,7 +382,7 @@ impl Tables {
         row: &T,
         (sum, bytes): (u64, u64),
         sign: i64,
-    ) {
+    ) -> io::Result<()> {
         let add =
             |total: &mut u64, n: u64| *total = total.wrapping_add(n.wrapping_mul(sign as u64));
         add(&mut self.totals.imbalance, weight(life, row).unwrap_or(sum));
@@ -394,8 +394,10 @@ impl Tables {
         if let Some(extent) = row.downcast_ref::<Extent>() {
             self.usage.count(life, extent, sign);
         } else if let Some(frames) = row.downcast_ref::<FramesRow>() {
-            self.usage.count_frames(frames, sign);
+            let counted = self.usage.count_frames(&self.db, frames, sign);
+            self.checked(counted)?;
         }
+        Ok(())
     }
 
     fn foresee<T: Table>(
@@ -473,9 +475,9 @@ impl Apply for Tables {
         let effect = self.foresee(life.died, old.as_ref().map(|it| &it.1), Some(row))?;
         let (sum, bytes) = row_sum(life, row);
         self.run(T::REPLACE, stored_values(life, row, sum))?;
-        self.count(life, row, (sum, bytes), 1);
+        self.count(life, row, (sum, bytes), 1)?;
         self.inode_cache.note(life, row);
-        old.iter().for_each(|(life, old)| self.count(*life, old, row_sum(*life, old), -1));
+        old.iter().try_for_each(|(life, old)| self.count(*life, old, row_sum(*life, old), -1))?;
         self.ledger().book(effect)
     }
 
@@ -484,7 +486,7 @@ impl Apply for Tables {
         let effect = self.foresee(died, Some(&old), None)?;
         self.inode_cache.forget::<T>(key);
         self.run(T::DELETE, T::key_values(key).chain([died.into()]))?;
-        self.count(life, &old, row_sum(life, &old), -1);
+        self.count(life, &old, row_sum(life, &old), -1)?;
         self.ledger().book(effect).map(|()| true)
     }
 }

@@ -10,6 +10,7 @@ use std::ops::Range;
 use itertools::{EitherOrBoth, Itertools};
 use rusqlite::{Connection, Params, Result, Row};
 
+use super::frames::{overlapping, saved_bytes};
 use crate::format::{Address, Extent, FramesRow, Invariants, Life};
 
 /// One query settles at most so many boundaries.
@@ -26,9 +27,9 @@ pub struct Usage {
     pub live: u64,
     /// The bytes that only extents of snapshots cover.
     pub held: u64,
-    /// The bytes in its frames, used or not, and what those frames take.
+    /// The bytes in its frames, used or not, and what the used ones take less than their length.
     framed: u64,
-    packed: u64,
+    saved: u64,
 }
 
 /// The bytes in use that lie in compressed spans, and how much less than that they take.
@@ -43,17 +44,15 @@ impl Usage {
         self.live + self.held
     }
 
-    /// Of one span. Its dead bytes are taken to have shrunk as much as the others.
+    /// Of one span.
     pub fn savings(&self) -> Savings {
         let compressed_bytes = self.live.wrapping_add(self.held).min(self.framed);
-        let saved =
-            u128::from(compressed_bytes) * u128::from(self.framed.saturating_sub(self.packed));
-        Savings { compressed_bytes, saved_bytes: (saved / u128::from(self.framed.max(1))) as u64 }
+        Savings { compressed_bytes, saved_bytes: self.saved.min(compressed_bytes) }
     }
 
     fn counts(&mut self) -> [&mut u64; 6] {
-        let Self { extents, mapped, live, held, framed, packed } = self;
-        [extents, mapped, live, held, framed, packed]
+        let Self { extents, mapped, live, held, framed, saved } = self;
+        [extents, mapped, live, held, framed, saved]
     }
 }
 
@@ -94,8 +93,8 @@ impl UsageTable {
         let mut delete = db.prepare_cached("DELETE FROM usage WHERE span = ?")?;
         for span in std::mem::take(&mut self.unsaved) {
             match self.spans.get(&span) {
-                Some(&Usage { extents, mapped, live, held, framed, packed }) => {
-                    let values = [span, extents, mapped, live, held, framed, packed];
+                Some(&Usage { extents, mapped, live, held, framed, saved }) => {
+                    let values = [span, extents, mapped, live, held, framed, saved];
                     replace.execute(values.map(|it| it as i64))?
                 }
                 None => delete.execute([span as i64])?,
@@ -136,14 +135,19 @@ impl UsageTable {
         self.shift(extent.address().plus(len), change.map(|it| -it));
     }
 
-    /// The same for a row of frames.
-    pub fn count_frames(&mut self, row: &FramesRow, sign: i64) {
-        let frames = row.frames.0.iter();
-        let [framed, packed] = [
-            frames.clone().map(|it| it.len()).sum::<u64>(),
-            frames.map(|it| it.stored_len()).sum(),
-        ];
-        self.add(row.span, [0, 0, 0, 0, sign * framed as i64, sign * packed as i64]);
+    /// The same for a row of frames. It must come to the table, or go, before the next settling.
+    pub fn count_frames(&mut self, db: &Connection, row: &FramesRow, sign: i64) -> Result<()> {
+        let frames = row.is_plausible().then(|| row.frames()).into_iter().flatten().collect_vec();
+        let Some(end) = frames.last().map(|last| last.offsets().end) else { return Ok(()) };
+        let (mut at, mut saved) = (row.start, 0);
+        while at < end && frames.iter().any(|it| !it.frame.is_plain()) {
+            for Covered { offsets, live, dead } in coverage(db, row.span, at..end)? {
+                at = offsets.end;
+                saved += if live > 0 || dead > 0 { saved_bytes(&frames, offsets) } else { 0 };
+            }
+        }
+        self.add(row.span, [0, 0, 0, 0, sign * (end - row.start) as i64, sign * saved]);
+        Ok(())
     }
 
     fn shift(&mut self, from: Address, by: Counts) {
@@ -188,6 +192,10 @@ impl UsageTable {
         let rows = boundaries(db, within, [span as i64, start, end])?;
         end = rows.get(MAX_RUN - 1).map_or(end, |last| last.0);
 
+        let (offsets, mut saved) = (start as u64..end as u64, 0);
+        let is_framed = Address { span, offset: offsets.start }.is_framed();
+        let frames = if is_framed { overlapping(db, span, &offsets)? } else { Vec::new() };
+
         let (mut new, mut at, mut carry, mut gain, mut cost) = (old, start, NONE, [0, 0], 2);
         for point in rows.into_iter().merge_join_by(run, |row, shift| row.0.cmp(&shift.0)) {
             let offset = EitherOrBoth::as_ref(&point).map_any(|it| it.0, |it| it.0).into_left();
@@ -197,6 +205,8 @@ impl UsageTable {
             let (stored, shift) = point.map_any(|it| it.1, |it| it.1).left_and_right();
             let kinds = |[live, dead]: Counts| [live > 0, live == 0 && dead > 0].map(i64::from);
             gain = plus(gain, [0, 1].map(|it| (kinds(new)[it] - kinds(old)[it]) * (offset - at)));
+            let use_change = kinds(new).iter().sum::<i64>() - kinds(old).iter().sum::<i64>();
+            saved += use_change * saved_bytes(&frames, at as u64..offset as u64);
 
             let address = Address { span, offset: offset as u64 };
             self.unsettled.remove(&address);
@@ -212,8 +222,8 @@ impl UsageTable {
             }
             (new, at, cost) = (plus(old, carry), offset, cost + 1);
         }
-        self.add(span, [0, 0, gain[0], gain[1], 0, 0]);
-        Ok(cost)
+        self.add(span, [0, 0, gain[0], gain[1], 0, saved]);
+        Ok(cost + frames.len() / FramesRow::MAX_FRAMES)
     }
 }
 

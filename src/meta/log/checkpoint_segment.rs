@@ -39,7 +39,7 @@ pub fn least_shard_bytes(store: &Store, bytes: u64) -> u64 {
 /// The room that each disk needs for a checkpoint of so many bytes under its usual code.
 pub fn usual_shard_bytes(store: &Store, bytes: u64) -> u64 {
     let (columns, least) = columns_and_least_tolerance(store);
-    bytes / (columns - usual_tolerance(columns, least)) as u64
+    bytes / (columns - usual_tolerance(store, columns, least)) as u64
 }
 
 /// Deletes a disk's shards of checkpoints that a crash has cut off, or has kept from being deleted.
@@ -122,9 +122,9 @@ fn write_once(
 }
 
 /// A third of the disks are enough for a checkpoint, if there is room for that, so that names
-/// outlive a loss that some of the data does not.
-fn usual_tolerance(columns: usize, least: usize) -> usize {
-    least.max(columns - columns.div_ceil(3))
+/// outlive a loss that some of the data does not. So are as many as the default class has.
+fn usual_tolerance(store: &Store, columns: usize, least: usize) -> usize {
+    least.max(columns - columns.div_ceil(3).min(store.space.classes().size(&Class::DEFAULT)))
 }
 
 fn begin(store: &Arc<Store>, bytes: u64) -> io::Result<SegmentStream> {
@@ -136,7 +136,7 @@ fn begin(store: &Arc<Store>, bytes: u64) -> io::Result<SegmentStream> {
         let target = Target::only(Policy::DEFAULT, Class::DEFAULT, spec);
         SegmentStream::begin(&store.allocator, start, &target, bytes, Purpose::Checkpoint)
     };
-    begin(usual_tolerance(columns, least)).or_else(|_| begin(least))
+    begin(usual_tolerance(store, columns, least)).or_else(|_| begin(least))
 }
 
 fn columns_and_least_tolerance(store: &Store) -> (usize, usize) {

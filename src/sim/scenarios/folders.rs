@@ -103,6 +103,7 @@ fn a_frame_that_is_beyond_repair_gives_eio_and_costs_no_other() {
     set(&daemon, &[(Key::Compression, "off")]).unwrap();
     work(&daemon, JobName::Compact);
     assert_eq!((lost_pages(), status(&daemon).damaged_files.len()), (lost, 1));
+    assert!(SettingsEditor(&daemon.fs).is_marked(Node::ROOT.0).unwrap());
 
     daemon.fs.write(&file, 0, &text(LEN), false).unwrap();
     daemon.fs.syncer.sync().unwrap();

@@ -61,13 +61,17 @@ impl Candidate {
 }
 
 /// What the disks can take under one policy, as of the last look at their free space.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct Capacity {
     bytes: u64,
     /// The same with some of the disks' reserves. It makes up for the padding and the metadata that
     /// writes into reserved room bring with them.
     deep_bytes: u64,
+    /// What they could take if they were empty.
+    size_bytes: u64,
     efficiency: f64,
+    /// Each class that it has room in, its own first, with that room and the efficiency there.
+    parts: Arc<[(Class, u64, f64)]>,
 }
 
 #[derive(Default)]
@@ -87,6 +91,8 @@ pub struct FreeSpace {
     pub claimed_bytes: AtomicU64,
     /// What `fallocate` has set aside, and has not been written yet.
     pub reserved_bytes: AtomicU64,
+    /// The same for each policy.
+    reserved: Mutex<HashMap<Policy, u64>>,
     /// That of the costliest code that the backlog may be waiting for.
     backlog_efficiency: AtomicCell<f64>,
     last_look: Mutex<LastLook>,
@@ -103,6 +109,7 @@ impl FreeSpace {
             backlog_bytes: 0.into(),
             claimed_bytes: 0.into(),
             reserved_bytes: 0.into(),
+            reserved: Mutex::default(),
             backlog_efficiency: 1.0.into(),
             last_look: Mutex::default(),
             smallest_disk_bytes: 0.into(),
@@ -204,10 +211,10 @@ impl FreeSpace {
     fn capacity(&self, policy: &Policy) -> Capacity {
         let LastLook { candidates, usual, others } = &mut *self.last_look.lock();
         if policy.is_placed_as_usual() {
-            return *usual;
+            return usual.clone();
         }
         let new = || Capacity::of(&self.classes().routes(policy), candidates);
-        *others.entry(policy.clone()).or_insert_with(new)
+        others.entry(policy.clone()).or_insert_with(new).clone()
     }
 
     /// Takes in the policies of the spans that are open.
@@ -218,7 +225,7 @@ impl FreeSpace {
     }
 
     /// How much of a capacity a backlog may take. It may be waiting for a costlier code.
-    fn weigh(&self, backlog_bytes: u64, capacity: Capacity) -> u64 {
+    fn weigh(&self, backlog_bytes: u64, capacity: &Capacity) -> u64 {
         let factor = capacity.efficiency / self.backlog_efficiency.load();
         (backlog_bytes as f64 * factor.max(1.0)) as u64
     }
@@ -230,7 +237,13 @@ impl FreeSpace {
 
     /// The same under any policy, with what may spill over.
     pub fn available_for(&self, policy: &Policy) -> u64 {
-        self.left_of(self.capacity(policy))
+        let capacity = self.capacity(policy);
+        let backlog_bytes = self.weigh(*self.backlog_bytes.lock(), &capacity);
+        self.unclaimed_bytes(&capacity).saturating_sub(backlog_bytes)
+    }
+
+    pub fn size_for(&self, policy: &Policy) -> u64 {
+        self.capacity(policy).size_bytes
     }
 
     /// What dead bytes under the pool's code would come to under a policy, at least.
@@ -244,6 +257,13 @@ impl FreeSpace {
         Capacity::of(std::slice::from_ref(route), &self.last_look.lock().candidates).bytes
     }
 
+    /// What may spill over from a class under a policy.
+    pub fn room_beside(&self, class: &Class, policy: &Policy) -> u64 {
+        let capacity = self.capacity(policy);
+        let room: u64 = capacity.parts.iter().filter(|it| it.0 != *class).map(|it| it.1).sum();
+        room.min(self.available_for(policy))
+    }
+
     /// Whether the shards in a class can grow by so much, out of the room that users could write
     /// to. The disks' reserves are for work that gives space back.
     pub fn can_grow_by(&self, class: &Class, stored_bytes: u64) -> bool {
@@ -253,23 +273,40 @@ impl FreeSpace {
         stored_bytes as f64 * efficiency(&self.spec_at_hand(&policy)) <= room as f64
     }
 
-    fn left_of(&self, capacity: Capacity) -> u64 {
-        let backlog_bytes = self.weigh(*self.backlog_bytes.lock(), capacity);
-        self.unclaimed_bytes(capacity).saturating_sub(backlog_bytes)
-    }
-
     /// The room that reservations and the rewrites under way leave to the backlog.
-    fn unclaimed_bytes(&self, capacity: Capacity) -> u64 {
-        let reserved = self.reserved_bytes.load(Relaxed);
+    fn unclaimed_bytes(&self, capacity: &Capacity) -> u64 {
+        let reserved = self.reserved_of(capacity);
         let taken =
             (self.claimed_bytes.load(Relaxed) + reserved / HEADROOM_SHARE).saturating_add(reserved);
         capacity.bytes.saturating_sub(taken)
     }
 
+    /// How much of a capacity the reservations will take, each under its own code and in its own
+    /// class, as far as that has room.
+    fn reserved_of(&self, capacity: &Capacity) -> u64 {
+        if self.reserved_bytes.load(Relaxed) == 0 {
+            return 0;
+        }
+        let mut on_disks = HashMap::<Class, f64>::new();
+        for (policy, bytes) in self.reserved.lock().iter() {
+            let (parts, mut left) = (self.capacity(policy).parts, *bytes as f64);
+            for (at, (class, room, efficiency)) in parts.iter().enumerate() {
+                let taken = on_disks.entry(class.clone()).or_default();
+                let room = (*room as f64 - *taken * efficiency).max(0.0);
+                let here = if at + 1 == parts.len() { left } else { left.min(room) };
+                (*taken, left) = (*taken + here / efficiency, left - here);
+            }
+        }
+        let worth = |(class, _, efficiency): &(Class, u64, f64)| {
+            on_disks.get(class).map_or(0.0, |taken| taken * efficiency)
+        };
+        capacity.parts.iter().map(worth).sum::<f64>().round() as u64
+    }
+
     /// Whether a write fits behind a backlog, if room has been set aside for `reserved` of its bytes.
     /// If that is most of them, the rest may take of the headroom: the kernel writes whole pages.
     pub fn fits(&self, policy: &Policy, backlog_bytes: u64, bytes: u64, reserved: u64) -> bool {
-        let capacity = self.capacity(policy);
+        let capacity = &self.capacity(policy);
         let all = self.weigh(backlog_bytes, capacity) + bytes;
         all <= capacity.deep_bytes.saturating_sub(self.claimed_bytes.load(Relaxed))
             && (2 * reserved >= bytes || all - reserved <= self.unclaimed_bytes(capacity))
@@ -277,15 +314,18 @@ impl FreeSpace {
 
     /// Sets room aside. Returns whether there was enough.
     pub fn reserve(&self, policy: &Policy, bytes: u64) -> bool {
-        let (capacity, backlog_bytes) = (self.capacity(policy), self.backlog_bytes.lock());
+        let (capacity, backlog_bytes) = (&self.capacity(policy), self.backlog_bytes.lock());
         let fits = self.weigh(*backlog_bytes, capacity) + bytes <= self.unclaimed_bytes(capacity);
-        self.reserved_bytes.fetch_add(if fits { bytes } else { 0 }, Relaxed);
+        self.add_reserved(policy, if fits { bytes as i64 } else { 0 });
         fits
     }
 
-    pub fn unreserve(&self, bytes: u64) {
-        let less = |reserved: u64| Some(reserved.saturating_sub(bytes));
-        let _ = self.reserved_bytes.fetch_update(Relaxed, Relaxed, less);
+    /// Counts room as set aside, be it there or not, or gives some back.
+    pub fn add_reserved(&self, policy: &Policy, bytes: i64) {
+        let mut reserved = self.reserved.lock();
+        let now = reserved.remove(policy).unwrap_or(0).saturating_add_signed(bytes);
+        reserved.extend((now > 0).then(|| (policy.clone(), now)));
+        self.reserved_bytes.store(reserved.values().sum(), Relaxed);
     }
 
     pub fn max_shard_bytes(&self) -> u64 {
@@ -306,14 +346,18 @@ impl Class {
 impl Capacity {
     fn of(routes: &[Route], candidates: &[Candidate]) -> Self {
         let mut capacity = Self { efficiency: efficiency(&routes[0].spec), ..Self::default() };
+        let mut parts = Vec::new();
         let spills = routes_at_hand(routes, candidates).filter(|it| **it != routes[0]);
         for Route { class, spec } in routes[..1].iter().chain(spills) {
             let disks = class.among(candidates);
-            capacity.bytes += capacity_of(spec, &disks, |it| it.fs_info.free_bytes);
+            let bytes = capacity_of(spec, &disks, |it| it.fs_info.free_bytes);
+            parts.push((class.clone(), bytes, efficiency(spec)));
+            capacity.bytes += bytes;
+            capacity.size_bytes += capacity_of(spec, &disks, |it| it.fs_info.total_bytes);
             capacity.deep_bytes +=
                 capacity_of(spec, &disks, |it| it.fs_info.free_bytes + it.reserve_bytes() / 4);
         }
-        capacity
+        Self { parts: parts.into(), ..capacity }
     }
 }
 
