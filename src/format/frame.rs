@@ -7,6 +7,7 @@
 use std::cell::RefCell;
 use std::ops::Range;
 use std::str::FromStr;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,8 @@ const MAX_ZSTD_LEVEL: u8 = 19;
 /// So many runs of so many bytes are looked at to tell noise from data that may shrink.
 const SAMPLES: usize = 64;
 const SAMPLE_BYTES: usize = 32;
+/// Even among frames that do not shrink, one in so many is tried whole.
+const TRIED_ONE_IN: u32 = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Compression {
@@ -100,8 +103,48 @@ fn checksum(start: Address, bytes: &[u8]) -> [u8; HASH_BYTES] {
     sector::hash(sector::seed(&[start.span, start.offset]), bytes).to_le_bytes()
 }
 
+/// Tells cheaply which frames of one span are worth compressing.
+#[derive(Default)]
+pub struct Screen {
+    /// How many frames have come since the last that shrank, once one has not.
+    misses: AtomicU32,
+}
+
+impl Screen {
+    /// After a frame that did not shrink, most are judged by a sample.
+    pub fn admits(&self, compression: Compression, bytes: &[u8]) -> bool {
+        if looks_like_noise(bytes) {
+            return false;
+        } else if self.misses.load(Relaxed) == 0
+            || self.misses.fetch_add(1, Relaxed).is_multiple_of(TRIED_ONE_IN)
+        {
+            return true;
+        }
+        let quickest =
+            if compression == Compression::Lz4 { compression } else { Compression::Zstd(1) };
+        let sample =
+            bytes.chunks(SAMPLES * SAMPLE_BYTES).nth(bytes.len() / 2 / SAMPLES / SAMPLE_BYTES);
+        quickest.pack(Address::default(), sample.unwrap_or(bytes)).is_some()
+    }
+
+    /// [`Compression::pack`], for a frame that was admitted.
+    pub fn pack(
+        &self,
+        compression: Compression,
+        start: Address,
+        bytes: &[u8],
+    ) -> Option<(Frame, Vec<u8>)> {
+        let packed = compression.pack(start, bytes);
+        match packed {
+            Some(_) => self.misses.store(0, Relaxed),
+            None => _ = self.misses.fetch_max(1, Relaxed),
+        }
+        packed
+    }
+}
+
 /// Whether all values are about equally frequent in a sample, as in what is compressed already.
-pub fn looks_like_noise(bytes: &[u8]) -> bool {
+fn looks_like_noise(bytes: &[u8]) -> bool {
     if bytes.len() < SAMPLES * SAMPLE_BYTES {
         return false;
     }
@@ -285,6 +328,19 @@ mod tests {
         let frame = Frame::Zstd { short_by: 0, stored: bomb.len() as u16 };
         let at = FrameAt { start: START, offset: 0, frame };
         assert!(at.unpack(&bomb, &mut [0; FRAME_BYTES]).is_err());
+    }
+
+    #[test]
+    fn after_a_frame_that_does_not_shrink_few_of_its_like_are_tried_and_text_is_at_once() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let skewed = (0..FRAME_BYTES).map(|at| if at % 16 == 0 { 0 } else { rng.u8(..) });
+        let (skewed, screen) = (Vec::from_iter(skewed), Screen::default());
+        let is_tried = |bytes: &[u8]| {
+            let pack = || screen.pack(Compression::Lz4, Address::default(), bytes);
+            screen.admits(Compression::Lz4, bytes).then(pack).is_some()
+        };
+        assert_eq!((0..100).filter(|_| is_tried(&skewed)).count(), 4);
+        assert!(is_tried(&text(FRAME_BYTES)));
     }
 
     #[test]

@@ -17,7 +17,9 @@ const SHARD_MAGIC: &Magic = b"FLEXSHRD";
 const PAYLOAD: u64 = u64::MAX;
 
 /// Where a byte was appended. It stays the byte's name when segments are replaced beneath it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Address {
     pub span: u64,
     pub offset: u64,

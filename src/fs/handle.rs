@@ -14,6 +14,9 @@ const SEQUENTIAL_BYTES: u64 = 256 << 10;
 /// The kernel's own read-ahead sends requests that overtake each other by this much.
 const REORDER_BYTES: u64 = 4 << 20;
 
+/// The window is of stored bytes, so it covers up to so many times as much of a compressed file.
+const MAX_RATIO: u64 = 8;
+
 pub struct Handle {
     pub node: Node,
     writes: Mutex<Range<u64>>,
@@ -26,6 +29,8 @@ struct Reads {
     end: u64,
     in_order: u64,
     ahead_to: u64,
+    /// How many times shorter the last that was fetched ahead is on the disks. 0 counts as 1.
+    ratio: u64,
 }
 
 impl Handle {
@@ -63,7 +68,7 @@ impl Handle {
             return 0..0;
         }
         let Window { bytes, step_eighths } = window();
-        let bytes = bytes.min(reads.in_order * 8);
+        let bytes = (bytes * reads.ratio.clamp(1, MAX_RATIO)).min(reads.in_order * 8);
         let from = if reads.ahead_to == 0 { read.start } else { reads.ahead_to };
         let ahead =
             from.max(read.start.saturating_sub(REORDER_BYTES))..reads.end.saturating_add(bytes);
@@ -75,6 +80,11 @@ impl Handle {
         }
         reads.ahead_to = ahead.end;
         ahead
+    }
+
+    /// Notes that so many bytes ahead take so many on the disks.
+    pub(super) fn note_ratio(&self, bytes: u64, stored_bytes: u64) {
+        self.reads.lock().ratio = bytes / stored_bytes.max(1);
     }
 
     /// What lies beyond this offset could not be fetched after all.

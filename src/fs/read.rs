@@ -142,6 +142,10 @@ impl Fs {
     }
 
     fn read_ahead(&self, handle: &Handle, coming: &[(u64, Stretch)]) {
+        if !coming.is_empty() {
+            let stored_bytes = coming.iter().filter_map(|it| it.1.share()).map(|it| it.1).sum();
+            handle.note_ratio(coming.iter().map(|it| it.1.len()).sum(), stored_bytes);
+        }
         // Extents of different generations stay apart in the rows, even where they adjoin.
         let adjoin = |(_, one): &(u64, Stretch), (_, next): &(u64, Stretch)| {
             one.share().zip(next.share()).is_some_and(|(one, next)| one.0.plus(one.1) == next.0)

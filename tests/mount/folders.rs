@@ -276,6 +276,7 @@ fn the_default_class_alone_gives_its_files_back() {
     pool.run("scrub mnt");
     pool.unmount();
     pool.forget_state();
+    pool.destroy(&[3, 4, 5, 6, 7, 8]);
     pool.run("mount mnt --disks d1..d2 --salvage");
     pool.assert_intact();
 }

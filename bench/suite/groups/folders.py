@@ -54,7 +54,7 @@ def stored_bytes(it: Contender) -> float:
     """Data and metadata before parity: by the size of flexfs's shards, or as btrfs says."""
     it.chill()
     if isinstance(it, Pool):
-        shards = (file for disk in it.disks for file in regular_files(disk / "shards"))
+        shards = (file for disk in it.disks for file in regular_files(disk / "flexfs/shards"))
         return CODE_RATE * sum(file.stat().st_size for file in shards)
     usage = run("btrfs", "filesystem", "df", "--raw", it.point)
     return sum(map(int, re.findall(r"^(?:Data|Metadata).* used=(\d+)", usage, re.MULTILINE)))
@@ -69,7 +69,9 @@ def shares(subject: str, trial: Trial, it: Contender) -> None:
     for form, source in (("files", HEADERS), ("tar", tar)):
         before = stored_bytes(it)
         run("cp", "-a", source, it.point)
-        trial.record(SHARE[form], subject, (stored_bytes(it) - before) / sizes[form])
+        if (added := stored_bytes(it) - before) <= 0:
+            raise Failure("nothing seems to have been stored")
+        trial.record(SHARE[form], subject, added / sizes[form])
     size = write_text(tar, it.point / "data.0", trial.size(GIB))
     it.chill()
     trial.record(RANDOM_READ, subject, random_reads(it.point, size, trial.ms(1500)).per_second)

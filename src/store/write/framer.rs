@@ -11,9 +11,7 @@ use crossbeam::channel::{Sender, bounded};
 
 use super::OpenSpans;
 use super::backlog::OpenSpan;
-use crate::format::{
-    Address, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, FramesRow, looks_like_noise,
-};
+use crate::format::{Address, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, FramesRow, Screen};
 use crate::lock::{Rank, Ranked, RankedMutex};
 use crate::store::read::Stretch;
 
@@ -26,6 +24,7 @@ const MAX_QUEUED_FRAMES: usize = 32;
 pub struct Framer {
     spans: Arc<OpenSpans>,
     state: RankedMutex<State>,
+    screen: Screen,
 }
 
 /// All positions are offsets as extents name them.
@@ -72,7 +71,8 @@ impl Compressors {
 impl Waiting {
     /// Waits for another thread that is at it.
     fn pack(&self, span: &OpenSpan) {
-        self.packed.get_or_init(|| span.policy.compression.pack(self.start, &self.bytes));
+        let screen = &span.framer.as_ref().expect("only a framer makes frames").screen;
+        self.packed.get_or_init(|| screen.pack(span.policy.compression, self.start, &self.bytes));
     }
 }
 
@@ -86,10 +86,10 @@ impl State {
     }
 
     /// Ends the open frame, which must hold something.
-    fn cut(&mut self, span: u64) -> Arc<Waiting> {
+    fn cut(&mut self, span: u64, is_tried: bool) -> Arc<Waiting> {
         let (start, bytes) =
             (Address { span, offset: self.open_from() }, std::mem::take(&mut self.open));
-        let packed = if looks_like_noise(&bytes) { None.into() } else { OnceLock::new() };
+        let packed = if is_tried { OnceLock::new() } else { None.into() };
         let frame = Arc::new(Waiting { start, bytes, packed });
         self.waiting.push_back(frame.clone());
         frame
@@ -108,7 +108,7 @@ impl Framer {
         let (frames, waiting, open) = Default::default();
         let (end, limit) = (FIRST_FRAMED_OFFSET, FIRST_FRAMED_OFFSET + limit_bytes);
         let state = State { frames, waiting, open, end, limit };
-        Self { spans, state: Ranked::new(Rank::Frames, state) }
+        Self { spans, state: Ranked::new(Rank::Frames, state), screen: Screen::default() }
     }
 
     pub fn is_closed(&self) -> bool {
@@ -127,7 +127,9 @@ impl Framer {
         while !rest.is_empty() {
             let (piece, after) = rest.split_at(rest.len().min(FRAME_BYTES - state.open.len()));
             (rest, state.end) = (after, state.end + piece.len() as u64);
-            if piece.len() == FRAME_BYTES && state.waiting.is_empty() && looks_like_noise(piece) {
+            let admits = |bytes: &[u8]| self.screen.admits(span.policy.compression, bytes);
+            let is_tried = (piece.len() == FRAME_BYTES).then(|| admits(piece));
+            if is_tried == Some(false) && state.waiting.is_empty() {
                 FrameAt::push(&mut state.frames, span.id, Frame::Plain(FRAME_BYTES as u32));
                 span.store(piece);
                 continue;
@@ -136,7 +138,8 @@ impl Framer {
             state.open.reserve_exact(room);
             state.open.extend_from_slice(piece);
             if state.open.len() == FRAME_BYTES {
-                cut.extend(Some(state.cut(span.id)).filter(|it| it.packed.get().is_none()));
+                let is_tried = is_tried.unwrap_or_else(|| admits(&state.open));
+                cut.extend(Some(state.cut(span.id, is_tried)).filter(|_| is_tried));
                 self.pass_on(span, &mut state);
             }
         }
@@ -167,7 +170,8 @@ impl Framer {
     pub fn seal(&self, span: &OpenSpan, until: u64) {
         let mut state = self.state.lock();
         if state.open_from() < until && !state.open.is_empty() {
-            state.cut(span.id);
+            let is_tried = self.screen.admits(span.policy.compression, &state.open);
+            state.cut(span.id, is_tried);
         }
         let due = state.waiting.iter().take_while(|it| it.start.offset < until);
         let due: Vec<_> = due.cloned().collect();
