@@ -51,8 +51,8 @@ pub fn advice(
     if !meta.is_writer() {
         advice.push(match store.disks.has_majority() {
             true => "The pool is mounted read-only, and repairs nothing.".into(),
-            false => "Too few disks were there to write. Reconnect the others and mount again, \
-                     or unmount and run: flexfs recover --disks …"
+            false => "Too few disks were there to write, or to be sure that this is the newest state. \
+                     Reconnect the others and mount again, or unmount and run: flexfs recover --disks …"
                 .into(),
         });
         return Ok(advice);

@@ -20,6 +20,8 @@ pub struct Faults {
     pub destroyed: BTreeSet<usize>,
     /// They missed writes that the others were too few to protect in full, or lost their vote.
     pub behind: BTreeSet<usize>,
+    /// They have been lost at some time since the pool last healed.
+    pub were_lost: BTreeSet<usize>,
     /// More disks are away than the pool can lose, so any call may fail.
     pub is_outage: bool,
     /// Disks are full, so changes may fail.
@@ -112,6 +114,7 @@ impl Faults {
     /// tampered with may get no writes either.
     pub fn note_narrowing(&mut self) {
         let (lost, width) = (self.lost(), self.disks.saturating_sub(self.lost().len()));
+        self.were_lost.extend(&lost);
         if width <= self.tolerance + self.spare_cells {
             self.spare_cells = 0;
         }
@@ -143,6 +146,7 @@ impl Faults {
         let how = Dropout::draw(rng);
         gone.iter().for_each(|&bay| drop(how.strike(&mut bays[bay], rng)));
         self.troubled.extend(&gone);
+        self.were_lost.extend(&gone);
         (self.is_outage, self.spare_cells) = (true, 0);
         // A commit takes half of the disks or f+1, whichever is less.
         let half = self.disks.saturating_sub(self.behind.len() + self.destroyed.len()).div_ceil(2);

@@ -83,13 +83,21 @@ impl Run<'_> {
         gone.extend(&self.faults.damaged);
         gone.iter().for_each(|&bay| machine.bays[bay].unplug(&mut self.rng));
         machine.state_folder.clear();
+        let were_all_away = machine
+            .in_use()
+            .iter()
+            .all(|it| gone.contains(it) || self.faults.were_lost.contains(it));
         drop(machine);
         self.note(format!("(trial) disks {gone:?} are gone"));
 
         let process = Process::start(&self.machine)?;
-        // Half of the disks cannot know that the other half went on without them.
-        let can_know =
-            |it: &Daemon| self.faults.behind.is_empty() || it.fs.store.disks.has_majority();
+        // Half of the disks cannot know that the other half went on without them. Nor can fewer,
+        // which are enough to read where the metadata bears more than the data.
+        let can_know = |it: &Daemon| {
+            let disks = &it.fs.store.disks;
+            let is_stale = were_all_away && disks.quorum().tolerance > self.faults.tolerance;
+            (self.faults.behind.is_empty() && !is_stale) || disks.has_majority()
+        };
         if let Some(daemon) = process.mount(&self.shape, Access::Read).ok().filter(can_know) {
             self.check(&daemon)?;
         }
