@@ -91,12 +91,12 @@ impl Run<'_> {
         self.note(format!("(trial) disks {gone:?} are gone"));
 
         let process = Process::start(&self.machine)?;
-        // Half of the disks cannot know that the other half went on without them. Nor can fewer,
-        // which are enough to read where the metadata bears more than the data.
+        // Half of the disks cannot know that the other half went on without them. That goes by
+        // the pool's own code as they know it, which may bear more than the weakest does now.
         let can_know = |it: &Daemon| {
-            let disks = &it.fs.store.disks;
-            let is_stale = were_all_away && disks.quorum().tolerance > self.faults.tolerance;
-            (self.faults.behind.is_empty() && !is_stale) || disks.has_majority()
+            let store = &it.fs.store;
+            let is_stale = were_all_away && store.spec().tolerance() > self.faults.tolerance;
+            (self.faults.behind.is_empty() && !is_stale) || store.disks.has_majority()
         };
         if let Some(daemon) = process.mount(&self.shape, Access::Read).ok().filter(can_know) {
             self.check(&daemon)?;

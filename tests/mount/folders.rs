@@ -280,3 +280,26 @@ fn the_default_class_alone_gives_its_files_back() {
     pool.run("mount mnt --disks d1..d2 --salvage");
     pool.assert_intact();
 }
+
+#[test]
+fn a_strong_folder_does_not_let_disks_that_were_away_pass_for_the_pool() {
+    let mut pool = Pool::with(6, "--repair-after never");
+    pool.shell("mkdir mnt/db");
+    pool.run("folder set mnt/db code=mirror:6");
+    pool.write("db/old", MIB);
+    pool.unmount();
+    pool.unplug(&[1, 2]);
+    pool.mount();
+    pool.write("db/new", MIB);
+    pool.unmount();
+    pool.forget_state();
+    pool.plug_in(&[1, 2]);
+    pool.unplug(&[3, 4, 5, 6]);
+    pool.refuses(&pool.mount_command(), 1, &["4 of 6 disks are missing", "--salvage"]);
+    pool.run("mount mnt --disks d1..d2 --salvage");
+    assert!(read_cold(&pool.path("db/old")).unwrap() == pool.expected("db/old"));
+    pool.unmount();
+    pool.plug_in(&[3, 4, 5, 6]);
+    pool.mount();
+    pool.assert_intact();
+}

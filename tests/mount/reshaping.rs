@@ -20,7 +20,7 @@ fn an_added_disk_is_remembered_and_gets_its_share_from_a_rebalance() {
     pool.run("disk add mnt d5");
     pool.refuses("disk add mnt d5", 1, &["already"]);
     pool.refuses("disk add mnt mnt/d6", 1, &["inside the mount point"]);
-    pool.refuses("disk add mnt d6..7", 2, &["one at a time"]);
+    pool.refuses("disk replace mnt d5 d6..7", 2, &["one at a time"]);
     pool.run("rebalance mnt");
     let shares = (1..=5).map(|disk| stored(&pool, disk));
     assert!(shares.clone().max().unwrap() < shares.min().unwrap() * 3 / 2);

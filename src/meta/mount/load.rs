@@ -158,6 +158,7 @@ impl State {
         if is_strict {
             require_quorum(discovery, &roster, Some(&history))?;
             require_data(discovery, &store, &roster)?;
+            require_newest(discovery, &roster)?;
         }
         may_write &= is_majority(disks, &roster);
         disks.set_quorum(Quorum::of(&roster));
@@ -336,4 +337,16 @@ fn require_data(discovery: &Discovery, store: &Store, roster: &Roster) -> Result
         Some(segment) => Err(too_many_missing(discovery, roster, segment.spec().tolerance())),
         None => Ok(()),
     }
+}
+
+/// Where the metadata bears more losses than the pool's code, a few disks are enough to read it, and
+/// the others may have gone on without them. Only a salvage shows what those few have.
+fn require_newest(discovery: &Discovery, roster: &Roster) -> Result<(), Refusal> {
+    let quorum = Quorum::of(roster);
+    let absent = quorum.voters.len() - quorum.count(discovery.disks.attached_ids());
+    let can_lose = roster.spec().map_err(Refusal::MetadataLost)?.tolerance();
+    if absent > can_lose && absent >= quorum.to_keep_writing() {
+        return Err(too_many_missing(discovery, roster, can_lose));
+    }
+    Ok(())
 }
