@@ -144,7 +144,7 @@ impl Screen {
 }
 
 /// Whether all values are about equally frequent in a sample, as in what is compressed already.
-fn looks_like_noise(bytes: &[u8]) -> bool {
+pub fn looks_like_noise(bytes: &[u8]) -> bool {
     if bytes.len() < SAMPLES * SAMPLE_BYTES {
         return false;
     }

@@ -17,7 +17,9 @@ pub mod stream;
 mod stripe;
 
 pub use disk_record::{DiskRecord, ErrorCounts, Identity};
-pub use frame::{Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, Screen};
+pub use frame::{
+    Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, Screen, looks_like_noise,
+};
 pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
 pub use purpose::{Destination, Purpose, Source, Transfer};
 pub use record::{Fragment, Head, Position, Record, pool_seed};

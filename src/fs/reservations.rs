@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use super::settings::Settings;
 use super::tx::{Transactions, Tx};
 use super::{Node, Result};
 use crate::format::{Inode, Life, Reservation, View};
@@ -78,6 +79,11 @@ impl Reservations {
         Ok(())
     }
 
+    /// A file's room, and the policy under which it counts.
+    pub fn of(&self, ino: u64) -> Option<(Policy, u64)> {
+        self.files.lock().get(&ino).cloned()
+    }
+
     fn are_none(&self) -> bool {
         self.store.space.reserved_bytes.load(Relaxed) == 0
     }
@@ -109,16 +115,16 @@ impl Reservations {
         let mut at = range.start;
         let mut record_all = || {
             while at < range.end {
-                let bytes;
-                (bytes, at) = self.txs.step(|tx| {
+                let (bytes, whole);
+                (bytes, at, whole) = self.txs.step(|tx| {
                     let (holes, until) = unreserved_holes(tx, ino, at..range.end)?;
                     tx.require_quota_to_grow(&tx.file(Node(ino))?, total(&holes))?;
                     for &Range { start, end } in &holes {
                         tx.tables.put(Reservation { ino, end, start })?;
                     }
-                    Ok((total(&holes), until))
+                    Ok((total(&holes), until, policy_of(tx, ino)?))
                 })?;
-                self.add(ino, policy, bytes);
+                self.add(ino, whole.as_ref().unwrap_or(policy), bytes);
             }
             Ok(())
         };
@@ -156,7 +162,13 @@ impl Reservations {
 /// None if there is no such file.
 fn policy_of(tx: &mut Tx, ino: u64) -> Result<Option<Policy>> {
     let Some(file) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else { return Ok(None) };
-    Ok(Some(tx.in_effect(&file)?.unwrap_or_default().settings.for_writes(file.size)))
+    let in_effect = tx.in_effect(&file)?.unwrap_or_default();
+    policy_under(tx, &file, &in_effect.settings).map(Some)
+}
+
+/// That of the file once its room is written, which may lie past its end.
+pub fn policy_under(tx: &Tx, file: &Inode, settings: &Settings) -> Result<Policy> {
+    Ok(settings.for_writes(file.size.max(tx.tables.reserved_until(file.ino)?)))
 }
 
 fn overlap(row: &Reservation, range: &Range<u64>) -> u64 {

@@ -105,6 +105,18 @@ fn compressed_files_take_less_and_work_with_clones_holes_snapshots_streams_and_r
 }
 
 #[test]
+fn a_job_compresses_frames_whose_repeats_no_sample_shows() {
+    let pool = Pool::new(4);
+    let letters = |seed, len| noise(seed, len).iter().map(|byte| byte % 64).collect::<Vec<u8>>();
+    let part = |seed| [letters(seed, 64 << 10), letters(seed + 100, 4096).repeat(240)].concat();
+    let bytes: Vec<u8> = (0..8).flat_map(part).collect();
+    fs::write(pool.path("records"), &bytes).unwrap();
+    pool.run("folder set mnt compression=lz4");
+    assert!(ratio(&pool, "records") > 5.0, "{}", ratio(&pool, "records"));
+    assert!(read_cold(&pool.path("records")).unwrap() == bytes);
+}
+
+#[test]
 fn a_small_cold_read_of_compressed_data_asks_the_disks_for_little() {
     let pool = Pool::new(12);
     pool.run("folder set mnt compression=lz4");

@@ -102,6 +102,27 @@ fn fallocate_sets_room_aside_under_the_folders_code_and_in_its_class() {
 }
 
 #[test]
+fn room_past_the_end_of_a_small_file_is_kept_in_the_class_that_it_will_grow_into() {
+    for afterwards in ["true", "fallocate -n -l 4K mnt/fast/file"] {
+        let mut pool = with_ssds(&[40; 4], &[100; 2]);
+        pool.run("folder set mnt/fast class=inherit small_class=ssd");
+        pool.shell("touch mnt/fast/file && fallocate -n -o 4K -l 40M mnt/fast/file");
+        pool.remount();
+        pool.shell(afterwards);
+        fill_up(&mut pool, "other");
+        pool.shell("dd if=/dev/urandom of=mnt/fast/file bs=1M count=40 conv=notrunc,fsync");
+    }
+}
+
+#[test]
+fn a_code_under_which_the_room_that_is_set_aside_cannot_fit_is_refused() {
+    let pool = Pool::on_tmpfs(&[60; 4], "--code mds:k=3");
+    pool.shell("mkdir mnt/db && fallocate -l 70M mnt/db/file");
+    pool.refuses("folder set mnt/db code=mirror:4 --yes", 1, &["there is room for"]);
+    pool.run("folder set mnt/db code=mirror:2 --yes");
+}
+
+#[test]
 fn a_full_class_that_loses_a_disk_is_repaired_onto_the_others() {
     let mut pool = with_ssds(&[200; 4], &[30; 3]);
     (0..8).for_each(|index| pool.try_write_synced(&format!("fast/{index}"), 10 * MIB).unwrap());

@@ -8,6 +8,7 @@ use roaring::RoaringTreemap;
 
 use super::{Settings, Wanted};
 use crate::format::{Compression, Extent, Inode, View};
+use crate::fs::reservations::policy_under;
 use crate::fs::tx::Tx;
 use crate::fs::{Error, Fs, Node, Result};
 use crate::store::{Class, Policy, Stretch, joined};
@@ -24,7 +25,8 @@ pub struct TreeUsage {
     pub classes: BTreeMap<Class, u64>,
     /// Of the used bytes, those that have another policy than they are to have.
     pub pending_bytes: u64,
-    /// What those will take under each policy, and how much of it may shrink by compression first.
+    /// What those, and the room that is set aside, will take under each new policy, and how much of
+    /// it may shrink by compression first.
     pub arriving: HashMap<Policy, (u64, u64)>,
     /// What they take on the disks of each class now.
     pub leaving: HashMap<Class, u64>,
@@ -33,6 +35,7 @@ pub struct TreeUsage {
 /// Of a folder or of one file, with `settings` in place of those that hold there.
 pub fn survey(fs: &Fs, top: u64, settings: Settings) -> Result<TreeUsage> {
     let (mut usage, mut seen) = (TreeUsage::default(), RoaringTreemap::new());
+    fs.reservations.follow_settings()?;
     if !fs.txs.step(|tx| tx.inode(Node(top)))?.is_folder() {
         return usage.add_file(fs, (top, &settings), top).map(|()| usage);
     }
@@ -62,7 +65,7 @@ impl TreeUsage {
     fn add_file(&mut self, fs: &Fs, (folder, settings): (u64, &Settings), ino: u64) -> Result<()> {
         let (mut at, look) = (0, |tx: &mut Tx, at| {
             let Some(file) = tx.tables.get::<Inode>(View::LIVE, &(ino,))? else { return Ok(None) };
-            let wanted = match file.links == 1 || tx.tables.home_of(&file)? == Some(folder) {
+            let wanted = match is_at_home(tx, &file, folder)? {
                 true => settings.wanted(&file, file.size, tx.now),
                 false => tx.wanted(&file)?,
             };
@@ -75,6 +78,27 @@ impl TreeUsage {
         {
             some.extents.iter().try_for_each(|extent| self.add_extent(fs, &wanted, extent))?;
             at = some.until;
+        }
+        self.add_reserved(fs, (folder, settings), ino)
+    }
+
+    fn add_reserved(
+        &mut self,
+        fs: &Fs,
+        (folder, settings): (u64, &Settings),
+        ino: u64,
+    ) -> Result<()> {
+        let Some((old, bytes)) = fs.reservations.of(ino) else { return Ok(()) };
+        let new = fs.txs.step(|tx| match tx.tables.get::<Inode>(View::LIVE, &(ino,))? {
+            Some(file) if is_at_home(tx, &file, folder)? => policy_under(tx, &file, settings),
+            _ => Ok(old.clone()),
+        })?;
+        let classes = fs.store.space.classes();
+        let from = classes.own_route(&old);
+        if from != classes.own_route(&new) {
+            self.arriving.entry(new).or_default().0 += bytes;
+            *self.leaving.entry(from.class).or_default() +=
+                (bytes as f64 / from.spec.rate()) as u64;
         }
         Ok(())
     }
@@ -111,4 +135,9 @@ impl TreeUsage {
         }
         Ok(())
     }
+}
+
+/// Whether a file has its settings from this one of its folders.
+fn is_at_home(tx: &mut Tx, file: &Inode, folder: u64) -> Result<bool> {
+    Ok(file.links == 1 || tx.tables.home_of(file)? == Some(folder))
 }

@@ -225,6 +225,13 @@ impl Tables {
         Ok(found)
     }
 
+    /// Where a file's last reservation ends, or zero.
+    pub fn reserved_until(&self, ino: u64) -> io::Result<u64> {
+        let last: Vec<Reservation> =
+            self.rows("WHERE ino = ? ORDER BY end DESC LIMIT 1", [signed(ino)], 1)?;
+        Ok(last.first().map_or(0, |row| row.end))
+    }
+
     pub fn orphans(&self) -> io::Result<Vec<Inode>> {
         let condition = format!("INDEXED BY orphans WHERE links = 0 AND died = {NEVER}");
         self.rows(&condition, [], usize::MAX)

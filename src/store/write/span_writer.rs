@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::SegmentStream;
 use crate::format::{
-    Address, Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, FramesRow, Screen,
+    Address, Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, FramesRow,
+    looks_like_noise,
 };
 use crate::store::{Policy, Purpose, Segment, Store};
 
@@ -27,7 +28,6 @@ pub struct SpanWriter<'a> {
     next: Address,
     bytes: u64,
     frames: Vec<FrameAt>,
-    screen: Screen,
     /// Frames that no segment has got, and how much came before them.
     pending: Vec<u8>,
     written_bytes: u64,
@@ -58,7 +58,7 @@ impl<'a> SpanWriter<'a> {
     ) -> io::Result<Self> {
         let stripe_bytes =
             store.allocator.layout(&store.space.spec_at_hand(policy))?.payload_bytes();
-        let (frames, screen, pending, written_bytes, stream) = Default::default();
+        let (frames, pending, written_bytes, stream) = Default::default();
         let mut writer = Self {
             store,
             policy,
@@ -66,7 +66,6 @@ impl<'a> SpanWriter<'a> {
             next: policy.first_address(span),
             bytes,
             frames,
-            screen,
             pending,
             written_bytes,
             sample_bytes: SAMPLED_STRIPES * stripe_bytes,
@@ -94,8 +93,9 @@ impl<'a> SpanWriter<'a> {
     }
 
     fn write_frame(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let pack = || self.screen.pack(self.policy.compression, self.next, bytes);
-        let packed = self.screen.admits(self.policy.compression, bytes).then(pack).flatten();
+        // No sample judges them: a copy that shrinks less than its source could fill the pool.
+        let pack = || self.policy.compression.pack(self.next, bytes);
+        let packed = (!looks_like_noise(bytes)).then(pack).flatten();
         let plain = (Frame::Plain(bytes.len() as u32), bytes);
         let (frame, stored) = packed.as_ref().map_or(plain, |it| (it.0, &it.1));
         FrameAt::push(&mut self.frames, self.next.span, frame);
