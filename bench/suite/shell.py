@@ -57,7 +57,8 @@ def drop_caches(volume: Path) -> None:
 
 
 def remove(folder: Path) -> None:
-    run("rm", "-rf", "--one-file-system", folder)
+    """The largest pool has 600,000 shards, which take minutes."""
+    run("rm", "-rf", "--one-file-system", folder, timeout=1800)
 
 
 def unmount(point: Path) -> None:
