@@ -3,6 +3,7 @@
 mod backoff;
 mod buffer;
 mod cli;
+mod crypto;
 mod daemon;
 mod disk;
 mod format;

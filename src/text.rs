@@ -1,8 +1,8 @@
 //! How sizes, durations and paths are written for people, and read from them.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fmt;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
@@ -179,6 +179,15 @@ pub fn unescape(mut field: &[u8]) -> OsString {
         field = if escaped.is_some() { &rest[3..] } else { rest };
     }
     OsString::from_vec(bytes)
+}
+
+/// A program and its arguments: a file's name whatever it holds, or else words between blanks.
+pub fn program_words(line: &OsStr) -> Vec<OsString> {
+    if Path::new(line).is_file() {
+        return vec![line.into()];
+    }
+    let words = line.as_bytes().split(u8::is_ascii_whitespace).filter(|it| !it.is_empty());
+    words.map(|word| OsStr::from_bytes(word).into()).collect()
 }
 
 #[cfg(test)]

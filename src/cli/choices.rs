@@ -8,6 +8,7 @@ use anyhow::{Result, bail};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::WrongUsage;
+use super::key::EncryptionArgs;
 use crate::daemon::{self, Creation, Monitoring, Opening, Origin, Setting, paths};
 use crate::fs::snapshots::Retention;
 use crate::fuse::MountFlags;
@@ -32,6 +33,8 @@ pub struct Choices {
     /// Fail if the disks hold no pool
     #[arg(long, conflicts_with = "create")]
     pub no_create: bool,
+    #[command(flatten)]
+    pub encryption: EncryptionArgs,
     /// The SQLite working copy of the metadata [default: in the state folder]
     #[arg(long, value_name = "FILE")]
     pub meta: Option<PathBuf>,
@@ -160,6 +163,7 @@ impl Wishes {
                 (_, true) => Creation::Always,
                 _ => Creation::IfNew,
             },
+            keys: choices.encryption.options(),
             access: match (choices.salvage, choices.read_only || flags.is_read_only()) {
                 (true, _) => Access::Salvage,
                 (_, true) => Access::Read,

@@ -10,6 +10,7 @@ mod folder;
 mod history;
 mod inside;
 mod jobs;
+mod key;
 mod lab;
 mod manual;
 mod members;
@@ -80,6 +81,9 @@ enum Command {
     /// Set the quota of a user or a group, or list all quotas
     #[command(subcommand)]
     Quota(quota::QuotaCommand),
+    /// Add, remove, list or check the keys of an encrypted pool
+    #[command(subcommand)]
+    Key(key::KeyCommand),
     /// Even out how full the disks are
     Rebalance(jobs::ReshapingArgs),
     /// Pause, resume or cancel a job
@@ -155,6 +159,7 @@ impl Command {
             Self::Disk(command) => command.run(),
             Self::Folder(command) => command.run(),
             Self::Quota(command) => command.run(),
+            Self::Key(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Send(args) => args.run(),
             Self::Receive(args) => args.run(),

@@ -11,8 +11,8 @@ use itertools::Itertools;
 
 use super::choices::{Choices, Wishes};
 use super::settings::is_config_file;
-use super::{Explained, WrongUsage, disks, slips};
-use crate::daemon::{self, Client, DETACHED, Origin, Request, logging, paths};
+use super::{Explained, WrongUsage, disks, print, slips};
+use crate::daemon::{self, Client, DETACHED, Origin, Request, keys, logging, paths};
 use crate::fuse::{self, Mounted};
 use crate::text::quoted;
 
@@ -76,10 +76,15 @@ pub fn mount(mut wishes: Wishes, yes: bool, more: &[String]) -> Result<()> {
         return daemon::run(options);
     }
     slips::confirm(&[doubts, slips::of_mount(&options)?].concat(), yes)?;
+    if options.opening.keys.encrypt {
+        // A recovery key may pass through.
+        keys::forbid_core_dumps()?;
+    }
     if options.detach { run_in_background(more) } else { daemon::run(options) }
 }
 
-/// Runs this command again as the daemon, whose messages are ours until the pool is mounted.
+/// Runs this command again as the daemon, whose input, output and messages are ours until the pool
+/// is mounted.
 fn run_in_background(more: &[String]) -> Result<()> {
     let mut arguments = std::env::args_os();
     let mut command = Command::new(std::env::current_exe()?);
@@ -88,15 +93,12 @@ fn run_in_background(more: &[String]) -> Result<()> {
         .args(arguments)
         .args(more)
         .env(DETACHED, "1");
-    let mut daemon = command
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped())
-        .spawn()
-        .context("cannot start the daemon")?;
-    let mut line = String::new();
-    BufReader::new(daemon.stdout.take().expect("it is piped")).read_line(&mut line)?;
-    if line.trim() == logging::READY {
-        return Ok(());
+    let mut daemon = command.stdout(Stdio::piped()).spawn().context("cannot start the daemon")?;
+    for line in BufReader::new(daemon.stdout.take().expect("it is piped")).lines() {
+        match line? {
+            line if line == logging::READY => return Ok(()),
+            line => print(&line, false).unwrap_or_else(|error| log::warn!("{error:#}")),
+        }
     }
     let status = daemon.wait()?;
     match status.code() {

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
+use super::key::KeyArgs;
 use super::{disks, jobs, print, slips};
 use crate::daemon::{self, paths};
 use crate::meta::{self, Access, Discovery, OpenOptions, Recovery};
@@ -15,7 +16,7 @@ use crate::store::Tuning;
 use crate::text::{Bytes, printable};
 
 #[derive(clap::Args)]
-pub struct CheckArgs {
+pub struct UnmountedArgs {
     /// The disks' folders, as for `mount`
     #[arg(long, required = true, num_args = 1.., value_name = "DIRS")]
     disks: Vec<OsString>,
@@ -25,9 +26,19 @@ pub struct CheckArgs {
 }
 
 #[derive(clap::Args)]
+pub struct CheckArgs {
+    #[command(flatten)]
+    pool: UnmountedArgs,
+    #[command(flatten)]
+    key: KeyArgs,
+}
+
+#[derive(clap::Args)]
 pub struct RecoverArgs {
     #[command(flatten)]
-    pool: CheckArgs,
+    pool: UnmountedArgs,
+    #[command(flatten)]
+    key: KeyArgs,
     /// The working copy, which may know more than the disks that are left [default: in the state folder]
     #[arg(long, value_name = "FILE")]
     meta: Option<PathBuf>,
@@ -59,10 +70,15 @@ impl fmt::Display for Findings {
     }
 }
 
-impl CheckArgs {
-    pub fn discover(&self) -> Result<Discovery> {
+impl UnmountedArgs {
+    /// Without `key`, an encrypted pool is found and stays locked.
+    pub fn discover(&self, key: Option<&KeyArgs>) -> Result<Discovery> {
         let paths = paths::resolve_disks(&disks::expand(&self.disks)?.paths)?;
-        daemon::discover(&paths)?.1.with_context(|| {
+        let (_, found) = match key {
+            Some(key) => daemon::discover_unlocked(&paths, key.source().as_ref(), &paths[0])?,
+            None => daemon::discover(&paths)?,
+        };
+        found.with_context(|| {
             format!(
                 "there is no pool on {:?} or the other disks\n  \
                  Check that their file systems are mounted.",
@@ -70,7 +86,9 @@ impl CheckArgs {
             )
         })
     }
+}
 
+impl CheckArgs {
     pub fn run(self) -> Result<()> {
         let options = OpenOptions {
             access: Access::Read,
@@ -78,14 +96,14 @@ impl CheckArgs {
             accept_rollback: false,
             tuning: Tuning::default(),
         };
-        let meta = meta::open(self.discover()?, &options)?;
+        let meta = meta::open(self.pool.discover(Some(&self.key))?, &options)?;
         let bar = jobs::progress_bar("check");
         bar.set_length(meta.store.catalog.all().iter().map(|segment| segment.length).sum());
         let findings = pool::check(&meta, &|bytes| bar.inc(bytes));
         bar.finish_and_clear();
         meta.release();
         let findings = findings?;
-        print(&findings, self.json)?;
+        print(&findings, self.pool.json)?;
         ensure!(
             findings.is_clean(),
             "the pool needs care\n  Mount it, and run `flexfs repair` and `flexfs scrub`."
@@ -136,7 +154,7 @@ impl fmt::Display for Cost {
 
 impl RecoverArgs {
     pub fn run(self) -> Result<()> {
-        let discovery = self.pool.discover()?;
+        let discovery = self.pool.discover(Some(&self.key))?;
         let working_copy = self.meta.or_else(|| daemon::working_copy(discovery.pool()).ok());
         let recovery =
             Recovery::plan(discovery, working_copy.filter(|it| it.exists()), Tuning::default())?;

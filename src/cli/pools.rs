@@ -10,10 +10,12 @@ use rustix::fs::Access;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::offline::CheckArgs;
+use super::key::EncryptionArgs;
+use super::offline::UnmountedArgs;
 use super::slips::{self, Folder};
 use super::table::Table;
 use super::{disks, print};
+use crate::daemon::keys::{self, KeySource, NewKeys};
 use crate::daemon::{self, Blueprint, Scan, paths};
 use crate::format::Identity;
 use crate::text::{Bytes, counted, printable, quoted};
@@ -26,6 +28,8 @@ pub struct CreateArgs {
     /// The code; `flexfs code list` shows some [default: mds]
     #[arg(long, value_name = "SPEC")]
     code: Option<String>,
+    #[command(flatten)]
+    encryption: EncryptionArgs,
     /// Show what it would be, and write nothing
     #[arg(long)]
     dry_run: bool,
@@ -50,6 +54,8 @@ struct NewPool {
     free_bytes: u64,
     disks: Vec<NewDisk>,
     warnings: Vec<String>,
+    encrypted: bool,
+    recovery_key: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -85,6 +91,8 @@ impl CreateArgs {
         let list = disks::expand(&self.disks)?;
         let paths = paths::resolve_disks(&list.paths)?;
         let blueprint = Blueprint::new(&paths, self.code.as_deref(), self.create)?;
+        let options = self.encryption.options();
+        NewKeys::check(&options)?;
         let folders = Folder::look_at(&paths)?;
         ensure!(
             folders.len() == paths.len(),
@@ -98,7 +106,7 @@ impl CreateArgs {
                 .with_context(|| format!("cannot write to {path:?}"))?;
         }
         let (can_lose, drives) = (blueprint.spec.tolerance(), slips::drive_map(&folders));
-        let (free, free_bytes) = blueprint.space();
+        let (free, free_bytes) = blueprint.space(options.encrypt);
         let describe = |(Folder { path, backing, .. }, free_bytes): (Folder, u64)| NewDisk {
             path: path.to_string_lossy().into(),
             identity: backing.identity,
@@ -113,15 +121,36 @@ impl CreateArgs {
             free_bytes,
             disks: folders.into_iter().zip(free).map(describe).collect(),
             warnings: [list.doubts, drives.warnings(can_lose)].concat(),
+            encrypted: options.encrypt,
+            recovery_key: None,
         };
         slips::confirm(&new.warnings, self.yes || self.dry_run)?;
-        new.pool = (!self.dry_run).then(|| blueprint.create()).transpose()?;
+        if self.dry_run {
+            return print(&new, self.json);
+        }
+        let (encryption, recovery_key) =
+            NewKeys::make(&options)?.map(|it| (it.encryption, it.recovery_key)).unzip();
+        options.source.iter().for_each(|it| it.warn_if_within(paths.iter().map(|it| &**it)));
+        let recovery_key = recovery_key.flatten();
+        new.pool = Some(blueprint.create(encryption)?);
+        new.recovery_key =
+            recovery_key.as_ref().map(|it| String::from_utf8_lossy(it.expose()).into());
         print(&new, self.json)?;
-        if !self.dry_run && !self.json {
-            let disks = self.disks.iter().map(|it| quoted(it.as_ref())).join(" ");
-            print(&format!("Mount it with: flexfs mount MNT --disks {disks}"), false)?;
+        if !self.json {
+            recovery_key.iter().try_for_each(keys::show_recovery_key)?;
+            print(&format!("Mount it with: {}", self.mount_command()), false)?;
         }
         Ok(())
+    }
+
+    fn mount_command(&self) -> String {
+        let disks = self.disks.iter().map(|it| quoted(it.as_ref())).join(" ");
+        let key = match self.encryption.key.named() {
+            Some(KeySource::File(file)) => format!(" --key-file {}", quoted(&file)),
+            Some(_) => " --key-command …".into(),
+            None => String::new(),
+        };
+        format!("flexfs mount MNT{key} --disks {disks}")
     }
 }
 
@@ -141,7 +170,8 @@ impl fmt::Display for Scan {
         for pool in &self.pools {
             let (found, all) = (pool.found.len(), pool.found.len() + pool.missing.len());
             let code = printable(pool.code.as_deref().unwrap_or("no root can be read"));
-            writeln!(out, "pool {} ({code}): {found} of {all} disks", pool.pool)?;
+            let encrypted = if pool.encrypted { ", encrypted" } else { "" };
+            writeln!(out, "pool {} ({code}{encrypted}): {found} of {all} disks", pool.pool)?;
             for (name, paths) in
                 [("found", &pool.found), ("missing", &pool.missing), ("former", &pool.former)]
             {
@@ -183,7 +213,7 @@ impl ScanArgs {
 #[derive(clap::Args)]
 pub struct DestroyArgs {
     #[command(flatten)]
-    pool: CheckArgs,
+    pool: UnmountedArgs,
     /// The working copy, which goes too [default: in the state folder]
     #[arg(long, value_name = "FILE")]
     meta: Option<PathBuf>,
@@ -212,7 +242,7 @@ impl fmt::Display for Destroyed {
 
 impl DestroyArgs {
     pub fn run(self) -> Result<()> {
-        let pool = self.pool.discover()?;
+        let pool = self.pool.discover(None)?;
         daemon::require_all_named(&pool)?;
         if !self.yes {
             let paths = pool.seen.iter().map(|seen| quoted(seen.disk.path())).join(" ");

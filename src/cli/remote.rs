@@ -3,13 +3,12 @@
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
 use std::process::{ChildStdin, Command, Stdio};
 
 use anyhow::{Context, Result, bail};
 
 use super::WrongUsage;
-use crate::text::printable;
+use crate::text::{printable, program_words};
 
 /// So much of what the other side prints is kept.
 const MAX_OUTPUT_BYTES: u64 = 16 << 20;
@@ -81,12 +80,7 @@ impl Remote {
             )));
         }
         let mut carrier: Vec<OsString> = match via {
-            Some(via) if Path::new(via).is_file() => vec![via.into()],
-            Some(via) => {
-                let words =
-                    via.as_bytes().split(u8::is_ascii_whitespace).filter(|it| !it.is_empty());
-                words.map(|word| OsStr::from_bytes(word).into()).collect()
-            }
+            Some(via) => program_words(via),
             None => host.iter().flat_map(|_| SSH.map(OsString::from)).collect(),
         };
         if via.is_some() && carrier.is_empty() {

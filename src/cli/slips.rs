@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use flexfs::code::Spec;
 
+use crate::daemon::keys::has_terminal;
 use crate::daemon::paths::{self, ANSWER_WITHIN};
 use crate::daemon::{Creation, Opening, Options};
 use crate::disk::Backing;
@@ -97,12 +98,17 @@ pub fn confirm(slips: &[String], is_answered: bool) -> Result<()> {
     Ok(())
 }
 
-/// A job in a shell's background would be stopped by a question.
+/// For what a script may do unasked, and a person should look at twice.
+pub fn ask_on_a_terminal(consequence: &str) -> Result<()> {
+    if is_attended() {
+        eprintln!("{consequence}");
+        ensure!(is_confirmed()?, "nothing was changed");
+    }
+    Ok(())
+}
+
 fn is_attended() -> bool {
-    let in_front = rustix::termios::tcgetpgrp(stdin());
-    stdin().is_terminal()
-        && stderr().is_terminal()
-        && !in_front.is_ok_and(|it| it != rustix::process::getpgrp())
+    has_terminal() && stderr().is_terminal()
 }
 
 /// For what is never done unasked.

@@ -171,7 +171,8 @@ impl fmt::Display for Page<'_> {
         }
         writeln!(out)?;
         let space = &status.space;
-        writeln!(out, "code   {}", status.code)?;
+        let cipher = status.cipher.map(|it| format!(", encrypted with {it}")).unwrap_or_default();
+        writeln!(out, "code   {}{cipher}", status.code)?;
         let shared = match space.shared_bytes {
             0 => String::new(),
             bytes => format!(" ({} of it shared)", Bytes(bytes)),

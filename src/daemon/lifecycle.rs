@@ -10,9 +10,9 @@ use uuid::Uuid;
 
 use super::{discover, scan, state};
 use crate::disk::{Disks, RealHost};
-use crate::format::DiskId;
-use crate::meta::{self, DbFile, Discovery};
-use crate::store::{Store, Tuning, capacity_of, check_code};
+use crate::format::{DiskId, sector_payload_bytes};
+use crate::meta::{self, DbFile, Discovery, Encryption, Unlocking};
+use crate::store::{FreeSpace, Tuning, capacity_of, check_code};
 use crate::text::quoted;
 
 /// Folders that hold no pool, and the code that one is to get there.
@@ -61,24 +61,30 @@ impl Blueprint {
     }
 
     /// The free space of each disk's file system, and what files can take of all.
-    pub fn space(&self) -> (Vec<u64>, u64) {
-        let store = Store::new(self.found.clone(), self.spec.clone(), Tuning::default());
+    pub fn space(&self, is_encrypted: bool) -> (Vec<u64>, u64) {
+        let (disks, spec) = (self.found.clone(), self.spec.clone());
+        let space = FreeSpace::new(disks, spec, u64::MAX, sector_payload_bytes(is_encrypted));
         let disks: Vec<_> = self.paths.iter().map(|it| (DiskId(0), self.found.at(it))).collect();
         let free = disks.iter().map(|(_, disk)| disk.fs_info().free_bytes).collect();
-        (free, capacity_of(&self.spec, &store.space.shares(disks), |it| it.fs_info.free_bytes))
+        (free, capacity_of(&self.spec, &space.shares(disks), |it| it.fs_info.free_bytes))
     }
 
     /// The disks stay locked.
-    pub(super) fn build(&self, tuning: &Tuning) -> Result<Arc<Disks>> {
+    pub(super) fn build(
+        &self,
+        tuning: &Tuning,
+        encryption: Option<Encryption>,
+    ) -> Result<Arc<Disks>> {
         let disks = Disks::new(RealHost::get(), &self.paths);
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        meta::create(&disks, &self.spec, owner, tuning)?;
+        meta::create(&disks, &self.spec, owner, tuning, encryption)?;
         Ok(disks)
     }
 
-    pub fn create(&self) -> Result<Uuid> {
-        let disks = self.build(&Tuning::default())?;
-        let pool = Discovery::run(&disks)?.context("the new pool cannot be found")?;
+    pub fn create(&self, encryption: Option<Encryption>) -> Result<Uuid> {
+        let disks = self.build(&Tuning::default(), encryption)?;
+        let pool = Discovery::run(&disks, &Unlocking::OutlineOnly)?
+            .context("the new pool cannot be found")?;
         if let Err(error) = state::remember(pool.pool(), pool.roster()) {
             log::warn!("cannot note the pool's disks in the state folder: {error}");
         }

@@ -52,6 +52,7 @@ pub(super) fn detach(log: &Path, begin: impl FnOnce()) {
     }
     let file = open(log).inspect_err(|error| log::warn!("cannot keep a log at {log:?}: {error}"));
     let file = file.or_else(|_| File::options().write(true).open("/dev/null"));
+    let _ = File::open("/dev/null").map(rustix::stdio::dup2_stdin);
     let _ = (rustix::process::setsid(), std::env::set_current_dir("/"));
     IS_DETACHED.store(true, Relaxed);
     if let Ok(file) = &file {

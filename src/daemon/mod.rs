@@ -7,6 +7,7 @@ mod control;
 mod exports;
 mod folders;
 mod holder;
+pub mod keys;
 mod lifecycle;
 pub mod logging;
 mod monitor;
@@ -39,7 +40,7 @@ pub use client::{Client, Connection, IN_PASSING};
 pub use holder::way_out;
 pub use lifecycle::{Blueprint, destroy, require_all_named};
 pub use monitor::Monitoring;
-pub use open::{Creation, Opening, discover};
+pub use open::{Creation, Opening, discover, discover_unlocked};
 pub use protocol::{
     ChangeInfo, EventInfo, FolderEntry, FolderInfo, FolderRequest, QuotaInfo, Report, Request,
     SnapshotListing, SnapshotRequest, StreamRequest,
@@ -103,7 +104,7 @@ pub fn run(options: Options) -> Result<()> {
     let _inside = runtime.enter();
 
     let made_folders = paths::prepare_mount_point(&point)?;
-    let opened = opening.open(&point).inspect_err(|_| made_folders.undo())?;
+    let mut opened = opening.open(&point).inspect_err(|_| made_folders.undo())?;
     if !opened.meta.is_writer() {
         flags.set_read_only();
     }

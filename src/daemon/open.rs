@@ -9,16 +9,23 @@ use flexfs::code::Spec;
 use itertools::Itertools;
 
 use super::holder::HolderSearch;
+use super::keys::{self, KeyOptions, KeySource, NewKeys};
 use super::{Blueprint, paths, state};
+use crate::crypto::Secret;
 use crate::disk::{DescriptorBudget, Disk, Disks, Lane, RealHost, Replies, label};
 use crate::format::{Role, Roster};
-use crate::meta::{self, Access, DbFile, Discovery, Meta, OpenOptions, Refusal};
+use crate::meta::{self, Access, DbFile, Discovery, Meta, OpenOptions, Refusal, Unlocking};
 use crate::pool::Pool;
 use crate::store::Tuning;
 use crate::text::quoted;
 
 /// `umount` returns while the daemon is still making its last commit.
 const WAIT_FOR_LOCKS: Duration = Duration::from_secs(60);
+
+/// Going on would store in the clear what the user takes to be safe, perhaps on disks that were swapped.
+const NOT_ENCRYPTED: &str = "the pool on these disks is not encrypted\n  \
+    To use it as it is, leave out --encrypt and the key. To encrypt its files, move them into a \
+    new pool with `flexfs send` and `receive`.";
 
 /// When a pool is made on disks that hold none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +41,7 @@ pub struct Opening {
     pub spares: Vec<PathBuf>,
     pub code: Option<String>,
     pub creation: Creation,
+    pub keys: KeyOptions,
     pub access: Access,
     pub working_copy: Option<PathBuf>,
     pub accept_rollback: bool,
@@ -45,21 +53,46 @@ pub(super) struct Opened {
     pub working_copy: PathBuf,
     /// The disks, as they were made, if the pool is new.
     created: Option<Vec<Arc<Disk>>>,
+    /// Of a new pool, until it has been shown.
+    recovery_key: Option<Secret>,
 }
 
 /// Locks the disks, after waiting for a daemon that is on its way out. None if they hold no pool.
+/// An encrypted one is found, but cannot be opened.
 pub fn discover(paths: &[PathBuf]) -> Result<(Arc<Disks>, Option<Discovery>)> {
+    let (disks, found) = lock_and_look(paths, &Unlocking::OutlineOnly)?;
+    Ok((disks, found?))
+}
+
+/// The same with an encrypted pool's key. A person who is asked for it is told the pool's `name`.
+pub fn discover_unlocked(
+    paths: &[PathBuf],
+    source: Option<&KeySource>,
+    name: &Path,
+) -> Result<(Arc<Disks>, Option<Discovery>)> {
+    let (disks, found) = lock_and_look(paths, &Unlocking::None)?;
+    let found = match found {
+        Err(Refusal::Locked(locked)) => Some(keys::unlock(locked, &disks, source, name)?),
+        Ok(Some(_)) if source.is_some() => bail!(NOT_ENCRYPTED),
+        found => found?,
+    };
+    Ok((disks, found))
+}
+
+type Look = Result<Option<Discovery>, Refusal>;
+
+fn lock_and_look(paths: &[PathBuf], unlocking: &Unlocking) -> Result<(Arc<Disks>, Look)> {
     let (disks, began) = (Disks::new(RealHost::get(), paths), Instant::now());
     let mut holder = HolderSearch::default();
     DescriptorBudget::require(disks.host.max_descriptors(), paths.len())?;
     loop {
-        match Discovery::run(&disks) {
+        match Discovery::run(&disks, unlocking) {
             Err(Refusal::InUse(path)) if began.elapsed() < WAIT_FOR_LOCKS => {
                 disks.release();
                 holder.require_none(&path)?;
                 std::thread::sleep(Duration::from_millis(50 + fastrand::u64(..50)));
             }
-            taken => return Ok((disks, taken?)),
+            taken => return Ok((disks, taken)),
         }
     }
 }
@@ -88,23 +121,29 @@ impl Opening {
             "the working copy or the state folder would be inside the mount point {point:?}\n  \
              Name other places with --meta and XDG_STATE_HOME."
         );
-        let (disks, found) = discover(&named)?;
+        let (disks, found) = discover_unlocked(&named, self.keys.source.as_ref(), point)?;
         if let Some(discovery) = found {
             return self.open_found(discovery, point);
         }
+        let blueprint = self.blueprint(disks)?;
+        let (encryption, recovery_key) =
+            NewKeys::make(&self.keys)?.map(|it| (it.encryption, it.recovery_key)).unzip();
+        let unlocking = Unlocking::with(encryption.as_ref().map(|it| it.key.clone()));
         // The disks stay locked from here on, so no other mount can have written what is undone.
-        let disks = self.create(disks)?;
+        let disks = blueprint.build(&self.tuning, encryption)?;
         let created = disks.all();
         let open = || {
-            let discovery = Discovery::run(&disks)?.context("the new pool cannot be found")?;
+            let discovery =
+                Discovery::run(&disks, &unlocking)?.context("the new pool cannot be found")?;
             self.open_found(discovery, point)
         };
         let opened = open().inspect_err(|_| undo_creation(&created))?;
-        Ok(Opened { created: Some(created), ..opened })
+        Ok(Opened { created: Some(created), recovery_key: recovery_key.flatten(), ..opened })
     }
 
     fn open_found(&self, discovery: Discovery, point: &Path) -> Result<Opened> {
         self.require_same_code(&discovery, point)?;
+        self.require_same_cipher(&discovery)?;
         let working_copy =
             self.working_copy.clone().map_or_else(|| state::working_copy(discovery.pool()), Ok)?;
         let options = OpenOptions {
@@ -117,10 +156,10 @@ impl Opening {
         };
         let meta = meta::open(discovery, &options)?;
         self.warn(&meta, point);
-        Ok(Opened { meta, working_copy, created: None })
+        Ok(Opened { meta, working_copy, created: None, recovery_key: None })
     }
 
-    fn create(&self, found: Arc<Disks>) -> Result<Arc<Disks>> {
+    fn blueprint(&self, found: Arc<Disks>) -> Result<Blueprint> {
         let first = &self.disks[0];
         ensure!(
             self.creation != Creation::Never && self.access == Access::Write,
@@ -128,7 +167,19 @@ impl Opening {
              Check that their file systems are mounted."
         );
         let forced = self.creation == Creation::Always;
-        Blueprint::on(found, &self.disks, self.code.as_deref(), forced)?.build(&self.tuning)
+        Blueprint::on(found, &self.disks, self.code.as_deref(), forced)
+    }
+
+    fn require_same_cipher(&self, discovery: &Discovery) -> Result<()> {
+        match (&discovery.key, self.keys.cipher) {
+            (None, cipher) if self.keys.encrypt || cipher.is_some() => bail!(NOT_ENCRYPTED),
+            (Some(key), Some(other)) if key.cipher != other => bail!(
+                "this pool's cipher is {}, not {other}, and cannot change\n  \
+                 Leave out --cipher, or `cipher` in the config file.",
+                key.cipher
+            ),
+            _ => Ok(()),
+        }
     }
 
     fn require_same_code(&self, discovery: &Discovery, point: &Path) -> Result<()> {
@@ -149,6 +200,10 @@ impl Opening {
 
     fn warn(&self, meta: &Meta, point: &Path) {
         let (roster, disks, point) = (meta.roster(), &meta.store.disks, quoted(point));
+        self.keys
+            .source
+            .iter()
+            .for_each(|it| it.warn_if_within(roster.members.iter().map(|it| it.path())));
         if let Some(why) = meta.rebuilt_because.filter(|_| meta.is_writer()) {
             log::info!("rebuilt the working copy from the disks: {why}");
         }
@@ -217,13 +272,19 @@ impl Opened {
         self.created.is_some()
     }
 
-    pub fn announce(&self) {
+    pub fn announce(&mut self) {
         let (roster, spec) = (self.meta.roster(), self.meta.store.spec());
         if self.is_new() {
             let (disks, losses) = (roster.ids_with(Role::Active).len(), spec.tolerance());
             log::info!(
                 "created a pool on {disks} disks with the code {spec}; \
                  it can lose any {losses} of them"
+            );
+        }
+        if let Some(Err(error)) = self.recovery_key.take().map(|key| keys::show_recovery_key(&key))
+        {
+            log::warn!(
+                "cannot show the recovery key, so add another with `flexfs key add`: {error}"
             );
         }
     }
@@ -243,6 +304,7 @@ mod tests {
             spares: vec![at("spare")],
             code: None,
             creation: Creation::Always,
+            keys: KeyOptions::default(),
             access: Access::Write,
             working_copy: Some(at("meta.db")),
             accept_rollback: false,

@@ -13,7 +13,7 @@ use super::{discover, timers, working_copy};
 use crate::format::Layout;
 use crate::fs::{Fs, Handle, NewNode, Node};
 use crate::jobs::Settings;
-use crate::meta::{self, Access, Discovery, OpenOptions};
+use crate::meta::{self, Access, Discovery, OpenOptions, Unlocking};
 use crate::pool::Pool;
 use crate::store::Tuning;
 
@@ -50,8 +50,9 @@ pub fn populate(disks: &[PathBuf], population: &Population) -> Result<()> {
 fn create(paths: &[PathBuf], spec: &Spec, tuning: Tuning) -> Result<Arc<Pool>> {
     let (disks, found) = discover(paths)?;
     anyhow::ensure!(found.is_none(), "these disks hold a pool already");
-    meta::create(&disks, spec, (0, 0), &tuning)?;
-    let discovery = Discovery::run(&disks)?.context("the new pool cannot be found")?;
+    meta::create(&disks, spec, (0, 0), &tuning, None)?;
+    let discovery =
+        Discovery::run(&disks, &Unlocking::None)?.context("the new pool cannot be found")?;
     let working_copy = Some(working_copy(discovery.pool())?);
     let options =
         OpenOptions { access: Access::Write, working_copy, accept_rollback: false, tuning };

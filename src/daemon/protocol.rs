@@ -71,6 +71,9 @@ pub enum Request {
     Folder(FolderRequest),
     Origin,
     History,
+    /// Is answered with the pool's id and its keyring.
+    Keys,
+    RemoveKey(u32),
 }
 
 /// Paths are from the pool's top, unless they are called points.
@@ -129,6 +132,8 @@ pub enum StreamRequest {
     Receive { folder: OsString, name: Option<OsString>, keep: Option<Retention>, is_replica: bool },
     /// No other command gets this destination until the connection ends.
     Claim(Destination),
+    /// The command sends a wrapping key, which no JSON is to hold, and gets a second response.
+    AddKey,
 }
 
 pub type Response = Result<serde_json::Value, String>;

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde_json::{Value, to_value};
 
 use super::protocol::{EventInfo, Request, SnapshotRequest};
-use super::{Daemon, folders, paths, settings, snapshots};
+use super::{Daemon, folders, keys, paths, settings, snapshots};
 use crate::format::EventRow;
 use crate::jobs::JobName;
 use crate::pool::Departure;
@@ -66,6 +66,11 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         Request::UnconvertedBytes => pool.converter.unconverted_bytes()?.into(),
         Request::Configure(wanted) => settings::apply(daemon, wanted)?.into(),
         Request::Folder(request) => folders::answer(daemon, request)?,
+        Request::Keys => to_value(keys::list(fs)?)?,
+        Request::RemoveKey(id) => {
+            let _running = daemon.commands.begin(None)?;
+            to_value(keys::remove(fs, id)?)?
+        }
         Request::Origin => to_value(&daemon.origin)?,
         Request::History => {
             to_value(Vec::from_iter(fs.maintenance.events.all()?.iter().map(event_info)))?

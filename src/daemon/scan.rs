@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::paths;
 use crate::disk::{MAX_DISKS, Quorum};
 use crate::format::{
-    LABEL_COPIES, LABEL_FILE, Label, LabelState, ROOT_MAGIC, Root, SECTOR_BYTES, sector,
+    Features, LABEL_COPIES, LABEL_FILE, Label, LabelState, ROOT_MAGIC, Root, SECTOR_BYTES, sector,
 };
 use crate::meta::{MAX_ROOT_BYTES, ROOT_SLOTS};
 use crate::text::natural_order;
@@ -33,6 +33,7 @@ pub struct FoundPool {
     pub pool: Uuid,
     /// None if no root can be read.
     pub code: Option<String>,
+    pub encrypted: bool,
     pub found: Vec<String>,
     /// Where the others were last seen.
     pub missing: Vec<String>,
@@ -133,7 +134,7 @@ fn read(path: &Path) -> io::Result<Option<Seen>> {
     let root_in = |slot: &str| {
         let bytes = start_of(folder.join(slot), MAX_ROOT_BYTES).ok()?;
         let len = sector::claimed_frame_bytes(ROOT_MAGIC, bytes.get(..SECTOR_BYTES)?)?;
-        Root::decode(bytes.get(..len)?).filter(|root| root.pool == label.pool)
+        Root::decode(bytes.get(..len)?, None).filter(|root| root.pool == label.pool)
     };
     let root = ROOT_SLOTS.into_iter().filter_map(root_in).max_by_key(Root::recency);
     Ok(Some(Seen { path: path.into(), label, root }))
@@ -150,6 +151,7 @@ fn describe(pool: Uuid, disks: &[&Seen]) -> FoundPool {
     FoundPool {
         pool,
         code: roster.map(|roster| roster.code.clone()),
+        encrypted: disks.iter().any(|disk| disk.label.features.has(Features::ENCRYPTION)),
         found: found.iter().map(|disk| text(&disk.path)).collect(),
         missing: missing.map(|member| text(member.path())).collect(),
         former: former.iter().map(|disk| text(&disk.path)).collect(),

@@ -14,9 +14,9 @@ use super::protocol::{SnapshotInfo, SnapshotListing, SnapshotRequest, TransferIn
 use super::{Daemon, paths};
 use crate::format::{Destination, Purpose, Snapshot, Time, Transfer, View, encode, sector};
 use crate::fs::snapshots::{self, Restored, Schedule, TIMED, Transfers, shown, sources_of};
-use crate::fs::{self, Event, EventKind};
+use crate::fs::{self, EventKind};
 use crate::fuse::{self, Mounted};
-use crate::text::{printable, quoted, timestamp};
+use crate::text::{quoted, timestamp};
 
 /// A snapshot's mount, or a stream of it, lets go a moment after its command has returned.
 const LETS_GO_WITHIN: Duration = Duration::from_secs(2);
@@ -61,9 +61,7 @@ pub(super) fn answer(daemon: &Daemon, request: SnapshotRequest) -> Result<Value>
             to_value(fs.maintenance.events.announce(EventKind::Replicated, news))?
         }
         SnapshotRequest::Replicated(Err(message)) => {
-            log::warn!("{}", printable(&message));
-            let event = Event { kind: EventKind::ReplicationFailed, message, disk: None };
-            to_value(fs.maintenance.events.record(event))?
+            to_value(fs.maintenance.events.announce(EventKind::ReplicationFailed, message))?
         }
     })
 }

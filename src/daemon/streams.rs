@@ -1,4 +1,4 @@
-//! The requests that keep their connection: `snapshot diff`, `send` and `receive`.
+//! The requests that keep their connection: `snapshot diff`, `send`, `receive` and `key add`.
 
 use std::ffi::OsStr;
 use std::io::{self, BufReader, BufWriter, Write};
@@ -12,9 +12,9 @@ use anyhow::{Result, anyhow, bail};
 use crossbeam::channel::{self, RecvTimeoutError, bounded};
 use serde::Serialize;
 
-use super::Daemon;
 use super::protocol::{ChangeInfo, StreamRequest};
 use super::snapshots::{conclude, patiently};
+use super::{Daemon, keys};
 use crate::format::stream::{Frame, Place, Record, StreamError, StreamReader};
 use crate::fs::EventKind;
 use crate::fs::snapshots::{
@@ -64,9 +64,9 @@ pub(super) fn serve(daemon: &Daemon, request: StreamRequest, socket: UnixStream)
                     respond(&mut out, Ok(()))?;
                     widen(&socket);
                     // The stream itself tells the command.
-                    sender
-                        .run(&mut out)
-                        .unwrap_or_else(|error| log::debug!("a send ends: {error}"));
+                    sender.run(&mut out).unwrap_or_else(|error| {
+                        log::debug!("a send ends: {}", fs.meta.for_log(error))
+                    });
                 }
                 Err(error) => respond(&mut out, Err::<(), _>(error.into()))?,
             }
@@ -82,9 +82,14 @@ pub(super) fn serve(daemon: &Daemon, request: StreamRequest, socket: UnixStream)
             if let Some(keep) = keep.filter(|_| received.is_ok())
                 && let Err(error) = Transfers(fs).prune(folder, &keep)
             {
-                log::warn!("cannot prune the snapshots of {}: {error}", shown(folder));
+                let why = fs.meta.for_log(format_args!("of {}: {error}", shown(folder)));
+                log::warn!("cannot prune the snapshots {why}");
             }
             respond(&mut out, received)?;
+        }
+        StreamRequest::AddKey => {
+            respond(&*socket, Ok(()))?;
+            respond(&mut out, keys::add(fs, &*socket))?;
         }
         StreamRequest::Claim(to) if daemon.commands.claim(&to, &socket) => {
             respond(&*socket, Ok(()))?;
@@ -171,7 +176,10 @@ fn pause(
     error: anyhow::Error,
 ) -> anyhow::Error {
     if let Err(error) = receiver.pause() {
-        log::warn!("not all that has been received is kept: {error}");
+        log::warn!(
+            "not all that has been received is kept: {}",
+            daemon.pool.fs.meta.for_log(error)
+        );
     }
     let Some(transfer) = receiver.transfer() else { return error };
     let folder = quoted(&daemon.point.join(OsStr::from_bytes(&transfer.folder)));

@@ -9,10 +9,10 @@ use std::time::Duration;
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded, select};
 
 use super::{Daemon, logging, snapshots, state};
-use crate::buffer;
 use crate::fs::snapshots::Schedule;
 use crate::meta::{CheckpointKind, adopt_features, is_savepoint_due};
 use crate::pool::Pool;
+use crate::{buffer, fs};
 
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
 const TRIM_EVERY: Duration = Duration::from_secs(10);
@@ -49,7 +49,12 @@ type Tick = Box<dyn FnMut(&Pool) -> io::Result<()> + Send>;
 pub(super) fn start(daemon: &Arc<Daemon>) -> io::Result<Timers> {
     let ((running, ended), pool, log) = (bounded(0), &daemon.pool, daemon.log.clone());
     let (daemon, mut schedule) = (daemon.clone(), Schedule::default());
-    let keep_schedule = move |_: &Pool| Ok(snapshots::keep_schedule(&daemon, &mut schedule)?);
+    let keep_schedule = move |pool: &Pool| match snapshots::keep_schedule(&daemon, &mut schedule) {
+        Err(fs::Error::Refused(why) | fs::Error::InUse(why)) => {
+            Err(io::Error::other(pool.fs.meta.for_log(why)))
+        }
+        kept => Ok(kept?),
+    };
     let mut remembered = None;
     let remember = move |pool: &Pool| {
         log.as_deref().into_iter().for_each(logging::keep);

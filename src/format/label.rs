@@ -35,7 +35,9 @@ impl Features {
     pub const SNAPSHOT_ROWS: &str = "snapshot-rows";
     /// There may be rows of settings, quotas, classes, policies and frames.
     pub const FOLDER_SETTINGS: &str = "folder-settings";
-    const KNOWN: [&str; 7] = [
+    /// All that is stored is encrypted, and the roots hold a keyring. Only a new pool takes it on.
+    pub const ENCRYPTION: &str = "encryption";
+    const KNOWN: [&str; 8] = [
         Self::INCREMENTS,
         Self::SPLIT_SHARDS,
         Self::ADMIN_ROWS,
@@ -43,6 +45,7 @@ impl Features {
         Self::CHANGED_LAYERS,
         Self::SNAPSHOT_ROWS,
         Self::FOLDER_SETTINGS,
+        Self::ENCRYPTION,
     ];
 
     pub fn has(&self, name: &str) -> bool {

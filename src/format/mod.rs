@@ -5,6 +5,7 @@
 mod disk_record;
 mod frame;
 mod label;
+mod payload;
 mod purpose;
 mod record;
 mod root;
@@ -15,14 +16,17 @@ mod segment;
 mod shard;
 pub mod stream;
 mod stripe;
+#[cfg(test)]
+mod vectors;
 
 pub use disk_record::{DiskRecord, ErrorCounts, Identity};
 pub use frame::{
     Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, Screen, looks_like_noise,
 };
 pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
+pub use payload::{PayloadCodec, sector_payload_bytes};
 pub use purpose::{Destination, Purpose, Source, Transfer};
-pub use record::{Fragment, Head, Position, Record, pool_seed};
+pub use record::{Fragment, Head, Position, Record, RecordCodec, pool_seed};
 pub use root::{Checkpoint, Checkpoints, Lineage, ROOT_MAGIC, Root};
 pub use roster::{Member, Role, Roster};
 pub use rows::{
@@ -34,5 +38,5 @@ pub use rows::{
 };
 pub use sector::{BODY_BYTES, SECTOR_BYTES};
 pub use segment::{Address, CHECKPOINT_ID_BIT, MAX_SPAN_OFFSET, ParkedInfo, SegmentInfo};
-pub use shard::{SHARD_FOLDER, ShardPart, UNFINISHED};
-pub use stripe::{Layout, PAYLOAD_BYTES, encode_stripe};
+pub use shard::{Checksums, SHARD_FOLDER, ShardPart, UNFINISHED};
+pub use stripe::{Layout, encode_stripe, encode_stripe_from};

@@ -1,11 +1,15 @@
 //! The root: the one document on each disk from which a mount finds everything else.
+//!
+//! An encrypted pool's shows only an outline without the key: its disks, and its keyring.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::sector::{self, Magic};
 use super::{Features, Position, Roster, SegmentInfo, encode};
 use crate::buffer::Buffer;
+use crate::crypto::{Envelope, Keyring, PoolKey, TRAILER_BYTES};
 
 pub const ROOT_MAGIC: &Magic = b"FLEXROOT";
 
@@ -23,6 +27,8 @@ pub struct Root {
     pub roster: Roster,
     pub checkpoints: Checkpoints,
     pub features: Features,
+    /// Of an encrypted pool.
+    pub keyring: Option<Keyring>,
 }
 
 /// Which history a root belongs to. Each `flexfs recover` starts a new one.
@@ -33,7 +39,7 @@ pub struct Lineage {
 }
 
 /// Together they hold all the rows as of one commit.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoints {
     pub full: Checkpoint,
     /// Each holds what has changed since the one before.
@@ -62,7 +68,7 @@ impl Checkpoints {
 }
 
 /// A segment that brings the rows up to one commit.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub position: Position,
     pub sum: u64,
@@ -83,8 +89,23 @@ impl Root {
         (self.lineage.recoveries, self.mark, self.epoch, self.serial)
     }
 
-    pub fn encode(&self) -> Buffer {
-        let Self { pool, lineage, epoch, serial, mark, roster, checkpoints, features } = self;
+    pub fn encode(&self, key: Option<&PoolKey>) -> Buffer {
+        assert_eq!(key.is_some(), self.keyring.is_some(), "only an encrypted pool has a key");
+        let Some((key, keyring)) = key.zip(self.keyring.as_ref()) else {
+            return sector::frame(ROOT_MAGIC, &self.encode_with(self.mark, &self.checkpoints));
+        };
+        // Hashes and sums would let a guess at the rows be tested.
+        let mut outline = self.encode_with(Position { hash: 0, ..self.mark }, &Default::default());
+        outline.extend(encode(keyring));
+        let mut envelope = encode(&(self.mark.hash, &self.checkpoints));
+        envelope.extend([0; TRAILER_BYTES]);
+        key.seal(Envelope::Root, &outline, &mut envelope);
+        let outline_bytes = (outline.len() as u32).to_le_bytes();
+        sector::frame(ROOT_MAGIC, &[&outline[..], &envelope, &outline_bytes].concat())
+    }
+
+    fn encode_with(&self, mark: Position, checkpoints: &Checkpoints) -> Vec<u8> {
+        let Self { pool, lineage, epoch, serial, roster, features, .. } = self;
         let mut body = encode(&(pool, lineage, epoch, serial, mark, roster, &checkpoints.full));
         if *features != Features::default() {
             body.extend(encode(features));
@@ -92,22 +113,45 @@ impl Root {
         if features.has(Features::INCREMENTS) {
             body.extend(encode(&checkpoints.increments));
         }
-        sector::frame(ROOT_MAGIC, &body)
+        body
     }
 
-    /// Of one with an unknown feature, only what every root has.
-    pub fn decode(frame: &[u8]) -> Option<Self> {
+    /// With a key, only a root that was made with it. Without, an encrypted pool's gives its outline,
+    /// which anyone may have written. Of one with an unknown feature, only what every root has.
+    pub fn decode(frame: &[u8], key: Option<&PoolKey>) -> Option<Self> {
         let body = sector::unframe(ROOT_MAGIC, frame)?;
-        let ((pool, lineage, epoch, serial, mark, roster, full), rest) =
-            postcard::take_from_bytes(body).ok()?;
-        let (mut checkpoints, mut features) = (Checkpoints::new(full), Features::default());
-        if !rest.is_empty() {
-            let increments;
-            (features, increments) = postcard::take_from_bytes(rest).ok()?;
-            if features.has(Features::INCREMENTS) && features.unknown().is_none() {
-                checkpoints.increments = postcard::from_bytes(increments).ok()?;
-            }
-        }
-        Some(Self { pool, lineage, epoch, serial, mark, roster, checkpoints, features })
+        let Some(key) = key else { return Self::decode_outline(body) };
+        let (body, outline_bytes) = body.split_last_chunk()?;
+        let (outline, envelope) =
+            body.split_at_checked(u32::from_le_bytes(*outline_bytes) as usize)?;
+        let mut envelope = envelope.to_vec();
+        let mut hidden = key.open(Envelope::Root, outline, &mut envelope)?;
+        let mut root = Self::decode_outline(outline)?;
+        (root.mark.hash, root.checkpoints) = take(&mut hidden)?;
+        Some(root)
     }
+
+    fn decode_outline(mut rest: &[u8]) -> Option<Self> {
+        let (pool, lineage, epoch, serial, mark, roster, full) = take(&mut rest)?;
+        let features = if rest.is_empty() { Features::default() } else { take(&mut rest)? };
+        let (checkpoints, keyring) = (Checkpoints::new(full), None);
+        let mut root =
+            Self { pool, lineage, epoch, serial, mark, roster, checkpoints, features, keyring };
+        if root.features.unknown().is_some() {
+            return Some(root);
+        }
+        if root.features.has(Features::INCREMENTS) {
+            root.checkpoints.increments = take(&mut rest)?;
+        }
+        if root.features.has(Features::ENCRYPTION) {
+            root.keyring = Some(take(&mut rest)?);
+        }
+        Some(root)
+    }
+}
+
+fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
+    let value;
+    (value, *bytes) = postcard::take_from_bytes(bytes).ok()?;
+    Some(value)
 }

@@ -32,11 +32,12 @@ impl Address {
 }
 
 /// A run of stripes that holds a stretch of one span, as one shard on each of its disks.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SegmentInfo {
     /// The epoch in the upper half, and a counter in the lower.
     pub id: u64,
-    /// Random, so that not even a copy of the pool has sectors that pass for this segment's.
+    /// Random, so that not even a copy of the pool has sectors that pass for this segment's,
+    /// or a segment with the same key.
     pub salt: u64,
     pub start: Address,
     /// Payload bytes that are durable on every column.
@@ -84,7 +85,7 @@ impl SegmentInfo {
     }
 
     /// The seed of a payload hash is this plus the number of the data sector in the segment.
-    pub fn payload_seed(&self) -> u64 {
+    pub(super) fn payload_seed(&self) -> u64 {
         sector::seed(&[self.id, self.salt, PAYLOAD])
     }
 }

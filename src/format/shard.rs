@@ -4,10 +4,13 @@
 //! skip, and the first file is just what the top layer alone would store.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::{Layout, SECTOR_BYTES, SegmentInfo, sector};
+use super::payload::nonce;
+use super::{BODY_BYTES, Layout, SECTOR_BYTES, SegmentInfo, sector};
+use crate::crypto::{Nonce, Subkey};
 
 pub const SHARD_FOLDER: &str = "shards";
 /// Follows a shard's name in that of an empty file, while the shard is rebuilt in place.
@@ -20,6 +23,8 @@ pub struct ShardPart {
     /// Those of each stripe's sectors that it holds.
     pub sectors: Range<usize>,
     seed: u64,
+    /// The hash of the code in a second file, and zero in a first.
+    layers: u64,
 }
 
 impl ShardPart {
@@ -43,13 +48,14 @@ impl ShardPart {
                 name,
                 sectors: start..start + layout.first_file_sectors(),
                 seed: sector::seed(&[id, salt, column as u64]),
+                layers: 0,
             };
         }
         // Other lower layers for the same top one would have another name, and other checksums.
         let dimensions = layout.code.layers()[1..].iter().map(|it| it.dimension).join("-");
         let code = sector::hash(0, segment.code.as_bytes());
         let seed = sector::seed(&[id, salt, column as u64, code]);
-        Self { name: format!("{name}.k{dimensions}"), sectors: split..end, seed }
+        Self { name: format!("{name}.k{dimensions}"), sectors: split..end, seed, layers: code }
     }
 
     /// The segment and column that a file's name or path stands for.
@@ -74,6 +80,48 @@ impl ShardPart {
     /// The file's length with so many stripes.
     pub fn bytes(&self, stripes: u64) -> u64 {
         self.number(stripes, self.sectors.start) * SECTOR_BYTES as u64
+    }
+}
+
+/// Sets and tests the last bytes of one file's sectors.
+///
+/// In an encrypted pool, parity has a MAC there. It has no tag of its own, and a sector that passed
+/// for right would spoil every decode that took it, with nothing to say which one it was.
+pub struct Checksums {
+    pub part: ShardPart,
+    parity_key: Option<(Arc<Subkey>, Layout)>,
+}
+
+impl Checksums {
+    pub fn of(segment: &SegmentInfo, layout: &Layout, part: ShardPart) -> Self {
+        let key =
+            layout.key.as_ref().map(|it| it.for_parity(segment.id, segment.salt, part.layers));
+        Self { part, parity_key: key.map(|key| (key, layout.clone())) }
+    }
+
+    fn mac_key(&self, stripe: u64, sector: usize) -> Option<(&Subkey, Nonce)> {
+        let (key, layout) =
+            self.parity_key.as_ref().filter(|it| it.1.data_index(sector).is_none())?;
+        Some((key, nonce(self.part.number(stripe, sector), layout.column_of(sector) as u32)))
+    }
+
+    pub fn set(&self, stripe: u64, sector: usize, bytes: &mut [u8]) {
+        match self.mac_key(stripe, sector) {
+            None => sector::set_checksum(bytes, self.part.seed(self.part.number(stripe, sector))),
+            Some((key, nonce)) => {
+                let (body, mac) = bytes.split_at_mut(BODY_BYTES);
+                mac.copy_from_slice(&key.mac(nonce, body));
+            }
+        }
+    }
+
+    pub fn is_right(&self, stripe: u64, sector: usize, bytes: &[u8]) -> bool {
+        match self.mac_key(stripe, sector) {
+            None => sector::has_checksum(bytes, self.part.seed(self.part.number(stripe, sector))),
+            Some((key, nonce)) => {
+                bytes.split_last_chunk().is_some_and(|(body, mac)| key.has_mac(nonce, body, mac))
+            }
+        }
     }
 }
 

@@ -13,12 +13,12 @@ use std::sync::Arc;
 
 use flexfs::code::{Code, Spec};
 
-use super::sector::{self, HASH_BYTES};
-use super::{BODY_BYTES, SECTOR_BYTES, SegmentInfo, ShardPart};
+use super::{
+    BODY_BYTES, Checksums, PayloadCodec, SECTOR_BYTES, SegmentInfo, ShardPart, sector_payload_bytes,
+};
 use crate::buffer::Buffer;
+use crate::crypto::PoolKey;
 
-/// Users' bytes in a data sector.
-pub const PAYLOAD_BYTES: usize = BODY_BYTES - HASH_BYTES;
 const MAX_STRIPE_BYTES: usize = 64 << 20;
 /// Narrow codes get shorter stripes rather than longer columns than this.
 const USUAL_MAX_COLUMN_SECTORS: usize = 128;
@@ -35,6 +35,8 @@ pub struct Layout {
     is_split: bool,
     /// How many sectors at the end of each column's top layer are not stored.
     shortened_by: usize,
+    /// Of an encrypted pool, whose sectors hold less.
+    pub key: Option<Arc<PoolKey>>,
 }
 
 impl Layout {
@@ -46,7 +48,7 @@ impl Layout {
         } else if bytes > MAX_STRIPE_BYTES {
             format!("a stripe would take {} MiB, and the limit is 64 MiB", bytes.div_ceil(1 << 20))
         } else {
-            return Ok(Self { code, slices, is_split: false, shortened_by: 0 });
+            return Ok(Self { code, slices, is_split: false, shortened_by: 0, key: None });
         };
         Err(io::Error::other(format!("a pool cannot use the code {}: {problem}", code.spec())))
     }
@@ -72,6 +74,10 @@ impl Layout {
         Self { is_split: is_wanted && self.code.layers().len() > 1, ..self }
     }
 
+    pub fn with_key(self, key: Option<Arc<PoolKey>>) -> Self {
+        Self { key, ..self }
+    }
+
     /// The layout under another code that has the same first files, if there is one.
     pub fn with_layers_of(&self, code: Arc<Code>) -> Option<Self> {
         let is_top_apart = self.is_split || self.code.layers().len() == 1;
@@ -80,6 +86,7 @@ impl Layout {
         }
         let (sectors, rows) = (self.first_file_sectors(), code.layers()[0].rows);
         let layout = Self::new(code, sectors.div_ceil(rows)).ok()?.split_if(true);
+        let layout = layout.with_key(self.key.clone());
         Some(Self { shortened_by: sectors.next_multiple_of(rows) - sectors, ..layout })
     }
 
@@ -174,8 +181,13 @@ impl Layout {
             - self.code.layers()[0].dimension * self.shortened_by
     }
 
+    /// Users' bytes in a data sector.
+    pub fn sector_payload_bytes(&self) -> usize {
+        sector_payload_bytes(self.key.is_some())
+    }
+
     pub fn payload_bytes(&self) -> u64 {
-        (self.data_sectors() * PAYLOAD_BYTES) as u64
+        (self.data_sectors() * self.sector_payload_bytes()) as u64
     }
 
     pub fn stripes(&self, payload_bytes: u64) -> u64 {
@@ -207,6 +219,11 @@ impl Layout {
         self.is_stored(sector).then(|| index - index / self.second_file_start() * self.shortened_by)
     }
 
+    /// The number that a stripe's `index`-th data sector has in its segment.
+    pub fn data_number(&self, stripe: u64, index: usize) -> u64 {
+        stripe * self.data_sectors() as u64 + index as u64
+    }
+
     /// What a shard of so many stripes takes, with the head of each of its files.
     pub fn shard_bytes(&self, stripes: u64) -> u64 {
         (1 + u64::from(self.is_split)) * SECTOR_BYTES as u64 + stripes * self.column_bytes() as u64
@@ -236,7 +253,8 @@ impl Layout {
 
     /// The runs that hold some of a stripe's payload.
     pub fn payload_runs(&self, bytes: Range<usize>) -> Vec<Range<usize>> {
-        let data = bytes.start / PAYLOAD_BYTES..bytes.end.div_ceil(PAYLOAD_BYTES);
+        let each = self.sector_payload_bytes();
+        let data = bytes.start / each..bytes.end.div_ceil(each);
         self.runs(data.map(|index| self.data_sector(index)))
     }
 }
@@ -249,26 +267,37 @@ pub fn encode_stripe(
     len: usize,
     fill: impl Fn(usize, &mut [u8]),
 ) -> Buffer {
-    let mut stripe = Buffer::dirty(layout.sectors() * SECTOR_BYTES);
-    let first_seed = segment.payload_seed().wrapping_add(index * layout.data_sectors() as u64);
-    for data in 0..layout.data_sectors() {
-        let coded = &mut stripe[layout.data_sector(data) * SECTOR_BYTES..][..BODY_BYTES];
-        let offset = data * PAYLOAD_BYTES;
-        let used = len.saturating_sub(offset).min(PAYLOAD_BYTES);
+    let (codec, each) =
+        (PayloadCodec::of(segment, layout.key.as_deref()), layout.sector_payload_bytes());
+    encode_stripe_from(segment, layout, index, |data, body| {
+        let used = len.saturating_sub(data * each).min(each);
         if used > 0 {
-            fill(offset, &mut coded[..used]);
+            fill(data * each, &mut body[..used]);
         }
-        coded[used..].fill(0);
-        sector::set_checksum(coded, first_seed.wrapping_add(data as u64));
+        body[used..].fill(0);
+        codec.seal(layout.data_number(index, data), body);
+    })
+}
+
+/// The same from the bodies of its data sectors, which `fill` gives by their indexes.
+pub fn encode_stripe_from(
+    segment: &SegmentInfo,
+    layout: &Layout,
+    index: u64,
+    fill: impl Fn(usize, &mut [u8]),
+) -> Buffer {
+    let mut stripe = Buffer::dirty(layout.sectors() * SECTOR_BYTES);
+    for data in 0..layout.data_sectors() {
+        fill(data, &mut stripe[layout.data_sector(data) * SECTOR_BYTES..][..BODY_BYTES]);
     }
     layout.unstored().for_each(|it| stripe[it.start * SECTOR_BYTES..it.end * SECTOR_BYTES].fill(0));
     // The code runs over whole sectors. It works byte by byte, so what it makes of the place of
     // the final hashes touches nothing else.
     layout.code.encoder().run(&mut stripe, layout.slices * SECTOR_BYTES);
     for part in (0..layout.columns()).flat_map(|column| ShardPart::all(segment, layout, column)) {
-        for at in part.sectors.clone() {
-            let sector = &mut stripe[at * SECTOR_BYTES..][..SECTOR_BYTES];
-            sector::set_checksum(sector, part.seed(part.number(index, at)));
+        let checksums = Checksums::of(segment, layout, part);
+        for at in checksums.part.sectors.clone() {
+            checksums.set(index, at, &mut stripe[at * SECTOR_BYTES..][..SECTOR_BYTES]);
         }
     }
     stripe

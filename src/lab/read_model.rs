@@ -12,7 +12,9 @@ use flexfs::code::{Code, Spec};
 
 use crate::buffer::Buffer;
 use crate::disk::{Estimate, PROBE_EVERY};
-use crate::format::{Address, Layout, PAYLOAD_BYTES, SECTOR_BYTES, SegmentInfo, encode_stripe};
+use crate::format::{
+    Address, Layout, SECTOR_BYTES, SegmentInfo, encode_stripe, sector_payload_bytes,
+};
 use crate::store::{DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, Segment};
 
 /// How a disk behaves in one read: it positions once, then serves its calls in order.
@@ -135,6 +137,7 @@ impl ReadModel {
     }
 
     fn check(&self, sectors: &Sectors, data: Range<usize>) -> io::Result<()> {
+        const PAYLOAD_BYTES: usize = sector_payload_bytes(false);
         let mut bytes = [0; PAYLOAD_BYTES];
         for offset in data.map(|index| index * PAYLOAD_BYTES) {
             sectors.copy_payload(offset, &mut bytes)?;

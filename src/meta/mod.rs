@@ -8,6 +8,7 @@ mod log;
 mod mount;
 
 use std::collections::HashSet;
+use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
@@ -15,12 +16,13 @@ use uuid::Uuid;
 
 pub use db::{AddressCursor, DbFile, FileExtents, Tables, Usage, VersionCursor, Versioned};
 pub use log::{
-    CheckpointKind, Durable, MAX_ROOT_BYTES, Publish, ROOT_SLOTS, adopt_features, checkpoint,
-    found_room, is_savepoint_due, recall_damage, record_features, save,
+    CheckpointKind, Durable, KeyChange, MAX_ROOT_BYTES, Publish, ROOT_SLOTS, add_key,
+    adopt_features, checkpoint, found_room, is_savepoint_due, keyring, recall_damage,
+    record_features, remove_key, save,
 };
 pub use mount::{
-    Access, Discovery, OpenOptions, PathState, Recovery, Refusal, add_member, create, destroy,
-    open, path_probe,
+    Access, Discovery, Encryption, Locked, OpenOptions, PathState, Recovery, Refusal, Unlocking,
+    add_member, create, destroy, open, path_probe,
 };
 
 use crate::format::{Features, Roster};
@@ -62,6 +64,15 @@ impl Meta {
         let disks = self.store.disks.writable();
         let roomy = disks.iter().filter(|(_, disk)| disk.fs_info().free_bytes >= AMPLE_BYTES);
         roomy.count() >= self.store.disks.quorum().copies().min(disks.len())
+    }
+
+    /// Text that may have names from within the pool, as the log may show it. That is not encrypted.
+    pub fn for_log(&self, text: impl Display) -> String {
+        if self.store.key().is_some() {
+            "(details are kept out of the log)".into()
+        } else {
+            text.to_string()
+        }
     }
 
     /// The roster as of the last commit.

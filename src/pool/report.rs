@@ -73,6 +73,8 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         pool: meta.pool,
         state,
         code: census.spec.to_string(),
+        encrypted: store.key().is_some(),
+        cipher: store.key().map(|key| key.cipher),
         can_lose,
         full_can_lose: protection.full,
         classes: classes::statuses(&pool.fs, &census, &by_class),

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::DriveMap;
+use crate::crypto::Cipher;
 use crate::disk::{Backing, LatencyReport};
 use crate::format::{Identity, Time};
 use crate::fs::Space;
@@ -18,6 +19,10 @@ pub struct Status {
     pub pool: Uuid,
     pub state: PoolState,
     pub code: String,
+    #[serde(default)]
+    pub encrypted: bool,
+    #[serde(default)]
+    pub cipher: Option<Cipher>,
     /// How many more disks can go, whichever they are, with no loss.
     pub can_lose: usize,
     /// The same in drives, several of which may hold more than one disk.

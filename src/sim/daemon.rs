@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::host::SimulatedHost;
+use super::keys::Keys;
 use super::machine::Machine;
 use super::shape::Shape;
 use super::time::Time;
@@ -18,14 +19,14 @@ use crate::daemon::timers::TIMERS;
 use crate::disk::Disks;
 use crate::fs::{Atime, AtimePolicy, Fs};
 use crate::jobs::Settings;
-use crate::meta::{self, Access, Discovery, OpenOptions, Recovery, Refusal};
+use crate::meta::{self, Access, Discovery, OpenOptions, Recovery, Refusal, Unlocking};
 use crate::pool::Pool;
 
 /// Dropping it kills it.
 pub struct Process {
     machine: Arc<Mutex<Machine>>,
     number: u64,
-    disks: Arc<Disks>,
+    pub disks: Arc<Disks>,
     time: Arc<Time>,
     state_folder: TempDir,
 }
@@ -65,7 +66,9 @@ impl Process {
     }
 
     pub fn create(&self, shape: &Shape) -> Result<(), Refusal> {
-        meta::create(&self.disks, &shape.spec, (0, 0), &shape.tuning)
+        let (keys, encryption) = shape.cipher.map(Keys::new).unzip();
+        self.machine.lock().keys = keys;
+        meta::create(&self.disks, &shape.spec, (0, 0), &shape.tuning, encryption)
     }
 
     pub fn mount(&self, shape: &Shape, access: Access) -> Result<Daemon, Refusal> {
@@ -94,7 +97,11 @@ impl Process {
     }
 
     pub fn discover(&self) -> Result<Discovery, Refusal> {
-        Discovery::run(&self.disks)?.ok_or_else(|| Refusal::Remains(Path::new("nothing").into()))
+        let secret = self.machine.lock().keys.as_ref().map(Keys::secret);
+        match (Discovery::run(&self.disks, &Unlocking::None), secret) {
+            (Err(Refusal::Locked(locked)), Some(secret)) => locked.unlock(&self.disks, &secret),
+            (found, _) => found?.ok_or_else(|| Refusal::Remains(Path::new("nothing").into())),
+        }
     }
 
     pub fn working_copy(&self) -> PathBuf {

@@ -208,11 +208,17 @@ impl Drive {
                 sector.copy_from_slice(other.and_then(|it| rng.choice(it)).unwrap_or(&ZEROS));
             }
         }
+        self.replace(name, at, &sector);
+        let file = self.files.get_mut(&id).expect("it has a name");
+        file.unreadable.extend(matches!(how, Rot::Unreadable).then_some(at));
+    }
+
+    /// Changes a sector behind the daemon's back.
+    pub fn replace(&mut self, name: &str, at: usize, sector: &[u8]) {
         let (file, sector) =
-            (self.files.get_mut(&id).expect("it has a name"), Sector::from(sector));
+            (self.files.get_mut(&self.names[name]).expect("it has a name"), Sector::from(sector));
         file.cached[at] = sector.clone();
         file.durable.get_mut(at).into_iter().for_each(|durable| *durable = sector.clone());
-        file.unreadable.extend(matches!(how, Rot::Unreadable).then_some(at));
     }
 
     pub fn cut_short(&mut self, name: &str, sectors: usize) {

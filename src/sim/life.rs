@@ -16,7 +16,7 @@ use super::quotas::Books;
 use super::run::Run;
 use super::space::{self, SpaceModel};
 use super::workload::{Workload, any_of_kind};
-use super::{one_in, outages, skewed, snapshots, working_copy};
+use super::{keys, one_in, outages, skewed, snapshots, working_copy};
 use crate::format::ROOT_INO;
 use crate::fs::{self, Error, Handle, Node};
 
@@ -91,7 +91,7 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         self.run.expect_repairs();
-        match self.run.rng.u32(..262) {
+        match self.run.rng.u32(..272) {
             0..110 => self.call()?,
             110..160 => self.action()?,
             160..170 => self.read()?,
@@ -122,6 +122,8 @@ impl Life<'_, '_> {
             233..238 => snapshots::transfer(self)?,
             238..242 => snapshots::check_diff(self)?,
             242..258 => self.change_settings()?,
+            258..264 => keys::change(self)?,
+            264..268 => keys::forge(self.run),
             _ => self.compare()?,
         }
         self.run.expect_repairs();

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::Rng;
 use super::drive::Drive;
+use super::keys::Keys;
 
 const DISK_BYTES: u64 = 64 << 20;
 
@@ -127,6 +128,8 @@ pub struct Machine {
     /// The inodes that its files had when the last daemon stopped.
     state_inodes: HashMap<OsString, u64>,
     pub limits: Limits,
+    /// Of the pool on it, if that is encrypted.
+    pub keys: Option<Keys>,
     /// Files whose names start so are never really synced: a stand-in for an engine that forgets to.
     pub skips_syncs_of: Option<&'static str>,
     /// Counts the calls that change a disk.
@@ -154,6 +157,7 @@ impl Machine {
                 lacks_descriptors: false,
                 seeks: false,
             },
+            keys: None,
             skips_syncs_of: None,
             changes: 0,
             daemon: 0,

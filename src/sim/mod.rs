@@ -9,6 +9,7 @@ mod faults;
 mod folders;
 mod history;
 mod host;
+mod keys;
 mod life;
 mod machine;
 mod members;

@@ -15,7 +15,7 @@ use super::machine::{Limits, Machine};
 use super::model::{Item, Model};
 use super::observe::{Observed, observe};
 use super::shape::Shape;
-use super::{Rng, one_in, skewed};
+use super::{Rng, keys, one_in, skewed};
 use crate::format::ROOT_INO;
 use crate::fs::Attr;
 use crate::meta::{Access, Meta, Refusal};
@@ -58,6 +58,10 @@ pub struct Tally {
     /// What healed pools were found to hold.
     pub compressed_extents: AtomicU64,
     pub extents_in_classes: AtomicU64,
+    /// What encrypted pools have gone through.
+    pub nonces: AtomicU64,
+    pub key_changes: AtomicU64,
+    pub forgeries: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -125,7 +129,8 @@ impl<'a> Run<'a> {
             self.fork().stands_a_trial()?;
             self.meddle(&past);
         }
-        self.mount().map(drop)
+        self.mount().map(drop)?;
+        keys::conclude(&self)
     }
 
     /// A run that goes on from here on a copy of the machine.
@@ -133,6 +138,8 @@ impl<'a> Run<'a> {
         let mut machine = self.machine.lock().clone();
         machine.stop_daemon();
         machine.end_slowness();
+        // A trial may leave none of the disks that have a later key.
+        machine.keys.iter_mut().for_each(|keys| keys.uses_the_first = true);
         Self { rng: self.rng.fork(), machine: Arc::new(machine.into()), ..self.clone() }
     }
 
@@ -246,6 +253,7 @@ impl<'a> Run<'a> {
         let has_increments = log.durable.checkpoints().len() > 1;
         self.tally.mounts_with_increments.fetch_add(has_increments.into(), Relaxed);
         ensure!(mended.is_empty(), "the journal was poisoned: {mended:?}");
+        keys::check(self, daemon)?;
         let seen = observe(&daemon.fs).context("after the mount")?;
         self.history.allows(&seen.model).context("the mount shows a wrong state")?;
         for (node, attr) in self.settled.iter().flatten() {

@@ -6,6 +6,7 @@ use flexfs::code::Spec;
 
 use super::Rng;
 use super::machine::Limits;
+use crate::crypto::Cipher;
 use crate::store::Tuning;
 
 /// A number of disks, and a code.
@@ -45,6 +46,8 @@ pub struct Shape {
     pub keeps_atime: bool,
     /// Whether folders get settings and quotas, and disks get classes.
     pub has_settings: bool,
+    /// None unless the pool is encrypted.
+    pub cipher: Option<Cipher>,
 }
 
 impl Shape {
@@ -72,6 +75,8 @@ impl Shape {
             repair_after: [None, None, None, Some(8)][rng.usize(..4)].map(Duration::from_secs),
             keeps_atime: rng.bool(),
             has_settings: rng.bool(),
+            cipher: [None, None, Some(Cipher::Aes256Gcm), Some(Cipher::ChaCha20Poly1305)]
+                [rng.usize(..4)],
         }
     }
 }

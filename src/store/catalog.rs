@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::segment::Lease;
 use super::{Classes, Footprint, Kind, Parked, Policy, Segment};
+use crate::crypto::PoolKey;
 use crate::format::{
     Address, DiskId, Layout, MAX_SPAN_OFFSET, ParkedInfo, SECTOR_BYTES, SegmentInfo,
 };
@@ -18,6 +19,8 @@ use crate::lock::{Rank, Ranked};
 pub type Description = (SegmentInfo, Vec<ParkedInfo>, Policy);
 
 pub struct Catalog {
+    /// Of an encrypted pool.
+    pub(super) key: Option<Arc<PoolKey>>,
     segments: Ranked<RwLock<Segments>>,
     codes: Mutex<HashMap<Spec, Arc<Code>>>,
     leases: Mutex<HashMap<u64, Weak<Lease>>>,
@@ -101,9 +104,9 @@ fn add<K: std::hash::Hash + Eq>(totals: &mut HashMap<K, u64>, key: K, amount: i6
 }
 
 impl Catalog {
-    pub fn new() -> Self {
+    pub fn new(key: Option<Arc<PoolKey>>) -> Self {
         let (codes, leases) = Default::default();
-        Self { segments: Ranked::new(Rank::Catalog, Segments::default()), codes, leases }
+        Self { key, segments: Ranked::new(Rank::Catalog, Segments::default()), codes, leases }
     }
 
     pub fn code(&self, spec: &Spec) -> io::Result<Arc<Code>> {
@@ -116,7 +119,7 @@ impl Catalog {
 
     /// Makes a stored description readable, and shields its shards from the sweep.
     pub fn load(&self, info: SegmentInfo) -> io::Result<Arc<Segment>> {
-        let layout = Layout::of(&info, |spec| self.code(spec))?;
+        let layout = Layout::of(&info, |spec| self.code(spec))?.with_key(self.key.clone());
         let end = info.start.offset.checked_add(info.length);
         if info.disks.len() != layout.columns() || end.is_none_or(|it| it > MAX_SPAN_OFFSET) {
             return Err(io::Error::other("a segment's description contradicts itself"));

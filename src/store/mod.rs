@@ -23,7 +23,7 @@ use flexfs::code::Spec;
 pub use damage::Damage;
 pub use footprint::{Footprint, Kind};
 pub use placement::{
-    Candidate, Class, Classes, Policy, Purpose, Route, Target, capacity_of, check_code,
+    Candidate, Class, Classes, FreeSpace, Policy, Purpose, Route, Target, capacity_of, check_code,
     routes_at_hand,
 };
 pub use read::{
@@ -39,12 +39,14 @@ pub use segment::{Parked, Segment};
 pub use tuning::Tuning;
 pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream, SpanWriter};
 
+use crate::crypto::PoolKey;
 use crate::disk::{Disks, Membership};
+use crate::format::sector_payload_bytes;
 use crate::wakeup::Wakeup;
 use catalog::Catalog;
 use damage::DamageLog;
 use memory::Memory;
-use placement::{Allocator, FreeSpace};
+use placement::Allocator;
 use read::{Reader, StripeCache, StripeReader};
 use write::{Appender, OpenSpans};
 
@@ -65,10 +67,17 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(disks: Arc<Disks>, spec: Spec, tuning: Tuning) -> Arc<Self> {
-        let (catalog, wakeup) = (Arc::new(Catalog::new()), Wakeup::default());
+    pub fn new(
+        disks: Arc<Disks>,
+        spec: Spec,
+        tuning: Tuning,
+        key: Option<Arc<PoolKey>>,
+    ) -> Arc<Self> {
+        let sector_bytes = sector_payload_bytes(key.is_some());
+        let (catalog, wakeup) = (Arc::new(Catalog::new(key)), Wakeup::default());
         let damage = Arc::new(DamageLog::new(disks.clone(), wakeup.clone()));
-        let space = Arc::new(FreeSpace::new(disks.clone(), spec, tuning.max_shard_bytes));
+        let space =
+            Arc::new(FreeSpace::new(disks.clone(), spec, tuning.max_shard_bytes, sector_bytes));
         let allocator = Allocator::new(space.clone(), catalog.clone(), &tuning);
         let allocator = Arc::new(allocator);
         let memory = Arc::new(Memory::new(space.clone(), &tuning));
@@ -104,6 +113,11 @@ impl Store {
     /// The pool's code, which new segments get where nothing else is set.
     pub fn spec(&self) -> Spec {
         self.space.spec()
+    }
+
+    /// None unless the pool is encrypted.
+    pub fn key(&self) -> Option<Arc<PoolKey>> {
+        self.catalog.key.clone()
     }
 
     pub fn configure(&self, spec: Spec, membership: Membership) {

@@ -9,7 +9,9 @@ use parking_lot::Mutex;
 
 use super::{Class, Policy, ShardFile};
 use crate::disk::{Disk, Disks, Lane};
-use crate::format::{DiskId, Layout, ParkedInfo, SECTOR_BYTES, SegmentInfo, ShardPart};
+use crate::format::{
+    Checksums, DiskId, Layout, ParkedInfo, PayloadCodec, SECTOR_BYTES, SegmentInfo, ShardPart,
+};
 
 /// A segment that can be read.
 #[derive(Clone)]
@@ -121,6 +123,15 @@ impl Segment {
     /// The file that holds one of a stripe's sectors.
     pub fn part_of(&self, sector: usize) -> ShardPart {
         ShardPart::of(self, &self.layout, sector)
+    }
+
+    /// Those of the same file.
+    pub fn checksums_of(&self, sector: usize) -> Checksums {
+        Checksums::of(self, &self.layout, self.part_of(sector))
+    }
+
+    pub fn payload_codec(&self) -> PayloadCodec {
+        PayloadCodec::of(self, self.layout.key.as_deref())
     }
 
     /// Whether a writer may still add stripes.

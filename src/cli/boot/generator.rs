@@ -94,7 +94,9 @@ impl Generator {
 
 /// Any folder on the way to a disk may be its mount. A unit that does not exist orders nothing.
 fn after_disks(wishes: &Wishes) -> String {
-    let files = [&wishes.point, &wishes.choices.meta].into_iter().flatten();
+    let files = [&wishes.point, &wishes.choices.meta, &wishes.choices.encryption.key.key_file]
+        .into_iter()
+        .flatten();
     let folders = wishes.disks.iter().chain(&wishes.spares).map(PathBuf::as_path);
     let folders = folders.chain(files.filter_map(|path| path.parent()));
     let mounts = folders.flat_map(Path::ancestors).filter(|it| it.file_name().is_some()).unique();

@@ -80,7 +80,7 @@ fn remount(point: &Path, options: &[String], is_fake: bool) -> Result<()> {
     for option in options {
         match option.split_once('=') {
             _ if option == "rw" => flags.push(option),
-            _ if option == "remount" || is_not_ours(option) => {}
+            _ if option == "remount" || option == "encrypt" || is_not_ours(option) => {}
             Some((key, _))
                 if default_settings().iter().any(|it| it.key() == key.replace('-', "_")) =>
             {
@@ -121,6 +121,7 @@ impl Entry {
                 Some((key, value)) if !is_selinux_option(key) => {
                     words.push(format!("--{}={value}", key.replace('_', "-")).into());
                 }
+                _ if option == "encrypt" => words.push("--encrypt".into()),
                 _ => words.push(format!("-o={option}").into()),
             }
         }

@@ -147,6 +147,19 @@ impl Value {
         Ok(self.base.join(literal(&self.text()?)?))
     }
 
+    /// A program with any arguments. One that is named by a relative path starts from the file's folder.
+    pub fn command(&self) -> Result<OsString, String> {
+        let text = self.text()?;
+        let (program, rest) = text.split_at(text.find(char::is_whitespace).unwrap_or(text.len()));
+        if !program.contains('/') && !self.base.join(&text).is_file() {
+            return Ok(text.into());
+        }
+        let program = std::path::absolute(self.base.join(literal(program)?));
+        let mut line = program.map_err(|error| error.to_string())?.into_os_string();
+        line.push(rest);
+        Ok(line)
+    }
+
     pub fn disks(&self) -> Result<DiskList, String> {
         let list = self.list()?;
         list.iter()

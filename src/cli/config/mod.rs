@@ -15,13 +15,17 @@ use file::Value;
 type Fill = fn(&mut Wishes, &Value) -> Result<(), String>;
 
 /// A value is checked even where a flag overrides it, so a file that works once always does.
-const KEYS: [(&str, Fill); 22] = [
+const KEYS: [(&str, Fill); 26] = [
     ("mount", |it, value| fill(&mut it.point, value.path())),
     ("disks", |it, value| fill_disks(&mut it.disks, &mut it.doubts, value)),
     ("spare", |it, value| fill_disks(&mut it.spares, &mut it.doubts, value)),
     ("code", |it, value| fill(&mut it.choices.code, value.text().map(|it| it.to_lowercase()))),
     ("create", |it, value| switch(&mut it.choices.create, value)),
     ("no_create", |it, value| switch(&mut it.choices.no_create, value)),
+    ("encrypt", |it, value| switch(&mut it.choices.encryption.encrypt, value)),
+    ("cipher", |it, value| fill(&mut it.choices.encryption.cipher, value.parse(str::parse))),
+    ("key_file", |it, value| fill(&mut it.choices.encryption.key.key_file, value.path())),
+    ("key_command", |it, value| fill(&mut it.choices.encryption.key.key_command, value.command())),
     ("meta", |it, value| fill(&mut it.choices.meta, value.path())),
     ("foreground", |it, value| switch(&mut it.choices.foreground, value)),
     ("read_only", |it, value| switch(&mut it.choices.read_only, value)),
@@ -50,7 +54,7 @@ impl Wishes {
     /// Takes from a config file whatever has not been asked for yet.
     pub fn fill_from(&mut self, path: &Path) -> Result<(), WrongUsage> {
         let (entries, is_told_to_create) = (file::read(path)?, self.choices.create);
-        let mut seen = Vec::new();
+        let (mut seen, given_key) = (Vec::new(), self.choices.encryption.key.clone());
         for entry in entries {
             let wrong = |why: String| file::wrong(path, entry.line, &why);
             let key = entry.key.to_lowercase().replace('-', "_");
@@ -61,7 +65,15 @@ impl Wishes {
                 return Err(wrong(format!("`{name}` is given twice\n  Keep one of them.")));
             }
             seen.push(name);
+            if seen.contains(&"key_file") && seen.contains(&"key_command") {
+                return Err(wrong(
+                    "both `key_file` and `key_command` are given\n  Keep one of them.".into(),
+                ));
+            }
             fill(self, &entry.value).map_err(|why| wrong(format!("`{name}`: {why}")))?;
+        }
+        if given_key.named().is_some() {
+            self.choices.encryption.key = given_key;
         }
         self.choices.no_create &= !is_told_to_create;
         Ok(())

@@ -51,9 +51,16 @@ pub enum EventKind {
     RolledBack,
     Received,
     Replicated,
+    KeyAdded,
+    KeyRemoved,
 }
 
 impl EventKind {
+    fn may_name_files(self) -> bool {
+        use EventKind::*;
+        matches!(self, SettingsChanged | RolledBack | Received | Replicated | ReplicationFailed)
+    }
+
     /// Whether the event program is told of it.
     fn is_alert(self) -> bool {
         use EventKind::*;
@@ -109,7 +116,12 @@ impl EventLog {
 
     /// Records an event that is about no one disk, and logs it.
     pub fn announce(&self, kind: EventKind, message: String) {
-        log::info!("{message}");
+        let level = if kind.is_alert() { log::Level::Warn } else { log::Level::Info };
+        if kind.may_name_files() && self.meta.store.key().is_some() {
+            log::log!(level, "{}: see `flexfs history`", name_of(kind));
+        } else {
+            log::log!(level, "{}", printable(&message));
+        }
         self.record(Event { kind, message, disk: None });
     }
 

@@ -161,7 +161,7 @@ mod tests {
 
     /// A file whose blocks are overwritten in runs of any length, between snapshots.
     fn history(rng: &mut fastrand::Rng) -> Tables {
-        let (mut tables, mut offset) = (scratch_tables().unwrap(), 0);
+        let (mut tables, mut offset) = (scratch_tables(None).unwrap(), 0);
         for generation in 0..12u8 {
             for _ in 0..rng.usize(..40) {
                 let (start, len) = (rng.u64(..1 << 22), 1 << rng.u32(..21));

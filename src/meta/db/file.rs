@@ -16,9 +16,13 @@ use rustix::fs::FlockOperation;
 use uuid::Uuid;
 
 use super::Tables;
-use super::pages::{PAGE_BYTES, PageFile, Pages, SideFiles};
+use super::pages::{
+    ENCRYPTED_MAGIC, PAGE_BYTES, PageFile, Pages, SideFiles, Signature, connect_unverified,
+    signature,
+};
 use super::schema::APPLICATION_ID;
 use super::stamp::Stamp;
+use crate::crypto::PoolKey;
 use crate::disk::Host;
 use crate::format::Position;
 use crate::meta::Refusal;
@@ -32,6 +36,7 @@ const DRAFT_SUFFIX: &str = ".new";
 pub struct DbFile {
     path: PathBuf,
     host: Arc<dyn Host>,
+    key: Option<Arc<PoolKey>>,
     /// Locked while it is here. None if the state folder has failed so far.
     lock: Mutex<Option<Arc<File>>>,
 }
@@ -45,9 +50,13 @@ pub struct Inspection {
 
 impl DbFile {
     /// Refuses a path that is wrong, but not a state folder that is full or fails.
-    pub fn lock(path: &Path, host: Arc<dyn Host>) -> Result<Self, Refusal> {
+    pub fn lock(
+        path: &Path,
+        host: Arc<dyn Host>,
+        key: Option<Arc<PoolKey>>,
+    ) -> Result<Self, Refusal> {
         use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
-        let copy = Self { path: path.into(), host, lock: Mutex::new(None) };
+        let copy = Self { path: path.into(), host, key, lock: Mutex::new(None) };
         match copy.held_lock() {
             Err(error)
                 if !matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
@@ -81,12 +90,14 @@ impl DbFile {
     /// Deletes a pool's copy, with its side files, unless a mount uses it. Returns false if what is
     /// at the path, if anything, does not say that it is that pool's.
     pub fn remove(path: &Path, pool: Uuid, host: Arc<dyn Host>) -> io::Result<bool> {
-        let copy = Self { path: path.into(), host, lock: Mutex::new(None) };
+        let copy = Self { path: path.into(), host, key: None, lock: Mutex::new(None) };
         if !path.exists() || !copy.beside(LOCK_SUFFIX).exists() {
             return Ok(false);
         }
         copy.held_lock()?;
-        if copy.inspect(false, 0).is_none_or(|found| found.stamp.pool != pool) {
+        if start_of(path).ok() != Some(signature(pool))
+            && copy.inspect(false, 0).is_none_or(|found| found.stamp.pool != pool)
+        {
             return Ok(false);
         }
         let suffixes = ["", DRAFT_SUFFIX].into_iter().chain(SIDE_SUFFIXES).chain([LOCK_SUFFIX]);
@@ -114,6 +125,9 @@ impl DbFile {
     }
 
     fn unverified_stamp(&self) -> Option<Stamp> {
+        if let Some(key) = self.key.clone() {
+            return Stamp::read(&connect_unverified(File::open(&self.path).ok()?, key).ok()?);
+        }
         let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let db = Connection::open_with_flags(&self.path, flags).ok()?;
         // After a crash the file may be shorter than its header says, which this lets pass.
@@ -126,7 +140,8 @@ impl DbFile {
         let open = |path: &Path| File::options().read(true).write(writable).open(path);
         let (file, side_files) = (open(&self.path).ok()?, self.side_files(open).ok()?);
         let (identity, file) = (identity(&file).ok()?, self.host.state_file(file));
-        let (mut pages, shows) = PageFile::resume(file, identity, side_files, writable)?;
+        let (mut pages, shows) =
+            PageFile::resume(file, identity, side_files, writable, self.key.clone())?;
         pages.verify(verified_pages).ok()?;
         Some((Tables::resume(pages).ok()?, shows))
     }
@@ -144,7 +159,7 @@ impl DbFile {
         remove(&path)?;
         let file = private_file(&path)?;
         let identity = identity(&file)?;
-        Ok(PageFile::empty(self.host.state_file(file), identity))
+        Ok(PageFile::empty(self.host.state_file(file), identity, self.key.clone()))
     }
 
     /// Succeeds if these are the pages at the path, and their file system is up.
@@ -204,8 +219,8 @@ impl DbFile {
 }
 
 /// Empty tables in a file that has no name, and goes when they do.
-pub fn scratch_tables() -> io::Result<Tables> {
-    Tables::create(PageFile::temporary()?)
+pub fn scratch_tables(key: Option<Arc<PoolKey>>) -> io::Result<Tables> {
+    Tables::create(PageFile::temporary(key)?)
 }
 
 /// The copy holds every name in the pool, and the newest bytes of its files.
@@ -227,6 +242,11 @@ fn remove(path: &Path) -> io::Result<()> {
         .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
+fn start_of(path: &Path) -> io::Result<Signature> {
+    let mut start = Signature::default();
+    File::open(path)?.read_exact_at(&mut start, 0).map(|()| start)
+}
+
 /// A slip in `--meta` must not cost the user a file.
 fn is_someone_elses(path: &Path) -> io::Result<bool> {
     let mut id = [0; 4];
@@ -234,6 +254,7 @@ fn is_someone_elses(path: &Path) -> io::Result<bool> {
         Err(_) => false,
         Ok(file) if !file.is_file() => true,
         Ok(file) if file.len() < APPLICATION_ID_AT + 4 => file.len() > 0,
+        Ok(_) if start_of(path)?.starts_with(ENCRYPTED_MAGIC) => false,
         Ok(_) => {
             File::open(path)?.read_exact_at(&mut id, APPLICATION_ID_AT)?;
             u32::from_be_bytes(id) != APPLICATION_ID

@@ -285,7 +285,7 @@ mod tests {
     fn the_counts_are_those_of_the_bytes_however_extents_overlap_and_whenever_they_are_settled() {
         const BYTES: u64 = 3000;
         for seed in 0..20 {
-            let (db, mut rng) = (scratch_tables().unwrap().db, fastrand::Rng::with_seed(seed));
+            let (db, mut rng) = (scratch_tables(None).unwrap().db, fastrand::Rng::with_seed(seed));
             let (mut table, mut extents) = (UsageTable::default(), Vec::new());
             for step in 0..1500 {
                 if step < 1000 {

@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use super::health::CopyHealth;
 use super::{DbFile, Tables, scratch_tables};
+use crate::crypto::PoolKey;
 use crate::disk::{Clock, is_shortage};
 use crate::format::Position;
 use crate::lock::{Rank, Ranked, RankedMutex};
@@ -17,6 +18,7 @@ pub struct WorkingCopy {
     pub(in crate::meta) tables: RankedMutex<Tables>,
     /// Its file, which only a mount that writes may change.
     file: Option<DbFile>,
+    key: Option<Arc<PoolKey>>,
     is_writer: bool,
     health: Mutex<CopyHealth>,
     clock: Clock,
@@ -26,8 +28,9 @@ pub struct WorkingCopy {
 
 impl WorkingCopy {
     pub fn new(tables: Tables, file: Option<DbFile>, is_writer: bool, clock: Clock) -> Self {
+        let key = tables.pages.file().key();
         let (tables, (health, is_closed)) = (Ranked::new(Rank::Tables, tables), Default::default());
-        Self { tables, file, is_writer, health, clock, is_closed }
+        Self { tables, file, key, is_writer, health, clock, is_closed }
     }
 
     fn own_file(&self) -> Option<&DbFile> {
@@ -52,7 +55,8 @@ impl WorkingCopy {
     pub fn rebuild(&self, fill: impl Fn(&mut Tables) -> io::Result<()>) -> io::Result<Tables> {
         let mut health = self.health();
         let is_trusted = health.note_damage(self.clock.now());
-        let (fresh, ()) = build_tables(self.own_file().filter(|_| is_trusted), fill)?;
+        let file = self.own_file().filter(|_| is_trusted);
+        let (fresh, ()) = build_tables(file, self.key.clone(), fill)?;
         if !is_trusted {
             fresh.pages.file().failure = Some("it keeps being damaged".into());
         }
@@ -105,7 +109,7 @@ impl WorkingCopy {
 
     /// Takes the tables out of use. They are saved if they show just the `last` commit.
     pub fn close(&self, pool: Uuid, last: Option<Position>) -> io::Result<()> {
-        let closed = scratch_tables()?;
+        let closed = scratch_tables(self.key.clone())?;
         closed.give_up();
         self.is_closed.store(true, Relaxed);
         let mut tables = std::mem::replace(&mut *self.tables.lock(), closed);
@@ -133,6 +137,7 @@ impl WorkingCopy {
 /// there is none, they lie in a temporary file.
 pub fn build_tables<T>(
     file: Option<&DbFile>,
+    key: Option<Arc<PoolKey>>,
     fill: impl Fn(&mut Tables) -> io::Result<T>,
 ) -> io::Result<(Tables, T)> {
     let mut failure = None;
@@ -151,7 +156,7 @@ pub fn build_tables<T>(
             Err(error) => failure = Some(error.to_string()),
         }
     }
-    let mut tables = scratch_tables()?;
+    let mut tables = scratch_tables(key)?;
     let filled = fill(&mut tables)?;
     tables.pages.file().failure = failure;
     Ok((tables, filled))

@@ -112,8 +112,12 @@ fn tally_names(
         let breaks_the_tree = is_folder(tallies, entry.ino)
             && (parents.contains_key(&entry.ino) || above.any(|it| it == entry.ino));
         if breaks_the_tree || !is_sound(tallies, &entry) {
-            let (name, folder) = (String::from_utf8_lossy(&entry.name), entry.parent);
-            findings.push(format!("dropped the stray name {name:?} in inode {folder}"));
+            // Findings are logged, and the log is not encrypted.
+            let name = match tables.pages.file().key() {
+                Some(_) => format!("of inode {}", entry.ino),
+                None => format!("{:?}", String::from_utf8_lossy(&entry.name)),
+            };
+            findings.push(format!("dropped the stray name {name} in inode {}", entry.parent));
             tables.delete(&entry)?;
             continue;
         }

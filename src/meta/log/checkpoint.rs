@@ -133,7 +133,7 @@ pub fn commit_by_checkpoint(log: &Log, writer: &mut LogWriter, publish: Publish)
     };
     let (mut tables, roster) = log.complete(publish)?;
     let (totals, changes) = (tables.totals, tables.pending.len());
-    let record = Record::new(writer.seed, log.epoch, after, totals.sum, &tables.pending);
+    let record = Record::new(&writer.codec, log.epoch, after, totals.sum, &tables.pending);
     tables.flush(log.pool, writer.head)?;
     let (position, rows) = (record.head.position, tables.freeze()?);
     drop((tables, record));

@@ -243,7 +243,7 @@ mod tests {
     use crate::testing::{damage, seeded};
 
     fn empty_tables() -> Tables {
-        crate::meta::db::scratch_tables().unwrap()
+        crate::meta::db::scratch_tables(None).unwrap()
     }
 
     proptest! {

@@ -77,8 +77,13 @@ impl Log {
             // An epoch's first record is written even if empty: it voids what the mount missed.
             if !needs_no_record(&tables) || writer.head.epoch != self.epoch {
                 let changes = std::mem::take(&mut tables.pending);
-                let record =
-                    Record::new(writer.seed, self.epoch, writer.head, tables.totals.sum, &changes);
+                let record = Record::new(
+                    &writer.codec,
+                    self.epoch,
+                    writer.head,
+                    tables.totals.sum,
+                    &changes,
+                );
                 position = record.head.position;
                 writer.unwritten = Some((Unwritten::Record(record, Vec::new()), roster));
             }

@@ -11,7 +11,9 @@ use std::sync::Arc;
 use super::journal::{file_ids, file_name};
 use crate::buffer::Buffer;
 use crate::disk::{Disk, Disks, Io, Lane, Replies};
-use crate::format::{Checkpoint, DiskId, Fragment, Head, Position, Record, SECTOR_BYTES};
+use crate::format::{
+    Checkpoint, DiskId, Fragment, Head, Position, Record, RecordCodec, SECTOR_BYTES,
+};
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// Each short mount leaves a file that is no longer than this.
@@ -70,7 +72,7 @@ struct Scan {
 }
 
 impl History {
-    pub fn find(disks: &[Arc<Disk>], seed: u64, checkpoint: &Checkpoint) -> Self {
+    pub fn find(disks: &[Arc<Disk>], codec: &RecordCodec, checkpoint: &Checkpoint) -> Self {
         let (start, from) = (checkpoint.position, checkpoint.journal_from);
         let mut history = Self {
             chain: Vec::new(),
@@ -81,7 +83,8 @@ impl History {
             files: 0,
         };
         let mut links: HashMap<u64, Link> = HashMap::new();
-        let scans = Replies::from_all(disks, Lane::Read, move |io| scan(io, seed, from));
+        let its_codec = codec.clone();
+        let scans = Replies::from_all(disks, Lane::Read, move |io| scan(io, &its_codec, from));
         for reply in scans.wait_for_all() {
             let Some(id) = reply.disk.id() else { continue };
             let Ok(scan) = reply.result else { continue };
@@ -101,7 +104,7 @@ impl History {
         loop {
             history.chain = newest_unbroken_chain(links.clone(), start);
             let Some(last) = history.chain.last_mut() else { break };
-            let read = RecordReader::new(seed).read(last);
+            let read = RecordReader::new(codec).read(last);
             last.kept = read.inspect_err(|error| log::warn!("{error}")).ok();
             if last.kept.is_some() {
                 break;
@@ -118,8 +121,13 @@ impl History {
     }
 
     /// The records from a checkpoint up to a commit that is known to be durable.
-    pub fn until(disks: &Disks, seed: u64, from: &Checkpoint, last: Position) -> io::Result<Self> {
-        let mut history = Self::find(&disks.attached(), seed, from);
+    pub fn until(
+        disks: &Disks,
+        codec: &RecordCodec,
+        from: &Checkpoint,
+        last: Position,
+    ) -> io::Result<Self> {
+        let mut history = Self::find(&disks.attached(), codec, from);
         if !history.includes(last) {
             return Err(io::Error::other("the journal on the disks at hand is incomplete"));
         }
@@ -163,7 +171,7 @@ fn newest_unbroken_chain(mut links: HashMap<u64, Link>, start: Position) -> Vec<
 }
 
 /// The whole records in one disk's files.
-fn scan(io: &Io, seed: u64, from: u64) -> io::Result<Scan> {
+fn scan(io: &Io, codec: &RecordCodec, from: u64) -> io::Result<Scan> {
     let (mut scan, mut chunk) = (Scan::default(), Buffer::dirty(CHUNK_BYTES));
     for file in file_ids(io)?.into_iter().filter(|&id| id >= from) {
         scan.files += 1;
@@ -179,7 +187,8 @@ fn scan(io: &Io, seed: u64, from: u64) -> io::Result<Scan> {
                 len
             });
             for sector in chunk[..len].chunks_exact(SECTOR_BYTES) {
-                let fragment = Fragment::parse(seed, sector);
+                let fragment = Fragment::parse(codec, sector);
+                io.count_checksum_errors((fragment.is_none() && codec.is_forgery(sector)).into());
                 open = fragment.as_ref().and_then(|fragment| {
                     let continues = |(head, start): &(Head, u64)| {
                         let index = (offset - start) as usize / SECTOR_BYTES;
@@ -222,13 +231,13 @@ fn read_one_by_one(io: &Io, name: &str, offset: u64, chunk: &mut [u8]) -> (usize
 
 /// Reads records, a chunk of their file at a time.
 pub struct RecordReader {
-    seed: u64,
+    codec: RecordCodec,
     chunks: HashMap<DiskId, (u64, Range<u64>, Buffer)>,
 }
 
 impl RecordReader {
-    pub fn new(seed: u64) -> Self {
-        Self { seed, chunks: HashMap::new() }
+    pub fn new(codec: &RecordCodec) -> Self {
+        Self { codec: codec.clone(), chunks: HashMap::new() }
     }
 
     pub fn read(&mut self, link: &Link) -> io::Result<Record> {
@@ -244,7 +253,7 @@ impl RecordReader {
                     self.load(copy, least_bytes);
                 }
             }
-            let record = self.cached(copy).and_then(|it| Record::from_sectors(self.seed, it));
+            let record = self.cached(copy).and_then(|it| Record::from_sectors(&self.codec, it));
             if let Some(record) = record.filter(|record| record.head == link.head) {
                 return Ok(record);
             }

@@ -4,22 +4,20 @@
 //! are joined to the new one, so that a root names few.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufWriter, Seek};
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tempfile::SpooledTempFile;
-
 use super::checkpoint_segment::{self, ChangeWriter, for_each_change};
 use super::history::RecordReader;
+use super::spool::Spool;
 use super::{History, Log};
-use crate::format::{Change, Checkpoints, Key, Position, encode, pool_seed, sector};
+use crate::format::{Change, Checkpoints, Key, Position, RecordCodec, encode, sector};
 use crate::store::{Segment, read_segment};
 
 /// How much of the changes is sorted at a time, and what each counts for beyond its bytes.
 const WINDOW_BYTES: usize = 24 << 20;
 const OVERHEAD_BYTES: usize = 128;
-const MAX_SPOOLED_BYTES: usize = 8 << 20;
 /// Increments of one tier are about as long, and so many of them are joined.
 const JOINED: usize = 4;
 const LOWEST_TIER_BYTES: u64 = 1 << 20;
@@ -35,10 +33,9 @@ pub fn write(
         return Ok(None);
     }
     let gives_up = || log.is_stopping.load(Relaxed);
-    let mut spool = ChangeWriter::new(BufWriter::new(SpooledTempFile::new(MAX_SPOOLED_BYTES)));
+    let mut spool = ChangeWriter::new(Spool::new(log.store.key()));
     condense_journal(log, before, until, |change| spool.write(change))?;
-    let (bytes, hash) = (spool.bytes, spool.hash);
-    let mut spool = spool.out.into_inner()?;
+    let ChangeWriter { out: mut spool, bytes, hash } = spool;
 
     let lengths: Vec<u64> = before.increments.iter().map(|it| it.segment.length).collect();
     let kept = kept(&lengths, bytes);
@@ -48,8 +45,7 @@ pub fn write(
             let segment = log.store.catalog.load(joined.segment.clone())?;
             for_each_change(read_segment(&log.store.stripes, &segment), &mut *each)?;
         }
-        spool.rewind()?;
-        if for_each_change(&mut spool, each)? != hash {
+        if for_each_change(spool.read_back()?, each)? != hash {
             return Err(io::Error::other("a temporary file does not read back"));
         }
         Ok(())
@@ -64,9 +60,9 @@ fn condense_journal(
     until: Position,
     mut each: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
-    let seed = pool_seed(log.pool);
-    let history = History::until(&log.store.disks, seed, before.last(), until)?;
-    let (mut reader, mut window) = (RecordReader::new(seed), Window::default());
+    let codec = RecordCodec::new(log.pool, log.store.key());
+    let history = History::until(&log.store.disks, &codec, before.last(), until)?;
+    let (mut reader, mut window) = (RecordReader::new(&codec), Window::default());
     for link in &history.chain {
         let record = reader.read(link)?;
         let mut rest = record.changes();

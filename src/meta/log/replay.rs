@@ -6,15 +6,14 @@ use std::sync::Arc;
 use super::history::RecordReader;
 use super::writer::Unwritten;
 use super::{History, Link, Log, LogWriter, checkpoint_segment};
-use crate::format::{Checkpoint, Checkpoints, Position};
+use crate::format::{Checkpoint, Checkpoints, Position, RecordCodec};
 use crate::meta::Tables;
 use crate::meta::db::Loader;
 use crate::store::{Store, read_segment};
 
 pub struct Source<'a> {
     pub store: &'a Arc<Store>,
-    /// Of the pool's records.
-    pub seed: u64,
+    pub codec: &'a RecordCodec,
     pub checkpoints: &'a Checkpoints,
     pub chain: &'a [Link],
     /// Whether a record that cannot be read ends the chain, and is no error.
@@ -63,7 +62,7 @@ impl Source<'_> {
     }
 
     fn replay_records(&self, tables: &mut Tables, mut replayed: Replayed) -> io::Result<Replayed> {
-        let (mut reader, from) = (RecordReader::new(self.seed), replayed.head);
+        let (mut reader, from) = (RecordReader::new(self.codec), replayed.head);
         for link in self.chain.iter().filter(|link| link.head.position > from) {
             match reader.read(link) {
                 Err(error) if self.is_salvage => {
@@ -89,11 +88,10 @@ pub fn rebuild_if_damaged(log: &Log) -> io::Result<()> {
         return Ok(());
     }
     log.copy.require_open()?;
-    let LogWriter { store, seed, head, roots, .. } = &*writer;
+    let LogWriter { store, codec, head, roots, .. } = &*writer;
     let checkpoints = &roots.root.checkpoints;
-    let history = History::until(&store.disks, *seed, checkpoints.last(), *head)?;
-    let source =
-        Source { store, seed: *seed, checkpoints, chain: &history.chain, is_salvage: false };
+    let history = History::until(&store.disks, codec, checkpoints.last(), *head)?;
+    let source = Source { store, codec, checkpoints, chain: &history.chain, is_salvage: false };
     let mut fresh = log.copy.rebuild(|fresh| {
         source.replay(fresh)?;
         if let Some((Unwritten::Record(record, _), _)) = &writer.unwritten {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::journal::{file_ids, file_name};
 use super::roots::Spread;
+use crate::crypto::Keyring;
 use crate::disk::{Answer, Io, Lane, Quorum};
 use crate::format::{Checkpoints, DiskId, Position, Root, Roster};
 use crate::store::{Segment, Store};
@@ -95,7 +96,7 @@ impl RootWriter {
         }
         (self.root.mark, self.root.roster, self.is_durable) = (mark, roster, false);
         self.root.serial += 1;
-        let spread = Spread::start(&self.root, &disks);
+        let spread = Spread::start(&self.root, self.store.key(), &disks);
         SentRoot { serial: self.root.serial, spread, quorums, enough }
     }
 
@@ -115,8 +116,19 @@ impl RootWriter {
     /// Has the next root name other checkpoints. `superseded` are the segments that they lack.
     pub fn adopt(&mut self, checkpoints: Checkpoints, superseded: Vec<Arc<Segment>>) {
         self.superseded.get_or_insert_default().extend(superseded);
-        (self.root.checkpoints, self.is_durable) = (checkpoints, false);
-        // Answers that are still out are about a root without them.
+        self.root.checkpoints = checkpoints;
+        self.note_change();
+    }
+
+    /// Has the next root hold another keyring.
+    pub fn set_keyring(&mut self, keyring: Keyring) {
+        self.root.keyring = Some(keyring);
+        self.note_change();
+    }
+
+    fn note_change(&mut self) {
+        self.is_durable = false;
+        // Answers that are still out are about the root before.
         self.root.serial += 1;
         self.holders.clear();
     }

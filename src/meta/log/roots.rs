@@ -1,6 +1,7 @@
 //! Reads a disk's roots, and writes new ones.
 //!
-//! There are two slots, and a write goes to the older, so a power cut always leaves one.
+//! There are two slots, and a write goes to the older, so a power cut always leaves one. A new
+//! keyring then goes to the other too, which must not keep a key that was removed.
 
 use std::io;
 use std::sync::Arc;
@@ -8,6 +9,8 @@ use std::time::Instant;
 
 use uuid::Uuid;
 
+use crate::buffer::Buffer;
+use crate::crypto::PoolKey;
 use crate::disk::{Answer, Disk, Io, Lane, Replies};
 use crate::format::{DiskId, ROOT_MAGIC, Root, SECTOR_BYTES, sector};
 
@@ -15,14 +18,14 @@ pub const ROOT_SLOTS: [&str; 2] = ["root.0", "root.1"];
 /// Room for 256 disks with the longest paths.
 pub const MAX_ROOT_BYTES: usize = 2 << 20;
 
-fn read_slot(io: &Io, pool: Uuid, slot: &str) -> io::Result<Option<Root>> {
+fn read_slot(io: &Io, pool: Uuid, key: Option<&PoolKey>, slot: &str) -> io::Result<Option<Root>> {
     let read = || {
         let mut frame = io.read_whole(slot, 0, SECTOR_BYTES)?;
         let claimed = sector::claimed_frame_bytes(ROOT_MAGIC, &frame);
         if let Some(len) = claimed.filter(|&len| len > SECTOR_BYTES && len <= MAX_ROOT_BYTES) {
             frame = io.read_whole(slot, 0, len)?;
         }
-        Ok(Root::decode(&frame).filter(|root| root.pool == pool))
+        Ok(Root::decode(&frame, key).filter(|root| root.pool == pool))
     };
     match read() {
         Err(error) if Io::is_about_the_file(&error) => Ok(None),
@@ -31,10 +34,14 @@ fn read_slot(io: &Io, pool: Uuid, slot: &str) -> io::Result<Option<Root>> {
 }
 
 /// What each slot holds. A slot that the drive cannot read is empty, unless both are.
-fn read_slots(io: &Io, pool: Uuid) -> io::Result<[Option<Root>; 2]> {
+fn read_slots(io: &Io, pool: Uuid, key: Option<&PoolKey>) -> io::Result<[Option<Root>; 2]> {
     let present = io.list("")?;
     let read = |slot: &str| {
-        if present.iter().any(|name| name == slot) { read_slot(io, pool, slot) } else { Ok(None) }
+        if present.iter().any(|name| name == slot) {
+            read_slot(io, pool, key, slot)
+        } else {
+            Ok(None)
+        }
     };
     match ROOT_SLOTS.map(read) {
         [Err(error), Err(_)] => Err(error),
@@ -43,22 +50,41 @@ fn read_slots(io: &Io, pool: Uuid) -> io::Result<[Option<Root>; 2]> {
 }
 
 /// The disk's newest root.
-pub fn read(io: &Io, pool: Uuid) -> io::Result<Option<Root>> {
+pub fn read(io: &Io, pool: Uuid, key: Option<&PoolKey>) -> io::Result<Option<Root>> {
     let started = Instant::now();
-    let slots = read_slots(io, pool)?;
+    let slots = read_slots(io, pool, key)?;
     io.disk().note_first_reads(started.elapsed());
     Ok(slots.into_iter().flatten().max_by_key(Root::recency))
 }
 
-fn write(io: &Io, root: &Root) -> io::Result<()> {
+fn write(io: &Io, root: &Root, key: Option<&PoolKey>) -> io::Result<()> {
     // A drive mends a sector that it cannot read when that is written.
-    let slots = read_slots(io, root.pool).unwrap_or_default();
-    let held = slots.map(|slot| slot.map(|root| root.recency()));
+    let slots = read_slots(io, root.pool, key).unwrap_or_default();
+    let held = slots.each_ref().map(|slot| slot.as_ref().map(Root::recency));
     if held.iter().flatten().any(|recency| *recency > root.recency()) {
         return Err(io::Error::other("a later mount has used it"));
     }
-    let file = io.open_or_create(ROOT_SLOTS[usize::from(held[1] < held[0])])?;
-    let (frame, started) = (root.encode(), Instant::now());
+    let has_other_keys = |slot: usize| {
+        slots[slot].as_ref().and_then(|it| it.keyring.as_ref()) != root.keyring.as_ref()
+    };
+    let (older, is_encrypted) = (usize::from(held[1] < held[0]), key.is_some());
+    write_slot(io, ROOT_SLOTS[older], root.encode(key), is_encrypted && has_other_keys(older))?;
+    if is_encrypted && has_other_keys(1 - older) {
+        write_slot(io, ROOT_SLOTS[1 - older], root.encode(key), true)?;
+    }
+    Ok(())
+}
+
+/// With `wipes`, zeros go over whatever the file holds after the frame.
+fn write_slot(io: &Io, slot: &str, mut frame: Buffer, wipes: bool) -> io::Result<()> {
+    let file = io.open_or_create(slot)?;
+    if wipes && let Some(len) = io.length(slot)? {
+        let len = (len as usize).next_multiple_of(SECTOR_BYTES).min(MAX_ROOT_BYTES);
+        let mut padded = Buffer::zeroed(len.max(frame.len()));
+        padded[..frame.len()].copy_from_slice(&frame);
+        frame = padded;
+    }
+    let started = Instant::now();
     io.write(&*file, 0, &frame)?;
     io.sync(&*file)?;
     io.disk().note_access(started.elapsed());
@@ -72,12 +98,14 @@ pub struct Spread {
 }
 
 impl Spread {
-    pub fn start(root: &Root, disks: &[(DiskId, Arc<Disk>)]) -> Self {
+    pub fn start(root: &Root, key: Option<Arc<PoolKey>>, disks: &[(DiskId, Arc<Disk>)]) -> Self {
         let (root, mut replies) = (Arc::new(root.clone()), Replies::new());
         for (id, disk) in disks {
-            let (id, root) = (*id, root.clone());
+            let (id, root, key) = (*id, root.clone(), key.clone());
             replies.ask(disk, Lane::Commit, move |io| {
-                io.expect(id).and_then(|()| write(io, &root)).and_then(|()| io.expect(id))
+                io.expect(id)
+                    .and_then(|()| write(io, &root, key.as_deref()))
+                    .and_then(|()| io.expect(id))
             });
         }
         Self { disks: disks.iter().map(|(id, _)| *id).collect(), replies }
@@ -97,6 +125,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::crypto::{Cipher, Keyring};
     use crate::disk::{Disks, Quorum, RealHost};
     use crate::format::{
         Address, Checkpoint, Checkpoints, Features, Lineage, Position, Roster, SegmentInfo,
@@ -121,6 +150,7 @@ mod tests {
             roster: Roster::new(&code.parse().unwrap(), Vec::new()),
             checkpoints: Checkpoints { increments: vec![full.clone()], full },
             features: Features::default().with(Features::INCREMENTS),
+            keyring: None,
         }
     }
 
@@ -129,19 +159,35 @@ mod tests {
 
         #[test]
         fn a_damaged_root_is_never_believed(damage in damage()) {
-            let frame = example().encode();
-            prop_assert_eq!(Root::decode(&frame), Some(example()));
+            let frame = example().encode(None);
+            prop_assert_eq!(Root::decode(&frame, None), Some(example()));
             let damaged = damage.of(&frame);
-            prop_assert_eq!(Root::decode(&damaged).is_some(), damaged[..] == frame[..]);
+            prop_assert_eq!(Root::decode(&damaged, None).is_some(), damaged[..] == frame[..]);
             // Damage under a good checksum reaches the parsers, which may say anything but must return.
-            if let Some(root) = Root::decode(&sector::frame(ROOT_MAGIC, &damage.of(sector::unframe(ROOT_MAGIC, &frame).unwrap()))) {
+            if let Some(root) = Root::decode(&sector::frame(ROOT_MAGIC, &damage.of(sector::unframe(ROOT_MAGIC, &frame).unwrap())), None) {
                 drop((root.roster.spec(), Quorum::of(&root.roster).to_start_writing()));
                 let disks = Disks::new(RealHost::get(), &[]);
-                let store = Store::new(disks, example().roster.spec().unwrap(), Tuning::default());
+                let store = Store::new(disks, example().roster.spec().unwrap(), Tuning::default(), None);
                 if let Ok(segment) = store.catalog.load(root.checkpoints.full.segment) {
                     prop_assert!(read_segment(&store.stripes, &segment).read_exact(&mut [0]).is_err());
                 }
             }
+        }
+
+        #[test]
+        fn an_encrypted_root_that_was_changed_is_never_believed(damage in damage()) {
+            let key = PoolKey::known(example().pool, Cipher::Aes256Gcm, [1; 32]);
+            let features = example().features.with(Features::ENCRYPTION);
+            let root = Root { features, keyring: Some(Keyring::new(key.cipher)), ..example() };
+            let frame = root.encode(Some(&key));
+            prop_assert_eq!(Root::decode(&frame, Some(&key)), Some(root.clone()));
+            let (mark, checkpoints) = (Position { hash: 0, ..root.mark }, Checkpoints::default());
+            prop_assert_eq!(Root::decode(&frame, None), Some(Root { mark, checkpoints, ..root }));
+
+            let body = sector::unframe(ROOT_MAGIC, &frame).unwrap();
+            let forged = Root::decode(&sector::frame(ROOT_MAGIC, &damage.of(body)), Some(&key));
+            prop_assert_eq!(forged.is_some(), damage.of(body) == body);
+            prop_assert_eq!(Root::decode(&example().encode(None), Some(&key)), None);
         }
     }
 }

@@ -10,14 +10,13 @@ use super::history::RecordReader;
 use super::root_writer::{Audience, SentRoot};
 use super::{Durable, Journal, Link, RootWriter};
 use crate::disk::Quorum;
-use crate::format::{Checkpoints, DiskId, Position, Record, Roster};
+use crate::format::{Checkpoints, DiskId, Position, Record, RecordCodec, Roster};
 use crate::store::{Segment, Store};
 
 pub struct LogWriter {
     pub store: Arc<Store>,
     pub durable: Arc<Durable>,
-    /// Of the pool's records.
-    pub seed: u64,
+    pub codec: RecordCodec,
     pub journal: Journal,
     /// The last durable commit.
     pub head: Position,
@@ -43,7 +42,7 @@ impl LogWriter {
         let next_quorum = next.as_ref().map(Quorum::of);
         match unwritten {
             Unwritten::Record(record, holders) => {
-                let sectors = record.to_sectors(self.seed);
+                let sectors = record.to_sectors(&self.codec);
                 let bytes = sectors.len() as u64;
                 self.journal.write(&self.store, sectors, next_quorum.as_ref(), holders)?;
                 self.head = record.head.position;
@@ -82,9 +81,9 @@ impl LogWriter {
 
     /// Gives records that a mount has found all their copies.
     pub fn write_again(&mut self, links: &[&Link], other: Option<&Quorum>) -> io::Result<()> {
-        let mut reader = RecordReader::new(self.seed);
+        let mut reader = RecordReader::new(&self.codec);
         for link in links {
-            let (sectors, mut holders) = (reader.read(link)?.to_sectors(self.seed), Vec::new());
+            let (sectors, mut holders) = (reader.read(link)?.to_sectors(&self.codec), Vec::new());
             self.journal.write(&self.store, sectors, other, &mut holders)?;
             self.durable.note_record(link.head.position.number, holders, link.bytes());
         }

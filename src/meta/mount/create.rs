@@ -7,6 +7,7 @@ use flexfs::code::Spec;
 use uuid::Uuid;
 
 use super::Refusal;
+use crate::crypto::{Keyring, PoolKey};
 use crate::disk::{Answer, Disk, Disks, Io, Lane, Membership, Quorum, Replies, label, random_id};
 use crate::format::{
     Checkpoint, Checkpoints, Counters, DiskId, Features, Inode, Label, Lineage, Member, Position,
@@ -16,6 +17,13 @@ use crate::meta::db::scratch_tables;
 use crate::meta::log::{checkpoint_segment, roots::Spread};
 use crate::meta::{Meta, Tables};
 use crate::store::{Store, Tuning};
+
+/// What a new pool is encrypted with.
+#[derive(Clone, Debug)]
+pub struct Encryption {
+    pub key: Arc<PoolKey>,
+    pub keyring: Keyring,
+}
 
 /// Claims a path, making its folder if need be, and gives it a new identity in a pool.
 pub fn add_member(meta: &Meta, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
@@ -40,9 +48,11 @@ pub fn create(
     spec: &Spec,
     owner: (u32, u32),
     tuning: &Tuning,
+    encryption: Option<Encryption>,
 ) -> Result<(), Refusal> {
-    let store = Store::new(disks.clone(), spec.clone(), tuning.clone());
-    let created = create_on(&store, owner);
+    let (key, keyring) = encryption.map(|it| (it.key, it.keyring)).unzip();
+    let store = Store::new(disks.clone(), spec.clone(), tuning.clone(), key);
+    let created = create_on(&store, owner, keyring);
     if created.is_err() {
         // Backwards, since the first disk may have made a folder that holds the others.
         for disk in disks.all().iter().rev() {
@@ -53,20 +63,28 @@ pub fn create(
     created
 }
 
-fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
-    let (pool, spec, mut members) = (Uuid::new_v4(), store.spec(), Vec::new());
+fn create_on(
+    store: &Arc<Store>,
+    owner: (u32, u32),
+    keyring: Option<Keyring>,
+) -> Result<(), Refusal> {
+    let (pool, features) = match store.key() {
+        Some(key) => (key.pool, Features::default().with(Features::ENCRYPTION)),
+        None => (Uuid::new_v4(), Features::default()),
+    };
+    let (spec, mut members) = (store.spec(), Vec::new());
     for disk in store.disks.all() {
         let unusable = |error| Refusal::Unusable { path: disk.path().into(), error };
-        members.push(label_disk(&disk, pool, Features::default(), Role::Active).map_err(unusable)?);
+        members.push(label_disk(&disk, pool, features.clone(), Role::Active).map_err(unusable)?);
     }
     let lay_out = || {
-        let mut tables = scratch_tables()?;
+        let mut tables = scratch_tables(store.key())?;
         let top = Inode::new(ROOT_INO, libc::S_IFDIR | 0o755, owner, 0, Time::now());
         tables.put(Inode { parent: ROOT_INO, ..top })?;
         tables.put(Counters { id: 0, next_ino: ROOT_INO + 1, generation: 0 })?;
         tables.set_roster(Roster::new(&spec, members))?;
         let position = Position { epoch: 1, number: 0, hash: random_id() };
-        start_history(store, &tables, (pool, Features::default()), 0, position)
+        start_history(store, &tables, (pool, features, keyring), 0, position)
     };
     lay_out().map_err(Refusal::Unwritable)
 }
@@ -75,7 +93,7 @@ fn create_on(store: &Arc<Store>, owner: (u32, u32)) -> Result<(), Refusal> {
 pub fn start_history(
     store: &Arc<Store>,
     tables: &Tables,
-    (pool, features): (Uuid, Features),
+    (pool, features, keyring): (Uuid, Features, Option<Keyring>),
     recoveries: u32,
     position: Position,
 ) -> io::Result<()> {
@@ -100,8 +118,9 @@ pub fn start_history(
             journal_from,
         }),
         features,
+        keyring,
     };
-    let answers = Spread::start(&root, &store.disks.writable()).wait(usize::MAX);
+    let answers = Spread::start(&root, store.key(), &store.disks.writable()).wait(usize::MAX);
     let holders = Answer::holders(&answers).len();
     if holders < quorum.voters.len() {
         return Err(io::Error::other(format!(

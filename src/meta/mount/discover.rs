@@ -8,13 +8,35 @@ use std::sync::Arc;
 use itertools::Itertools;
 use uuid::Uuid;
 
-use super::Refusal;
+use super::{Locked, Refusal};
+use crate::crypto::PoolKey;
 use crate::disk::{Disk, Disks, Io, Lane, Quorum, Replies, label};
 use crate::format::{Checkpoints, DiskId, Label, LabelState, Role, Root, Roster};
 use crate::meta::log::roots;
 
+/// What a discovery does about an encrypted pool.
+#[derive(Clone)]
+pub enum Unlocking {
+    /// It is refused, with what it takes to unlock it.
+    None,
+    With(Arc<PoolKey>),
+    /// Its roots' outlines are believed. That finds its disks, and the pool cannot be opened.
+    OutlineOnly,
+}
+
+impl Unlocking {
+    pub fn with(key: Option<Arc<PoolKey>>) -> Self {
+        key.map_or(Self::None, Self::With)
+    }
+
+    fn key(&self) -> Option<Arc<PoolKey>> {
+        if let Self::With(key) = self { Some(key.clone()) } else { None }
+    }
+}
+
 pub struct Discovery {
     pub disks: Arc<Disks>,
+    pub key: Option<Arc<PoolKey>>,
     /// The newest root, with the highest epoch of all.
     pub root: Root,
     /// The disks of this history, whether or not they are still members.
@@ -40,11 +62,14 @@ impl Seen {
 }
 
 /// Claims a disk, and reads its label and its newest root.
-pub fn read_label_and_root(io: &Io) -> io::Result<(LabelState, io::Result<Option<Root>>)> {
+pub fn read_label_and_root(
+    io: &Io,
+    key: Option<&PoolKey>,
+) -> io::Result<(LabelState, io::Result<Option<Root>>)> {
     io.statfs()?;
     let found = label::claim(io)?;
     let LabelState::Labelled(label) = &found else { return Ok((found, Ok(None))) };
-    let root = roots::read(io, label.pool);
+    let root = roots::read(io, label.pool, key);
     Ok((found, root))
 }
 
@@ -58,17 +83,15 @@ struct Scan {
 }
 
 impl Scan {
-    fn of(disks: &[Arc<Disk>], patient: bool) -> Result<Self, Refusal> {
-        let replies = Replies::from_all(disks, Lane::Admin, read_label_and_root);
+    fn of(disks: &[Arc<Disk>], patient: bool, unlocking: &Unlocking) -> Result<Self, Refusal> {
+        let key = unlocking.key();
+        let read = move |io: &Io| read_label_and_root(io, key.as_deref());
+        let replies = Replies::from_all(disks, Lane::Admin, read);
         let mut scan = Self::default();
         for reply in if patient { replies.wait_for_all() } else { replies.wait_for_most() } {
             let path = reply.disk.path().to_owned();
             match reply.result {
                 Ok((LabelState::Labelled(label), root)) => {
-                    // A disk that was away gets the newest root before its label is updated.
-                    if let Some(what) = root.iter().flatten().find_map(|it| it.features.unknown()) {
-                        return Err(Refusal::Unsupported { path, what });
-                    }
                     scan.seen.push(Seen { disk: reply.disk, label, root });
                 }
                 Ok((LabelState::Unsupported(what), _)) => {
@@ -87,38 +110,59 @@ impl Scan {
         }
         Ok(scan)
     }
+
+    /// A disk that was away gets the newest root before its label is updated.
+    fn require_known_features(&self) -> Result<(), Refusal> {
+        let unknown = |it: &Seen| Some((it.disk.path().into(), it.root()?.features.unknown()?));
+        let unknown = self.seen.iter().find_map(unknown);
+        unknown.map_or(Ok(()), |(path, what)| Err(Refusal::Unsupported { path, what }))
+    }
 }
 
 impl Discovery {
     /// None if no disk holds anything of flexfs.
-    pub fn run(disks: &Arc<Disks>) -> Result<Option<Self>, Refusal> {
+    pub fn run(disks: &Arc<Disks>, unlocking: &Unlocking) -> Result<Option<Self>, Refusal> {
         // The first look adds the remembered paths to these.
         let named = disks.all();
-        let quick = Self::run_with(disks, &named, false);
+        let quick = Self::run_with(disks, &named, false, unlocking);
         let is_short = |discovery: &Self| {
             let quorum = Quorum::of(&discovery.root.roster);
             quorum.count(discovery.seen.iter().map(|it| it.label.disk)) < quorum.to_start_early()
         };
-        let is_enough = matches!(&quick, Ok(Some(discovery)) if !is_short(discovery));
+        let is_enough = matches!(&quick, Ok(Some(discovery)) if !is_short(discovery))
+            || matches!(quick, Err(Refusal::Locked(_)));
         // Drives that are spinning up are waited for unless the pool can well do without them.
         if is_enough || disks.all().iter().all(|disk| disk.stalled_for(Lane::Admin).is_zero()) {
             return quick;
         }
-        Self::run_with(disks, &named, true)
+        Self::run_with(disks, &named, true, unlocking)
+    }
+
+    /// Looks again, and waits for every disk. For a discovery that has ended at the named ones.
+    pub(super) fn await_stragglers(disks: &Arc<Disks>) -> Result<Option<Self>, Refusal> {
+        Self::run_with(disks, &disks.all(), true, &Unlocking::None)
     }
 
     fn run_with(
         disks: &Arc<Disks>,
         named: &[Arc<Disk>],
         patient: bool,
+        unlocking: &Unlocking,
     ) -> Result<Option<Self>, Refusal> {
-        let Scan { mut seen, mut vacant, remains, mut unusable } = Scan::of(named, patient)?;
+        let scan = Scan::of(named, patient, unlocking)?;
         let path = |seen: &Seen| seen.disk.path().to_owned();
         if let Some((a, b)) =
-            seen.iter().tuple_windows().find(|(a, b)| a.label.pool != b.label.pool)
+            scan.seen.iter().tuple_windows().find(|(a, b)| a.label.pool != b.label.pool)
         {
             return Err(Refusal::TwoPools(path(a), path(b)));
         }
+        if let (Unlocking::None, Some(locked)) =
+            (unlocking, Locked::of(scan.seen.iter().filter_map(Seen::root)))
+        {
+            return Err(Refusal::Locked(locked));
+        }
+        scan.require_known_features()?;
+        let Scan { mut seen, mut vacant, remains, mut unusable } = scan;
         let Some(mut root) = newest_root(&seen)? else {
             return match (seen.first().map(path).or(remains), unusable.pop()) {
                 (_, Some((path, error))) => Err(Refusal::Unusable { path, error }),
@@ -140,7 +184,8 @@ impl Discovery {
             }
             tried.extend(more.iter().map(|disk| disk.path().into()));
             // Whatever else is there now is not this pool's business.
-            for disk in more.chunks(1).filter_map(|disk| Scan::of(disk, true).ok()) {
+            let scans = more.chunks(1).filter_map(|disk| Scan::of(disk, true, unlocking).ok());
+            for disk in scans.filter(|it| it.require_known_features().is_ok()) {
                 seen.extend(disk.seen.into_iter().filter(|it| it.label.pool == root.pool));
                 vacant.extend(disk.vacant);
             }
@@ -166,7 +211,15 @@ impl Discovery {
                 shut_out.disk
             );
         }
-        Ok(Some(Self { disks: disks.clone(), root, seen, named, vacant, silent }))
+        Ok(Some(Self {
+            disks: disks.clone(),
+            key: unlocking.key(),
+            root,
+            seen,
+            named,
+            vacant,
+            silent,
+        }))
     }
 
     pub fn pool(&self) -> Uuid {

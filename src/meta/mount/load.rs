@@ -8,8 +8,8 @@ use std::sync::Arc;
 use super::{Discovery, Refusal};
 use crate::disk::{Disks, Membership, Quorum};
 use crate::format::{
-    Checkpoints, ClassRow, DiskId, ParkedRow, PolicyRow, Position, Role, Roster, SegmentRow, Tail,
-    pool_seed,
+    Checkpoints, ClassRow, DiskId, Features, ParkedRow, PolicyRow, Position, RecordCodec, Role,
+    Roster, SegmentRow, Tail,
 };
 use crate::meta::db::{DbFile, Inspection, build_tables};
 use crate::meta::log::{History, Source};
@@ -61,8 +61,13 @@ pub struct State {
 
 impl Loaded {
     pub fn new(mut discovery: Discovery, options: &OpenOptions) -> Result<Self, Refusal> {
+        if discovery.key.is_none() && discovery.root.features.has(Features::ENCRYPTION) {
+            return Err(Refusal::MetadataLost(io::Error::other(
+                "it is encrypted, and has no keys",
+            )));
+        }
         discovery.attach();
-        let lock = |path| DbFile::lock(path, discovery.disks.host.clone());
+        let lock = |path| DbFile::lock(path, discovery.disks.host.clone(), discovery.key.clone());
         let db_file = options.working_copy.as_deref().map(lock);
         let db_file = if options.access == Access::Salvage {
             db_file.and_then(Result::ok)
@@ -106,7 +111,8 @@ impl State {
         let (disks, root) = (&discovery.disks, &discovery.root);
         let is_strict = options.access != Access::Salvage;
         let checkpoint = root.checkpoints.last();
-        let mut history = History::find(&disks.attached(), pool_seed(root.pool), checkpoint);
+        let codec = RecordCodec::new(root.pool, discovery.key.clone());
+        let mut history = History::find(&disks.attached(), &codec, checkpoint);
         let unsure = discovery.seen.iter().filter(|seen| seen.root.is_err());
         unsure.for_each(|seen| history.doubt(seen.label.disk));
         if is_strict {
@@ -115,7 +121,7 @@ impl State {
         }
 
         let spec = root.roster.spec().map_err(Refusal::MetadataLost)?;
-        let store = Store::new(disks.clone(), spec, options.tuning.clone());
+        let store = Store::new(disks.clone(), spec, options.tuning.clone(), discovery.key.clone());
         let checkpoints = root.checkpoints.all().map(|it| store.catalog.load(it.segment.clone()));
         let checkpoints = checkpoints.collect::<io::Result<_>>().map_err(Refusal::MetadataLost)?;
         let mut may_write = options.access == Access::Write && is_majority(disks, &root.roster);
@@ -135,7 +141,7 @@ impl State {
 
         let source = Source {
             store: &store,
-            seed: pool_seed(root.pool),
+            codec: &codec,
             checkpoints: &root.checkpoints,
             chain: &history.chain,
             is_salvage: !is_strict,
@@ -145,8 +151,10 @@ impl State {
         let rebuilt_because = resumed.as_ref().err().copied().filter(|_| history.head.number > 0);
         let (mut tables, (head, mended)) = match resumed {
             Ok((tables, head)) => (tables, (head, Vec::new())),
-            Err(_) => build_tables(own_file, |tables| fill(tables, &source, discovery))
-                .map_err(Refusal::MetadataLost)?,
+            Err(_) => {
+                build_tables(own_file, store.key(), |tables| fill(tables, &source, discovery))
+                    .map_err(Refusal::MetadataLost)?
+            }
         };
 
         let roster = tables.roster().map_err(Refusal::MetadataLost)?;

@@ -9,12 +9,14 @@ mod open;
 mod path_state;
 mod recover;
 mod refusal;
+mod unlock;
 
-pub use create::{add_member, create};
+pub use create::{Encryption, add_member, create};
 pub use destroy::destroy;
-pub use discover::Discovery;
+pub use discover::{Discovery, Unlocking};
 pub use load::{Access, OpenOptions};
 pub use open::open;
 pub use path_state::{PathState, path_probe};
 pub use recover::Recovery;
 pub use refusal::Refusal;
+pub use unlock::Locked;

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::load::{Loaded, State};
 use super::{Discovery, OpenOptions, Refusal};
 use crate::disk::{Answer, Disk, Lane, Quorum, Replies, label};
-use crate::format::{DiskId, DiskRow, LabelState, Roster, Tail, pool_seed};
+use crate::format::{DiskId, DiskRow, LabelState, RecordCodec, Roster, Tail};
 use crate::lock::{Rank, Ranked};
 use crate::meta::db::WorkingCopy;
 use crate::meta::log::roots::Spread;
@@ -47,7 +47,7 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
     let writer = LogWriter {
         store: store.clone(),
         durable: durable.clone(),
-        seed: pool_seed(pool),
+        codec: RecordCodec::new(pool, store.key()),
         journal: Journal::default(),
         head,
         unwritten: None,
@@ -125,7 +125,8 @@ fn claim_epoch(log: &Log) -> io::Result<()> {
     let (disks, roots) = (&log.store.disks, &mut log.writer.lock().roots);
     let (marked, newest) = (Quorum::of(&roots.root.roster), Quorum::of(&log.durable.roster()));
     let enough = newest.to_start_writing().max(marked.to_start_writing());
-    let spread = Spread::start(&roots.root, &disks.writable_in(&[&newest, &marked]));
+    let spread =
+        Spread::start(&roots.root, log.store.key(), &disks.writable_in(&[&newest, &marked]));
     let holders = Answer::holders(&spread.wait(enough));
     let has_majority = |it: &Quorum| it.count(holders.iter().copied()) > it.voters.len() / 2;
     if !has_majority(&marked) || !has_majority(&newest) {

@@ -5,6 +5,7 @@ use std::io;
 use uuid::Uuid;
 
 use super::discover::read_label_and_root;
+use crate::crypto::PoolKey;
 use crate::disk::Io;
 use crate::format::{DiskId, LabelState, Roster};
 use crate::meta::Meta;
@@ -27,8 +28,9 @@ pub fn path_probe(
     meta: &Meta,
 ) -> impl Fn(&Io) -> io::Result<PathState> + Clone + Send + 'static + use<> {
     let (pool, epoch, roster) = (meta.pool, meta.newest_epoch, meta.roster());
+    let key = meta.store.key();
     move |io: &Io| {
-        let state = examine(io, pool, epoch, &roster);
+        let state = examine(io, (pool, key.as_deref()), epoch, &roster);
         if !matches!(state, Ok(PathState::Member(_))) {
             io.release();
         }
@@ -36,8 +38,13 @@ pub fn path_probe(
     }
 }
 
-fn examine(io: &Io, pool: Uuid, epoch: u32, roster: &Roster) -> io::Result<PathState> {
-    let (found, root) = read_label_and_root(io)?;
+fn examine(
+    io: &Io,
+    (pool, key): (Uuid, Option<&PoolKey>),
+    epoch: u32,
+    roster: &Roster,
+) -> io::Result<PathState> {
+    let (found, root) = read_label_and_root(io, key)?;
     let root = root?;
     let foreign = |why: &str| PathState::Foreign(why.into());
     Ok(match found {

@@ -75,7 +75,7 @@ impl Recovery {
             self.loaded;
         let carry_out = || {
             // The rows may be the working copy, which is to stay as it is until this is done.
-            let mut tables = copy(&tables, scratch_tables()?)?;
+            let mut tables = copy(&tables, scratch_tables(store.key())?)?;
             for class in tables.all::<ClassRow>()? {
                 if class.disks.0.iter().all(|disk| self.roster.member(*disk).is_none()) {
                     tables.delete(&class)?;
@@ -88,7 +88,11 @@ impl Recovery {
             start_history(
                 &store,
                 &tables,
-                (discovery.root.pool, discovery.root.features.clone()),
+                (
+                    discovery.root.pool,
+                    discovery.root.features.clone(),
+                    discovery.root.keyring.clone(),
+                ),
                 discovery.root.lineage.recoveries + 1,
                 position,
             )

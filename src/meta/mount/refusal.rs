@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use itertools::Itertools;
 
+use super::Locked;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     #[error(
@@ -33,6 +35,27 @@ pub enum Refusal {
         "{path:?} has {what}, which this flexfs does not know\n  Mount it with a newer flexfs."
     )]
     Unsupported { path: PathBuf, what: String },
+
+    #[error(
+        "the pool is encrypted, and there is no terminal to ask for its passphrase on\n  \
+         Give its key with --key-file FILE or --key-command PROGRAM."
+    )]
+    Locked(Locked),
+
+    #[error(
+        "wrong key: it is none of this pool's, and nothing was changed\n  \
+         Try another of its passphrases or key files, or its recovery key."
+    )]
+    WrongKey,
+
+    #[error(
+        "wrong key: it has been removed from this pool, and nothing was changed\n  \
+         Try another of its passphrases or key files, or its recovery key."
+    )]
+    RemovedKey,
+
+    #[error("the key cannot be tried: {0}\n  End other programs, or use the recovery key.")]
+    KeyUntried(io::Error),
 
     #[error("cannot use {path:?} as a disk: {error}\n  {}", remedy(error))]
     Unusable { path: PathBuf, error: io::Error },

@@ -90,10 +90,10 @@ fn every_label_bears_the_feature_before_its_use_and_keeps_it_and_a_small_pool_ha
 #[test]
 fn a_root_with_an_unknown_feature_is_refused_by_name_whatever_the_labels_say() {
     let pool = Pool::new(3, "mds");
-    let mut root = Root::decode(&first_sector(&pool, 0, "root.0")).unwrap();
+    let mut root = Root::decode(&first_sector(&pool, 0, "root.0"), None).unwrap();
     root.features = root.features.with("zstd");
     let drive = &mut pool.machine.lock().bays[0].drive.clone();
-    drive.write(drive.find("root.0").unwrap(), 0, &root.encode(), u64::MAX).unwrap();
+    drive.write(drive.find("root.0").unwrap(), 0, &root.encode(None), u64::MAX).unwrap();
     pool.machine.lock().bays[0].drive = drive.clone();
     let refusal = Process::start(&pool.machine).unwrap().mount(&pool.shape, Access::Write).err();
     assert!(matches!(refusal, Some(Refusal::Unsupported { what, .. }) if what.contains("zstd")));

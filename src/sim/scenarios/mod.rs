@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod defragmenting;
+mod encryption;
 mod folders;
 mod full_disks;
 mod growth;

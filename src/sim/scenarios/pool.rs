@@ -9,6 +9,7 @@ use std::time::Duration;
 use flexfs::code::Spec;
 use parking_lot::Mutex;
 
+use crate::crypto::Cipher;
 use crate::format::{CHECKPOINT_ID_BIT, SECTOR_BYTES, ShardPart};
 use crate::fs::{Handle, NewNode, Node};
 use crate::jobs::JobName;
@@ -29,6 +30,14 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(disks: usize, code: &str) -> Self {
+        Self::with_cipher(disks, code, None)
+    }
+
+    pub fn encrypted(disks: usize, code: &str) -> Self {
+        Self::with_cipher(disks, code, Some(Cipher::Aes256Gcm))
+    }
+
+    fn with_cipher(disks: usize, code: &str, cipher: Option<Cipher>) -> Self {
         let tuning = Tuning { backlog_bytes: 64 << 10, stripe_sectors: 1, ..Tuning::default() };
         let spec = Spec::parse(code, disks).unwrap();
         let shape = Shape {
@@ -40,6 +49,7 @@ impl Pool {
             repair_after: None,
             keeps_atime: false,
             has_settings: false,
+            cipher,
         };
         let machine = Arc::new(Mutex::new(Machine::new(disks, Rng::with_seed(0))));
         Process::start(&machine).unwrap().create(&shape).unwrap();

@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use flexfs::code::{Code, Spec};
 use itertools::Itertools;
 
-use super::capacity::efficiency;
 use super::space::min_width;
 use super::{Candidate, Class, FreeSpace, Policy, Purpose, Route, routes_at_hand};
 use crate::format::{CHECKPOINT_ID_BIT, Layout, sector};
@@ -114,18 +113,20 @@ impl Allocator {
     /// What the longest segment holds.
     fn segment_bytes(&self, policy: &Policy) -> u64 {
         let spec = self.space.spec_at_hand(policy);
-        ((self.space.max_shard_bytes() * spec.nodes() as u64) as f64 * efficiency(&spec)) as u64
+        ((self.space.max_shard_bytes() * spec.nodes() as u64) as f64 * self.space.efficiency(&spec))
+            as u64
     }
 
     /// The usual stripes of a code.
     pub fn layout(&self, spec: &Spec) -> io::Result<Layout> {
         // The journal holds open stripes whole, and must fit in a small disk's reserve.
         let most = self.space.shard_bytes_by_disks() as usize / 2 / sector::SECTOR_BYTES;
-        Layout::near(self.catalog.code(spec)?, self.stripe_sectors.min(most))
+        let layout = Layout::near(self.catalog.code(spec)?, self.stripe_sectors.min(most))?;
+        Ok(layout.with_key(self.catalog.key.clone()))
     }
 
     pub fn short_layout(&self, spec: &Spec) -> io::Result<Layout> {
-        Layout::new(self.catalog.code(spec)?, 1)
+        Ok(Layout::new(self.catalog.code(spec)?, 1)?.with_key(self.catalog.key.clone()))
     }
 
     /// Stripes for `bytes` and no more, which pad little.
@@ -207,8 +208,9 @@ impl Allocator {
         if purpose == Purpose::Job {
             // The room that accepted writes were promised is not to be had.
             let spec = spec.narrowed(candidates.len());
-            let promised =
-                *self.space.backlog_bytes.lock() as f64 / efficiency(&spec) / spec.nodes() as f64;
+            let promised = *self.space.backlog_bytes.lock() as f64
+                / self.space.efficiency(&spec)
+                / spec.nodes() as f64;
             for it in &mut candidates {
                 it.fs_info.free_bytes = it.fs_info.free_bytes.saturating_sub(promised as u64);
             }

@@ -2,16 +2,21 @@
 
 use flexfs::code::Spec;
 
-use crate::format::{PAYLOAD_BYTES, SECTOR_BYTES};
+use crate::format::SECTOR_BYTES;
 
-/// Users' bytes for each byte of shards.
-pub fn efficiency(spec: &Spec) -> f64 {
-    spec.rate() * PAYLOAD_BYTES as f64 / SECTOR_BYTES as f64
+/// Users' bytes for each byte of shards, whose data sectors hold so many.
+pub fn efficiency(spec: &Spec, sector_payload_bytes: usize) -> f64 {
+    spec.rate() * sector_payload_bytes as f64 / SECTOR_BYTES as f64
 }
 
 /// The payload that fits if each segment goes to the emptiest disks, and segments get narrower as
 /// disks fill up, down to `min_width`.
-pub fn payload_capacity(mut free: Vec<u64>, spec: &Spec, min_width: usize) -> u64 {
+pub fn payload_capacity(
+    mut free: Vec<u64>,
+    spec: &Spec,
+    min_width: usize,
+    sector_payload_bytes: usize,
+) -> u64 {
     let mut payload = 0.0;
     loop {
         free.retain(|&bytes| bytes > 0);
@@ -20,7 +25,7 @@ pub fn payload_capacity(mut free: Vec<u64>, spec: &Spec, min_width: usize) -> u6
         }
         let spec = spec.narrowed(free.len());
         let level = fill_level(&mut free, spec.nodes());
-        payload += level as f64 * spec.nodes() as f64 * efficiency(&spec);
+        payload += level as f64 * spec.nodes() as f64 * efficiency(&spec, sector_payload_bytes);
         free.iter_mut().for_each(|bytes| *bytes = bytes.saturating_sub(level.max(1)));
     }
 }
@@ -47,7 +52,8 @@ mod tests {
     /// In units of a million sectors, where a disk's size is given in them too.
     fn capacity(spec: &str, disks: &[u64], min_width: usize) -> u64 {
         let free = disks.iter().map(|size| size * 4_096_000_000).collect();
-        (payload_capacity(free, &spec.parse().unwrap(), min_width) as f64 / 4.08e9).round() as u64
+        (payload_capacity(free, &spec.parse().unwrap(), min_width, 4080) as f64 / 4.08e9).round()
+            as u64
     }
 
     #[test]

@@ -40,6 +40,7 @@ pub struct Candidate {
     pub fs_info: FsInfo,
     /// Its shard of a full checkpoint.
     checkpoint_bytes: u64,
+    sector_payload_bytes: usize,
 }
 
 impl Candidate {
@@ -99,10 +100,16 @@ pub struct FreeSpace {
     smallest_disk_bytes: AtomicU64,
     checkpoint_bytes: AtomicU64,
     max_shard_bytes: u64,
+    sector_payload_bytes: usize,
 }
 
 impl FreeSpace {
-    pub fn new(disks: Arc<Disks>, spec: Spec, max_shard_bytes: u64) -> Self {
+    pub fn new(
+        disks: Arc<Disks>,
+        spec: Spec,
+        max_shard_bytes: u64,
+        sector_payload_bytes: usize,
+    ) -> Self {
         Self {
             disks,
             classes: Arc::new(Classes::new(spec, Vec::new(), &[])).into(),
@@ -115,7 +122,13 @@ impl FreeSpace {
             smallest_disk_bytes: 0.into(),
             checkpoint_bytes: 0.into(),
             max_shard_bytes,
+            sector_payload_bytes,
         }
+    }
+
+    /// Users' bytes for each byte of shards.
+    pub fn efficiency(&self, spec: &Spec) -> f64 {
+        efficiency(spec, self.sector_payload_bytes)
     }
 
     pub fn spec(&self) -> Spec {
@@ -173,7 +186,8 @@ impl FreeSpace {
             let free_bytes = sharers().map(|other| other.free_bytes).min().unwrap_or(0) / count;
             let fs_info =
                 FsInfo { total_bytes: fs_info.total_bytes / count, free_bytes, ..*fs_info };
-            Candidate { id, disk, class: classes.of(id), fs_info, checkpoint_bytes }
+            let (class, sector_payload_bytes) = (classes.of(id), self.sector_payload_bytes);
+            Candidate { id, disk, class, fs_info, checkpoint_bytes, sector_payload_bytes }
         };
         disks.into_iter().zip(&infos).map(share).collect()
     }
@@ -204,7 +218,7 @@ impl FreeSpace {
         if let Some(smallest) = candidates.iter().map(|it| it.fs_info.total_bytes).min() {
             self.smallest_disk_bytes.store(smallest, Relaxed);
         }
-        let usual = Capacity::of(&self.classes().routes(&Policy::DEFAULT), &candidates);
+        let usual = Capacity::of(self, &self.classes().routes(&Policy::DEFAULT), &candidates);
         *self.last_look.lock() = LastLook { candidates, usual, others: HashMap::new() };
     }
 
@@ -213,14 +227,14 @@ impl FreeSpace {
         if policy.is_placed_as_usual() {
             return usual.clone();
         }
-        let new = || Capacity::of(&self.classes().routes(policy), candidates);
+        let new = || Capacity::of(self, &self.classes().routes(policy), candidates);
         others.entry(policy.clone()).or_insert_with(new).clone()
     }
 
     /// Takes in the policies of the spans that are open.
     pub fn expect_backlogs_of<'a>(&self, policies: impl Iterator<Item = &'a Policy>) {
         let classes = self.classes();
-        let each = policies.map(|policy| efficiency(&classes.own_route(policy).spec));
+        let each = policies.map(|policy| self.efficiency(&classes.own_route(policy).spec));
         self.backlog_efficiency.store(each.fold(1.0, f64::min));
     }
 
@@ -254,7 +268,7 @@ impl FreeSpace {
 
     /// What one class has room for under a code.
     pub fn room_on(&self, route: &Route) -> u64 {
-        Capacity::of(std::slice::from_ref(route), &self.last_look.lock().candidates).bytes
+        Capacity::of(self, std::slice::from_ref(route), &self.last_look.lock().candidates).bytes
     }
 
     /// What may spill over from a class under a policy.
@@ -270,7 +284,7 @@ impl FreeSpace {
         let policy = Policy { class: class.clone(), ..Policy::DEFAULT };
         let room = self.room_on(&self.classes().own_route(&policy));
         let room = room.min(self.available_for(&policy));
-        stored_bytes as f64 * efficiency(&self.spec_at_hand(&policy)) <= room as f64
+        stored_bytes as f64 * self.efficiency(&self.spec_at_hand(&policy)) <= room as f64
     }
 
     /// The room that reservations and the rewrites under way leave to the backlog.
@@ -344,14 +358,15 @@ impl Class {
 }
 
 impl Capacity {
-    fn of(routes: &[Route], candidates: &[Candidate]) -> Self {
-        let mut capacity = Self { efficiency: efficiency(&routes[0].spec), ..Self::default() };
+    fn of(space: &FreeSpace, routes: &[Route], candidates: &[Candidate]) -> Self {
+        let mut capacity =
+            Self { efficiency: space.efficiency(&routes[0].spec), ..Self::default() };
         let mut parts = Vec::new();
         let spills = routes_at_hand(routes, candidates).filter(|it| **it != routes[0]);
         for Route { class, spec } in routes[..1].iter().chain(spills) {
             let disks = class.among(candidates);
             let bytes = capacity_of(spec, &disks, |it| it.fs_info.free_bytes);
-            parts.push((class.clone(), bytes, efficiency(spec)));
+            parts.push((class.clone(), bytes, space.efficiency(spec)));
             capacity.bytes += bytes;
             capacity.size_bytes += capacity_of(spec, &disks, |it| it.fs_info.total_bytes);
             capacity.deep_bytes +=
@@ -378,5 +393,6 @@ pub fn min_width(spec: &Spec, candidates: usize) -> usize {
 /// What users could store under a code, on some disks with so many bytes each.
 pub fn capacity_of(spec: &Spec, disks: &[Candidate], bytes: impl Fn(&Candidate) -> u64) -> u64 {
     let usable = disks.iter().map(|disk| bytes(disk).saturating_sub(disk.reserve_bytes()));
-    payload_capacity(usable.collect(), spec, min_width(spec, disks.len()))
+    let sector_payload_bytes = disks.first().map_or(0, |disk| disk.sector_payload_bytes);
+    payload_capacity(usable.collect(), spec, min_width(spec, disks.len()), sector_payload_bytes)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::part::Part;
 use super::{Sectors, StripeReader};
-use crate::format::{Address, PAYLOAD_BYTES};
+use crate::format::Address;
 use crate::store::Segment;
 use crate::store::catalog::Catalog;
 
@@ -33,10 +33,11 @@ pub fn read_scattered(
 
 fn wanted_of(parts: &[(Part, &mut [u8])]) -> (Arc<Segment>, u64, Vec<Range<usize>>) {
     let (Part { segment, stripe, .. }, mut data) = (&parts[0].0, Vec::new());
+    let each = segment.layout.sector_payload_bytes();
     for (Part { bytes, .. }, _) in parts {
-        let (first, next) = (bytes.start / PAYLOAD_BYTES, data.last().map(|last| last + 1));
+        let (first, next) = (bytes.start / each, data.last().map(|last| last + 1));
         let first = next.filter(|next| first <= next + MAX_GAP_SECTORS).unwrap_or(first);
-        data.extend(first..bytes.end.div_ceil(PAYLOAD_BYTES));
+        data.extend(first..bytes.end.div_ceil(each));
     }
     let sectors = data.into_iter().map(|index| segment.layout.data_sector(index));
     (segment.clone(), *stripe, segment.layout.runs(sectors))

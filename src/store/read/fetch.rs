@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use crate::buffer::Buffer;
 use crate::disk::{Disk, Io, Place, Priority, is_shortage, read_inline};
-use crate::format::{DiskId, SECTOR_BYTES, ShardPart, sector};
+use crate::format::{BODY_BYTES, Checksums, DiskId, Layout, PayloadCodec, SECTOR_BYTES};
 use crate::store::Segment;
 
 /// A sector is unreadable if it fails so often on a disk that works between the tries.
@@ -19,9 +19,11 @@ const SECTOR_TRIES: usize = 3;
 /// Some sectors of a shard.
 pub struct Fetch {
     disk: DiskId,
-    part: ShardPart,
-    first: u64,
-    count: usize,
+    checksums: Checksums,
+    stripe: u64,
+    run: Range<usize>,
+    /// If it tests the tags of an encrypted pool's data sectors too.
+    tags: Option<(PayloadCodec, Layout)>,
     /// Finds out which of them the drive cannot read.
     one_by_one: bool,
     is_file_data: bool,
@@ -43,39 +45,53 @@ pub enum Fetched {
 
 impl Fetch {
     pub fn new(segment: &Segment, stripe: u64, run: &Range<usize>, one_by_one: bool) -> Self {
-        let part = segment.part_of(run.start);
         Self {
             disk: segment.disks[segment.layout.column_of(run.start)],
-            first: part.number(stripe, run.start),
-            part,
-            count: run.len(),
+            checksums: segment.checksums_of(run.start),
+            stripe,
+            run: run.clone(),
+            tags: None,
             one_by_one,
             is_file_data: !segment.is_checkpoint(),
         }
     }
 
+    pub fn checking_tags(self, segment: &Segment) -> Self {
+        let tags = || (segment.payload_codec(), segment.layout.clone());
+        Self { tags: segment.layout.key.is_some().then(tags), ..self }
+    }
+
+    fn name(&self) -> &str {
+        &self.checksums.part.name
+    }
+
+    /// The first sector's number in the file.
+    fn first(&self) -> u64 {
+        self.checksums.part.number(self.stripe, self.run.start)
+    }
+
     fn offset(&self) -> u64 {
-        self.first * SECTOR_BYTES as u64
+        self.first() * SECTOR_BYTES as u64
     }
 
     pub fn place(&self, priority: Priority) -> Place {
-        let bytes = self.offset()..self.offset() + (self.count * SECTOR_BYTES) as u64;
-        Place { priority, file: self.part.seed(0), bytes }
+        let bytes = self.offset()..self.offset() + (self.run.len() * SECTOR_BYTES) as u64;
+        Place { priority, file: self.checksums.part.seed(0), bytes }
     }
 
     /// On the caller's thread. None unless every sector has come within `wait`, and is right.
     pub fn run_inline(&self, disk: &Arc<Disk>, wait: Duration) -> Option<Buffer> {
         let bytes =
-            read_inline(disk, &self.part.name, (self.offset(), self.count * SECTOR_BYTES), wait);
+            read_inline(disk, self.name(), (self.offset(), self.run.len() * SECTOR_BYTES), wait);
         bytes.filter(|bytes| self.bad_sectors(bytes).is_empty())
     }
 
     /// An error means that the disk is not available.
     pub fn run(&self, io: &Io) -> io::Result<Fetched> {
-        let mut bytes = Buffer::dirty(self.count * SECTOR_BYTES);
+        let mut bytes = Buffer::dirty(self.run.len() * SECTOR_BYTES);
         let read = match self.one_by_one {
             true => Ok(self.read_one_by_one(io, &mut bytes)?),
-            false => io.read(&self.part.name, self.offset(), &mut bytes),
+            false => io.read(self.name(), self.offset(), &mut bytes),
         };
         let len = match read {
             Ok(len) => len,
@@ -86,7 +102,7 @@ impl Fetch {
         }
         let bad = self.bad_sectors(&bytes[..len]);
         if !bad.is_empty() {
-            io.forget(&self.part.name);
+            io.forget(self.name());
             io.check_works(self.disk)?;
             io.count_checksum_errors(bad.len());
         }
@@ -96,10 +112,17 @@ impl Fetch {
     fn bad_sectors(&self, bytes: &[u8]) -> Vec<usize> {
         let is_bad = |at: &usize| {
             let sector = bytes.get(at * SECTOR_BYTES..(at + 1) * SECTOR_BYTES);
-            !sector
-                .is_some_and(|it| sector::has_checksum(it, self.part.seed(self.first + *at as u64)))
+            !sector.is_some_and(|it| self.is_right(self.run.start + at, it))
         };
-        (0..self.count).filter(is_bad).collect()
+        (0..self.run.len()).filter(is_bad).collect()
+    }
+
+    fn is_right(&self, sector: usize, bytes: &[u8]) -> bool {
+        let has_its_tag = |(codec, layout): &(PayloadCodec, Layout)| {
+            let number = layout.data_index(sector).map(|it| layout.data_number(self.stripe, it));
+            number.is_none_or(|number| codec.is_genuine(number, &bytes[..BODY_BYTES]))
+        };
+        self.checksums.is_right(self.stripe, sector, bytes) && self.tags.iter().all(has_its_tag)
     }
 
     fn blame(&self, io: &Io, error: io::Error) -> io::Result<Fetched> {
@@ -112,9 +135,9 @@ impl Fetch {
 
     /// Leaves zeros, which fail their checksum, where a sector cannot be read.
     fn read_one_by_one(&self, io: &Io, bytes: &mut [u8]) -> io::Result<usize> {
-        'sectors: for (number, sector) in (self.first..).zip(bytes.chunks_mut(SECTOR_BYTES)) {
+        'sectors: for (number, sector) in (self.first()..).zip(bytes.chunks_mut(SECTOR_BYTES)) {
             for _ in 0..SECTOR_TRIES {
-                match io.read(&self.part.name, number * SECTOR_BYTES as u64, sector) {
+                match io.read(self.name(), number * SECTOR_BYTES as u64, sector) {
                     Ok(SECTOR_BYTES) => continue 'sectors,
                     Ok(_) => break,
                     Err(error) => drop(self.blame(io, error)?),

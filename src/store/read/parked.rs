@@ -12,7 +12,7 @@ use super::stripe::StripeRead;
 use super::{ReadPolicy, Sectors, State, StripeReader};
 use crate::buffer::Buffer;
 use crate::disk::Priority;
-use crate::format::{PAYLOAD_BYTES, SECTOR_BYTES, sector};
+use crate::format::{BODY_BYTES, SECTOR_BYTES};
 use crate::store::Parked;
 
 /// What a read of a segment with parked columns does besides asking that segment's disks.
@@ -106,7 +106,8 @@ impl CarrierRead {
                 |at: u64| at.saturating_sub(stripe * stripe_bytes).min(stripe_bytes) as usize;
             let bytes = within(start)..within(end);
             let wanted = carrier.layout.payload_runs(bytes.clone());
-            (StripeRead::on_disks(reader, Sectors::new(carrier, stripe), wanted, how), bytes)
+            let sectors = Sectors::new(carrier, stripe).checking_tags();
+            (StripeRead::on_disks(reader, sectors, wanted, how), bytes)
         };
         Self {
             runs,
@@ -122,10 +123,11 @@ impl CarrierRead {
         let at = |sector| (layout.stored_index(sector) - layout.stored_index(first)) * SECTOR_BYTES;
         let mut is_whole = true;
         for run in self.runs {
-            let part = segment.part_of(run.start);
+            let checksums = segment.checksums_of(run.start);
             let is_right = |&sector: &usize| {
-                let seed = part.seed(part.number(sectors.stripe, sector));
-                sector::has_checksum(&bytes[at(sector)..][..SECTOR_BYTES], seed)
+                let bytes = &bytes[at(sector)..][..SECTOR_BYTES];
+                checksums.is_right(sectors.stripe, sector, bytes)
+                    && (layout.key.is_none() || sectors.is_genuine(sector, &bytes[..BODY_BYTES]))
             };
             let right = run.clone().filter(is_right).collect_vec();
             is_whole &= right.len() == run.len();
@@ -149,8 +151,9 @@ fn gather(reader: &StripeReader, stripes: Vec<(StripeRead, Range<usize>)>) -> (V
     let (mut bytes, mut awaits_disks) = (Vec::new(), false);
     for (read, Range { mut start, end }) in stripes {
         let found = read.finish(reader, || ());
+        let each = found.segment.layout.sector_payload_bytes();
         while start < end {
-            let (at, len) = (bytes.len(), (PAYLOAD_BYTES - start % PAYLOAD_BYTES).min(end - start));
+            let (at, len) = (bytes.len(), (each - start % each).min(end - start));
             bytes.resize(at + len, 0);
             if found.copy_payload(start, &mut bytes[at..]).is_err() {
                 let may_return = |&it: &usize| reader.disks.may_return(found.segment.disks[it]);

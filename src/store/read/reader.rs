@@ -202,6 +202,14 @@ impl Reader {
                 self.start(&part, part.bytes.clone(), Priority::Now)
             }
         };
-        finish(read).copy_payload(part.bytes.start, into)
+        match finish(read).copy_payload(part.bytes.start, into) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                let (sectors, wanted) = part.sectors(part.bytes.clone());
+                let (sectors, policy) = (sectors.checking_tags(), self.policy.load());
+                finish(StripeRead::start(&self.stripes, sectors, wanted, policy, Priority::Now))
+                    .copy_payload(part.bytes.start, into)
+            }
+            copied => copied,
+        }
     }
 }

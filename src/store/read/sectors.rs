@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::decode::Decode;
 use crate::buffer::Buffer;
-use crate::format::{BODY_BYTES, PAYLOAD_BYTES, SECTOR_BYTES, sector};
+use crate::format::{BODY_BYTES, PayloadCodec, SECTOR_BYTES, encode_stripe_from};
 use crate::store::Segment;
 
 /// Stands for the run of the sectors that a shortened code does not store.
@@ -36,6 +36,12 @@ pub struct Sectors {
     pub unavailable: Vec<usize>,
     /// The parked columns whose carriers wait for disks that may return.
     pub awaited: Vec<usize>,
+    /// Whether the tags of encrypted sectors are tested as these come in. Otherwise that is left to
+    /// [`Self::copy_payload`], so that each is decrypted only once.
+    pub checks_tags: bool,
+    /// A decode has given a sector that is not genuine.
+    has_misdecoded: bool,
+    codec: PayloadCodec,
     runs: Vec<Run>,
 }
 
@@ -43,8 +49,25 @@ impl Sectors {
     pub fn new(segment: &Arc<Segment>, stripe: u64) -> Self {
         let mut states = vec![State::Unasked; segment.layout.sectors()];
         segment.layout.unstored().for_each(|run| states[run].fill(State::Good(ZEROS)));
-        let (unavailable, awaited, runs) = Default::default();
-        Self { segment: segment.clone(), stripe, states, unavailable, awaited, runs }
+        Self {
+            segment: segment.clone(),
+            stripe,
+            states,
+            unavailable: Vec::new(),
+            awaited: Vec::new(),
+            checks_tags: false,
+            has_misdecoded: false,
+            codec: segment.payload_codec(),
+            runs: Vec::new(),
+        }
+    }
+
+    pub fn checking_tags(self) -> Self {
+        Self { checks_tags: true, ..self }
+    }
+
+    fn leaves_tags_unchecked(&self) -> bool {
+        !self.checks_tags && self.segment.layout.key.is_some()
     }
 
     pub fn has(&self, sector: usize) -> bool {
@@ -69,11 +92,11 @@ impl Sectors {
 
     /// A run of one file's sectors, which must be at hand, as that file holds them.
     pub fn as_stored(&self, run: Range<usize>) -> Buffer {
-        let part = self.segment.part_of(run.start);
+        let checksums = self.segment.checksums_of(run.start);
         let mut bytes = Buffer::dirty(run.len() * SECTOR_BYTES);
         for (sector, into) in run.zip(bytes.chunks_mut(SECTOR_BYTES)) {
             into[..BODY_BYTES].copy_from_slice(self.get(sector).expect("it is at hand"));
-            sector::set_checksum(into, part.seed(part.number(self.stripe, sector)));
+            checksums.set(self.stripe, sector, into);
         }
         bytes
     }
@@ -84,10 +107,16 @@ impl Sectors {
 
     /// Whether a data sector's payload is the one that was written there. Parity has no such proof.
     pub fn is_genuine(&self, sector: usize, coded: &[u8]) -> bool {
-        let (segment, layout) = (&self.segment, &self.segment.layout);
-        layout.data_index(sector).is_none_or(|index| {
-            let number = self.stripe * layout.data_sectors() as u64 + index as u64;
-            sector::has_checksum(coded, segment.payload_seed().wrapping_add(number))
+        let layout = &self.segment.layout;
+        let number = layout.data_index(sector).map(|index| layout.data_number(self.stripe, index));
+        number.is_none_or(|number| self.codec.is_genuine(number, coded))
+    }
+
+    /// The stripe under a description with the same data sectors, all of which must be at hand.
+    pub fn encode_as(&self, segment: &Segment) -> Buffer {
+        encode_stripe_from(segment, &segment.layout, self.stripe, |index, body| {
+            let sector = self.segment.layout.data_sector(index);
+            body.copy_from_slice(self.get(sector).expect("it is at hand"));
         })
     }
 
@@ -109,8 +138,15 @@ impl Sectors {
         let is_new = |&sector: &usize| decode.computes(layout, sector) && !self.has(sector);
         let decoded: Vec<usize> = wanted.iter().cloned().flatten().filter(is_new).collect();
         if !decoded.iter().all(|&sector| self.is_genuine(sector, &scratch[place(sector)])) {
-            let id = segment.id;
-            return log::error!("stripe {} of segment {id:016x} has wrong parity", self.stripe);
+            self.has_misdecoded = true;
+            if !self.leaves_tags_unchecked() {
+                log::error!(
+                    "stripe {} of segment {:016x} has wrong parity",
+                    self.stripe,
+                    segment.id
+                );
+            }
+            return;
         }
         for run in layout.runs(decoded) {
             let mut bytes = Buffer::dirty(run.len() * SECTOR_BYTES);
@@ -121,14 +157,22 @@ impl Sectors {
         }
     }
 
-    /// Copies payload from `offset` within the stripe.
+    /// Copies payload from `offset` within the stripe. `InvalidData` means that some sector is not
+    /// genuine, and that a read which checks tags may do without it.
     pub fn copy_payload(&self, mut offset: usize, mut into: &mut [u8]) -> io::Result<()> {
+        let layout = &self.segment.layout;
+        let (each, first) = (layout.sector_payload_bytes(), layout.data_number(self.stripe, 0));
+        let not_genuine = || io::Error::new(io::ErrorKind::InvalidData, self.loss());
         while !into.is_empty() {
-            let (index, at) = (offset / PAYLOAD_BYTES, offset % PAYLOAD_BYTES);
-            let coded =
-                self.get(self.segment.layout.data_sector(index)).ok_or_else(|| self.loss())?;
-            let (piece, rest) = into.split_at_mut(into.len().min(PAYLOAD_BYTES - at));
-            piece.copy_from_slice(&coded[at..][..piece.len()]);
+            let (index, at) = (offset / each, offset % each);
+            let Some(coded) = self.get(layout.data_sector(index)) else {
+                let may_be_forged = self.has_misdecoded && self.leaves_tags_unchecked();
+                return Err(if may_be_forged { not_genuine() } else { self.loss() });
+            };
+            let (piece, rest) = into.split_at_mut(into.len().min(each - at));
+            if !self.codec.copy(first + index as u64, coded, at, piece) {
+                return Err(not_genuine());
+            }
             offset += piece.len();
             into = rest;
         }

@@ -1,5 +1,5 @@
 //! Reads some sectors of one stripe from the disks in parallel, and decodes those that are missing,
-//! damaged or late. Every sector that it returns has been verified.
+//! damaged or late. Every sector that it returns has the right checksum, and for a job the right tag.
 
 use std::io;
 use std::ops::Range;
@@ -47,8 +47,12 @@ impl StripeReader {
 
     /// Reads runs of sectors for background work, with no help from those that are marked bad.
     pub fn read(&self, sectors: Sectors, wanted: Vec<Range<usize>>) -> Sectors {
-        StripeRead::start(self, sectors, wanted, ReadPolicy::Direct, Priority::Job)
-            .finish(self, || ())
+        self.start_job(sectors, wanted).finish(self, || ())
+    }
+
+    /// What a job reads may go into new parity, and never be decrypted.
+    fn start_job(&self, sectors: Sectors, wanted: Vec<Range<usize>>) -> StripeRead {
+        StripeRead::start(self, sectors.checking_tags(), wanted, ReadPolicy::Direct, Priority::Job)
     }
 
     /// The same for many stripes in turn, with the disks reading ahead.
@@ -58,7 +62,7 @@ impl StripeReader {
     ) -> impl Iterator<Item = Sectors> {
         let start = |(sectors, wanted): (Sectors, _)| {
             let bytes = sectors.segment.stripe_bytes();
-            (bytes, StripeRead::start(self, sectors, wanted, ReadPolicy::Direct, Priority::Job))
+            (bytes, self.start_job(sectors, wanted))
         };
         pipeline(stripes.map(start), self.memory.job_window_bytes())
             .map(|read| read.finish(self, || ()))
@@ -225,12 +229,11 @@ impl StripeRead {
     }
 
     fn fetch(&self, ReadRequest { run, one_by_one }: &ReadRequest) -> (Arc<Disk>, Fetch) {
-        let Sectors { segment, stripe, .. } = &self.planner.sectors;
+        let Sectors { segment, stripe, checks_tags, .. } = &self.planner.sectors;
         let disk = self.disks[segment.layout.column_of(run.start)].clone();
-        (
-            disk.expect("only usable sectors are asked for"),
-            Fetch::new(segment, *stripe, run, *one_by_one),
-        )
+        let fetch = Fetch::new(segment, *stripe, run, *one_by_one);
+        let fetch = if *checks_tags { fetch.checking_tags(segment) } else { fetch };
+        (disk.expect("only usable sectors are asked for"), fetch)
     }
 
     fn ask(&mut self, requests: Vec<ReadRequest>) {

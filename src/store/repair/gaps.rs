@@ -4,7 +4,6 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::format::PAYLOAD_BYTES;
 use crate::store::read::{State, StripeReader, decodes};
 use crate::store::{Sectors, Segment};
 
@@ -73,9 +72,10 @@ impl Gaps {
 fn offsets(Sectors { segment, stripe, .. }: &Sectors, indexes: &[usize]) -> Lost {
     let first = segment.start.offset + stripe * segment.stripe_bytes();
     let (end, mut offsets) = (segment.offsets().end, Lost::new());
+    let each = segment.layout.sector_payload_bytes();
     for index in indexes {
-        let start = (first + (index * PAYLOAD_BYTES) as u64).min(end);
-        let range = start..(start + PAYLOAD_BYTES as u64).min(end);
+        let start = (first + (index * each) as u64).min(end);
+        let range = start..(start + each as u64).min(end);
         match offsets.last_mut() {
             Some(last) if last.end == range.start => last.end = range.end,
             _ => offsets.push(range),

@@ -13,7 +13,7 @@ use super::rebuild::{IN_FLIGHT_BYTES, explain_gap, open, wait_until};
 use super::verify::Progress;
 use crate::buffer::Buffer;
 use crate::disk::Replies;
-use crate::format::{Layout, SECTOR_BYTES, encode_stripe};
+use crate::format::{Layout, SECTOR_BYTES};
 use crate::store::placement::Allocator;
 use crate::store::shard_writer::Opening;
 use crate::store::{Parked, Sectors, Segment, Store};
@@ -95,7 +95,5 @@ fn encode_again(sectors: &Sectors, changed: &Segment) -> io::Result<Buffer> {
     if !(0..layout.data_sectors()).all(|index| is_genuine(layout.data_sector(index))) {
         return Err(io::Error::other("some data does not match its checksum; a scrub mends that"));
     }
-    let fill = |at: usize, into: &mut [u8]| sectors.copy_payload(at, into).expect("all is at hand");
-    let len = changed.stripe_bytes() as usize;
-    Ok(encode_stripe(changed, &changed.layout, sectors.stripe, len, fill))
+    Ok(sectors.encode_as(changed))
 }

@@ -128,7 +128,7 @@ pub fn is_whole_at_home(
     {
         let (mut replies, mut bytes) = (Replies::new(), 0);
         for stripe in (stripes..segment.stripes()).take(STRIPES_IN_FLIGHT) {
-            let fetch = Fetch::new(segment, stripe, &part.sectors, false);
+            let fetch = Fetch::new(segment, stripe, &part.sectors, false).checking_tags(segment);
             replies.ask_at(&disk, Lane::Read, fetch.place(Priority::Job), move |io| {
                 Ok(matches!(fetch.run(io)?, Fetched::Sectors { bad, .. } if bad.is_empty()))
             });

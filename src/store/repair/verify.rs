@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Gaps;
 use crate::disk::{Disks, Io, Lane, Replies, is_shortage};
-use crate::format::{BODY_BYTES, SECTOR_BYTES, SegmentInfo, encode_stripe};
+use crate::format::{BODY_BYTES, SECTOR_BYTES, SegmentInfo};
 use crate::store::read::StripeReader;
 use crate::store::{Damage, Sectors, Segment};
 
@@ -88,12 +88,10 @@ fn report_wrong_despite_checksums(reader: &StripeReader, sectors: &Sectors, park
         let get = |at| if is_parked(segment, at) { parked.get(at) } else { sectors.get(at) };
         (0..layout.sectors()).filter(|&at| get(at).is_some_and(|it| !test(at, it))).collect()
     };
-    let mut wrong = failing(&|sector, coded| sectors.is_genuine(sector, coded));
+    // Tags were tested as their sectors came in.
+    let mut wrong = failing(&|at, coded| layout.key.is_some() || sectors.is_genuine(at, coded));
     if wrong.is_empty() {
-        let fill =
-            |at: usize, into: &mut [u8]| sectors.copy_payload(at, into).expect("no data is lost");
-        let expected =
-            encode_stripe(segment, layout, *stripe, layout.payload_bytes() as usize, fill);
+        let expected = sectors.encode_as(segment);
         wrong = failing(&|sector, coded| *coded == expected[sector * SECTOR_BYTES..][..BODY_BYTES]);
     }
     for run in layout.runs(wrong) {

@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use rustix::fs::MemfdFlags;
 
+use super::hash_sum::{HashSum, UNWRITTEN};
 use super::savepoint::{RedoLogs, Savepoint, SideFiles};
+use crate::crypto::PoolKey;
 use crate::disk::StateFile;
 use crate::format::{Position, sector};
 
 pub const PAGE_BYTES: usize = 4096;
-/// In place of the hash of a page that SQLite has skipped so far.
-const UNWRITTEN: u64 = 0;
 
 pub type Page = [u8; PAGE_BYTES];
 
@@ -29,7 +29,7 @@ pub struct PageFile {
     file: StateFile,
     place: Place,
     hashes: Vec<u64>,
-    hash_sum: u64,
+    hash_sum: HashSum,
     /// Only the copy in the state folder has savepoints.
     logs: Option<RedoLogs>,
     /// What has last gone wrong, until someone takes it.
@@ -45,13 +45,20 @@ pub fn offset(number: usize) -> u64 {
 }
 
 impl PageFile {
-    fn at(file: StateFile, place: Place) -> Self {
-        Self { file, place, hashes: Vec::new(), hash_sum: 0, logs: None, failure: None }
+    fn at(file: StateFile, place: Place, key: Option<Arc<PoolKey>>) -> Self {
+        Self {
+            file,
+            place,
+            hashes: Vec::new(),
+            hash_sum: HashSum::of(&[], key),
+            logs: None,
+            failure: None,
+        }
     }
 
     /// `identity` is the file's device and inode.
-    pub fn empty(file: StateFile, identity: (u64, u64)) -> Self {
-        Self::at(file, Place::Named(identity))
+    pub fn empty(file: StateFile, identity: (u64, u64), key: Option<Arc<PoolKey>>) -> Self {
+        Self::at(file, Place::Named(identity), key)
     }
 
     /// The pages of the last savepoint, and the commit that they show. Unless it `is_writable`,
@@ -61,24 +68,34 @@ impl PageFile {
         identity: (u64, u64),
         side_files: SideFiles,
         is_writable: bool,
+        key: Option<Arc<PoolKey>>,
     ) -> Option<(Self, Position)> {
-        let (mut logs, shows, hashes) = RedoLogs::load(&file, side_files)?;
+        let (mut logs, shows, hashes, hash_sum) = RedoLogs::load(&file, side_files, key)?;
         if !is_writable {
-            logs.divert_to(Self::temporary().ok()?.file);
+            logs.divert_to(Self::temporary(None).ok()?.file);
         }
-        let hash_sum = hashes.iter().fold(0u64, |sum, hash| sum.wrapping_add(*hash));
-        Some((Self { hashes, hash_sum, logs: Some(logs), ..Self::empty(file, identity) }, shows))
+        Some((
+            Self { hashes, hash_sum, logs: Some(logs), ..Self::empty(file, identity, None) },
+            shows,
+        ))
     }
 
     /// An empty one that has no name.
-    pub fn temporary() -> io::Result<Self> {
-        let file = tempfile::tempfile().map(|file| Self::at(Arc::new(file), Place::Temporary));
-        file.or_else(|_| Self::in_memory())
+    pub fn temporary(key: Option<Arc<PoolKey>>) -> io::Result<Self> {
+        match tempfile::tempfile() {
+            Ok(file) => Ok(Self::at(Arc::new(file), Place::Temporary, key)),
+            Err(_) => Self::in_memory(key),
+        }
     }
 
-    fn in_memory() -> io::Result<Self> {
+    fn in_memory(key: Option<Arc<PoolKey>>) -> io::Result<Self> {
         let file = File::from(rustix::fs::memfd_create("working-copy", MemfdFlags::CLOEXEC)?);
-        Ok(Self::at(Arc::new(file), Place::Memory))
+        Ok(Self::at(Arc::new(file), Place::Memory, key))
+    }
+
+    /// What its pages are encrypted with before they get here.
+    pub fn key(&self) -> Option<Arc<PoolKey>> {
+        self.hash_sum.key()
     }
 
     pub fn len(&self) -> usize {
@@ -98,7 +115,7 @@ impl PageFile {
     /// Has the pages as they are now become a savepoint, unless another is still pending.
     pub fn cut(&mut self, shows: Position) {
         if let Some(logs) = &mut self.logs {
-            logs.cut(&self.file, &self.hashes, self.hash_sum, shows);
+            logs.cut(&self.file, &self.hashes, &self.hash_sum, shows);
         }
     }
 
@@ -161,7 +178,7 @@ impl PageFile {
 
     fn set_hash(&mut self, number: usize, hash: u64) {
         let old = std::mem::replace(&mut self.hashes[number], hash);
-        self.hash_sum = self.hash_sum.wrapping_sub(old).wrapping_add(hash);
+        self.hash_sum.replace(number, old, hash);
     }
 
     /// Moves the pages out of a file that has failed a write.
@@ -169,8 +186,8 @@ impl PageFile {
         let why = format!("it cannot be written: {error}");
         self.failure = Some(why.clone());
         self.move_to(match self.place {
-            Place::Named(_) => Self::temporary()?,
-            Place::Temporary => Self::in_memory()?,
+            Place::Named(_) => Self::temporary(self.key())?,
+            Place::Temporary => Self::in_memory(self.key())?,
             Place::Memory => return Err(error),
         })?;
         self.failure = Some(why);
@@ -220,7 +237,7 @@ mod tests {
     #[test]
     fn pages_that_find_no_room_move_and_say_why() {
         let mut pages =
-            PageFile::empty(Arc::new(Cramped(tempfile::tempfile().unwrap(), 3)), (1, 2));
+            PageFile::empty(Arc::new(Cramped(tempfile::tempfile().unwrap(), 3)), (1, 2), None);
         (0..9).for_each(|number| pages.write(number, &[number as u8; PAGE_BYTES]).unwrap());
         assert_eq!(pages.identity(), None);
         assert!(pages.failure.take().unwrap().contains("cannot be written"));

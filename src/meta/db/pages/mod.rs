@@ -3,20 +3,26 @@
 //! The hash of each page is kept in memory, so one that is flipped, misplaced or stale never reaches
 //! SQLite, and no answer can rest on it. Every byte passes here on its way to and from the file.
 
+mod encrypted;
 mod file;
+mod hash_sum;
 mod savepoint;
 mod vfs;
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;
 
+pub use encrypted::{ENCRYPTED_MAGIC, Signature, signature};
 pub use file::{PAGE_BYTES, PageFile};
 pub use savepoint::SideFiles;
 
+use crate::crypto::PoolKey;
 use crate::format::Position;
 use file::Page;
 
@@ -64,7 +70,8 @@ impl Pages {
 
     /// The one connection that may change them.
     pub fn connect(self: &Arc<Self>) -> io::Result<Connection> {
-        vfs::connect(self.clone())
+        let key = self.file().key();
+        vfs::connect(self.clone(), key)
     }
 
     /// A connection that keeps seeing them as they are now, between two of SQLite's transactions.
@@ -74,8 +81,9 @@ impl Pages {
         let frozen = Arc::new(Frozen { pages: self.clone(), len: state.file.len(), kept });
         state.frozen.retain(|frozen| frozen.strong_count() > 0);
         state.frozen.push(Arc::downgrade(&frozen));
+        let key = state.file.key();
         drop(state);
-        vfs::connect(frozen)
+        vfs::connect(frozen, key)
     }
 }
 
@@ -110,7 +118,7 @@ impl Kept {
         from.read(number, &mut page)?;
         let file = match &mut self.file {
             Some(file) => file,
-            None => self.file.insert(PageFile::temporary()?),
+            None => self.file.insert(PageFile::temporary(None)?),
         };
         file.write(slot, &page)?;
         self.slots.insert(number, slot);
@@ -144,12 +152,33 @@ impl vfs::Database for Frozen {
     }
 }
 
+/// A file whose hashes are unknown.
+struct Unverified(File);
+
+impl vfs::Database for Unverified {
+    /// After a crash, the file may be shorter than its first page says.
+    fn len(&self) -> usize {
+        i32::MAX as usize
+    }
+
+    fn read(&self, number: usize, into: &mut Page) -> io::Result<()> {
+        self.0.read_exact_at(into, file::offset(number))
+    }
+
+    fn write(&self, _: usize, _: &Page) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+}
+
+/// Reads an encrypted copy that has no savepoint. Its pages may be of different times.
+pub fn connect_unverified(file: File, key: Arc<PoolKey>) -> io::Result<Connection> {
+    vfs::connect(Arc::new(Unverified(file)), Some(key))
+}
+
 #[cfg(test)]
 mod tests {
-    use std::fs::File;
-    use std::os::unix::fs::FileExt;
-
     use super::*;
+    use crate::crypto::Cipher;
 
     const ROWS: i64 = 2000;
 
@@ -159,9 +188,9 @@ mod tests {
     }
 
     /// The pages of a table whose values are all 1, and their file.
-    fn example() -> (Arc<Pages>, Connection, File) {
+    fn example(key: Option<Arc<PoolKey>>) -> (Arc<Pages>, Connection, File) {
         let file = tempfile::tempfile().unwrap();
-        let pages = Pages::new(PageFile::empty(Arc::new(file.try_clone().unwrap()), (0, 0)));
+        let pages = Pages::new(PageFile::empty(Arc::new(file.try_clone().unwrap()), (0, 0), key));
         let db = pages.connect().unwrap();
         db.execute_batch("CREATE TABLE numbers (value)").unwrap();
         (0..ROWS).for_each(|_| db.execute_batch("INSERT INTO numbers VALUES (1)").unwrap());
@@ -176,7 +205,7 @@ mod tests {
 
     #[test]
     fn a_flipped_misplaced_or_stale_page_is_an_error_even_for_a_row_that_is_absent() {
-        let (_pages, db, file) = example();
+        let (_pages, db, file) = example(None);
         let stale = page_of(&file, 2);
         db.execute_batch("UPDATE numbers SET value = 2").unwrap();
         let (right, misplaced) = (page_of(&file, 2), page_of(&file, 3));
@@ -191,8 +220,23 @@ mod tests {
     }
 
     #[test]
+    fn an_encrypted_page_that_is_changed_or_moved_is_an_error_even_where_no_hash_is_known() {
+        let key = PoolKey::generate(Cipher::ChaCha20Poly1305);
+        let (_pages, _db, file) = example(Some(key.clone()));
+        let count =
+            || count(&connect_unverified(file.try_clone().unwrap(), key.clone()).unwrap(), 1);
+        assert_eq!(count(), Ok(ROWS));
+        let mut flipped = page_of(&file, 2);
+        flipped[2000] ^= 1;
+        for wrong in [flipped, page_of(&file, 3)] {
+            file.write_all_at(&wrong, 2 * PAGE_BYTES as u64).unwrap();
+            assert!(count().is_err());
+        }
+    }
+
+    #[test]
     fn each_frozen_connection_keeps_its_own_moment() {
-        let (pages, db, _file) = example();
+        let (pages, db, _file) = example(Some(PoolKey::generate(Cipher::Aes256Gcm)));
         let first = pages.freeze().unwrap();
         db.execute_batch("UPDATE numbers SET value = 2").unwrap();
         let second = pages.freeze().unwrap();

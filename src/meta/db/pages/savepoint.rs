@@ -14,6 +14,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::file::{PAGE_BYTES, Page, offset};
+use super::hash_sum::HashSum;
+use crate::crypto::PoolKey;
 use crate::disk::StateFile;
 use crate::format::{Position, encode, sector};
 
@@ -89,18 +91,23 @@ impl RedoLogs {
         Self { files, protected: 0, log: 0, slots: Slots::new(), pending: None }
     }
 
-    /// Returns the last savepoint's commit, and the hashes of its pages.
-    pub fn load(main: &StateFile, files: SideFiles) -> Option<(Self, Position, Vec<u64>)> {
+    /// Returns the last savepoint's commit, the hashes of its pages, and their sum.
+    pub fn load(
+        main: &StateFile,
+        files: SideFiles,
+        key: Option<Arc<PoolKey>>,
+    ) -> Option<(Self, Position, Vec<u64>, HashSum)> {
         let header = Header::read(&files.hashes)?;
         let mut hashes = read_words(&files.hashes, hash_offset(0), header.pages).ok()?;
-        let log = files.logs.get(header.log)?;
+        let log = files.logs.get(header.log).filter(|_| header.logged <= header.pages)?;
         let logged = read_words(log, offset(header.logged), 2 * header.logged).ok()?;
         let (logged, mut slots) = (logged.as_chunks().0.to_vec(), Slots::new());
         for (slot, &[number, hash]) in logged.iter().enumerate() {
             *hashes.get_mut(number as usize)? = hash;
             slots.insert(number as usize, slot);
         }
-        if hashes.iter().fold(0u64, |sum, hash| sum.wrapping_add(*hash)) != header.hash_sum {
+        let sum = HashSum::of(&hashes, key);
+        if sum.for_header(header.shows, header.pages) != header.hash_sum {
             return None;
         }
         let mut logs = Self { protected: header.pages, log: 1 - header.log, ..Self::new(files) };
@@ -108,7 +115,7 @@ impl RedoLogs {
             let (main, files, appended) = (main.clone(), logs.files.clone(), Vec::new());
             logs.pending = Some(Savepoint { header, main, files, slots, logged, appended }.into());
         }
-        Some((logs, header.shows, hashes))
+        Some((logs, header.shows, hashes, sum))
     }
 
     /// Has all writes go to `scratch`, for a mount that must leave the files as they are.
@@ -133,13 +140,14 @@ impl RedoLogs {
     }
 
     /// Makes the pages as they are now the pending savepoint, unless there is one already.
-    pub fn cut(&mut self, main: &StateFile, hashes: &[u64], hash_sum: u64, shows: Position) {
+    pub fn cut(&mut self, main: &StateFile, hashes: &[u64], sum: &HashSum, shows: Position) {
         if self.pending.is_some() {
             return;
         }
         let slots = std::mem::take(&mut self.slots);
         let mut logged = vec![[0; 2]; slots.len()];
         slots.iter().for_each(|(&number, &slot)| logged[slot] = [number as u64, hashes[number]]);
+        let hash_sum = sum.for_header(shows, hashes.len());
         let header =
             Header { shows, pages: hashes.len(), hash_sum, log: self.log, logged: logged.len() };
         let (main, files) = (main.clone(), self.files.clone());
@@ -186,6 +194,11 @@ fn hash_offset(number: usize) -> u64 {
 }
 
 fn read_words(file: &StateFile, at: u64, count: usize) -> io::Result<Vec<u64>> {
+    // The count is a header's claim, and gets no memory unless the file is so long.
+    let last = count.checked_mul(WORD_BYTES).and_then(|bytes| at.checked_add(bytes as u64));
+    if count > 0 {
+        file.read_exact_at(&mut [0], last.ok_or(io::ErrorKind::InvalidData)? - 1)?;
+    }
     let mut words = vec![[0; WORD_BYTES]; count];
     file.read_exact_at(words.as_flattened_mut(), at)?;
     Ok(words.into_iter().map(u64::from_le_bytes).collect())

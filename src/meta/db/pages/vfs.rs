@@ -13,7 +13,9 @@ use rusqlite::ffi::{self, SQLITE_OK, sqlite3_file, sqlite3_vfs};
 use rusqlite::{Connection, OpenFlags};
 
 use super::PAGE_BYTES;
+use super::encrypted::Encrypted;
 use super::file::Page;
+use crate::crypto::{PoolKey, TRAILER_BYTES};
 
 const NAME: &CStr = c"flexfs";
 
@@ -29,7 +31,15 @@ thread_local! {
     static OPENING: Cell<Option<Arc<dyn Database>>> = const { Cell::new(None) };
 }
 
-pub fn connect(database: Arc<dyn Database>) -> io::Result<Connection> {
+/// With a key, the database gets its pages encrypted.
+pub fn connect(
+    mut database: Arc<dyn Database>,
+    key: Option<Arc<PoolKey>>,
+) -> io::Result<Connection> {
+    let reserved_bytes = key.as_ref().map(|_| TRAILER_BYTES as c_int);
+    if let Some(key) = key {
+        database = Arc::new(Encrypted { stored: database, key });
+    }
     static REGISTERED: Once = Once::new();
     REGISTERED.call_once(register);
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
@@ -43,7 +53,13 @@ pub fn connect(database: Arc<dyn Database>) -> io::Result<Connection> {
     let configure = |db: Connection| {
         // Or a statement that could use a partial index is planned anew for each value bound to it.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        db.execute_batch(&pragmas).map(|()| db)
+        db.execute_batch(&pragmas)?;
+        if let Some(mut bytes) = reserved_bytes {
+            let (what, bytes) = (ffi::SQLITE_FCNTL_RESERVE_BYTES, (&raw mut bytes).cast());
+            // SAFETY: the connection is open, and this call takes a pointer to an integer.
+            unsafe { ffi::sqlite3_file_control(db.handle(), c"main".as_ptr(), what, bytes) };
+        }
+        Ok(db)
     };
     opened.and_then(configure).map_err(io::Error::other)
 }

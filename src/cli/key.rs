@@ -1,0 +1,242 @@
+//! `key …`, and the flags with which other commands are given a key.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::jobs::PoolArgs;
+use super::table::Table;
+use super::{print, slips};
+use crate::crypto::{Cipher, KeyKind, Keyring, Secret, WrappingKey};
+use crate::daemon::keys::{self, KeyInfo, KeyOptions, KeyReport, KeySource};
+use crate::daemon::{Client, Request, StreamRequest};
+use crate::text::{name_of, printable};
+
+#[derive(clap::Args, Clone, Default)]
+pub struct KeyArgs {
+    /// A file with an encrypted pool's key or passphrase; - is standard input [default: ask]
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// A program, with any arguments, that prints the key; no shell runs it
+    #[arg(long, value_name = "PROGRAM", conflicts_with = "key_file")]
+    pub key_command: Option<OsString>,
+}
+
+#[derive(clap::Args, Default)]
+pub struct EncryptionArgs {
+    /// Encrypt a new pool, and refuse one that is not encrypted
+    #[arg(long)]
+    pub encrypt: bool,
+    /// Of a new pool: aes-256-gcm or chacha20-poly1305 [default: the faster on this CPU]
+    #[arg(long, value_name = "NAME")]
+    pub cipher: Option<Cipher>,
+    #[command(flatten)]
+    pub key: KeyArgs,
+}
+
+impl KeyArgs {
+    pub fn named(&self) -> Option<KeySource> {
+        let command = || self.key_command.clone().map(KeySource::Command);
+        self.key_file.clone().map(KeySource::File).or_else(command)
+    }
+
+    pub fn source(&self) -> Option<KeySource> {
+        self.named().or_else(KeySource::credential)
+    }
+}
+
+impl EncryptionArgs {
+    pub fn options(&self) -> KeyOptions {
+        KeyOptions { encrypt: self.encrypt, cipher: self.cipher, source: self.key.source() }
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub enum KeyCommand {
+    /// Add a passphrase, a key file or a recovery key
+    Add(AddArgs),
+    /// Remove a key, by its id or by giving it
+    Remove(RemoveArgs),
+    /// Show a pool's keys
+    List(PoolArgs),
+    /// Say which of a pool's keys one is, and fail if it is none
+    Check {
+        #[command(flatten)]
+        pool: PoolArgs,
+        #[command(flatten)]
+        key: KeyArgs,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct AddArgs {
+    #[command(flatten)]
+    pool: PoolArgs,
+    /// A file with the new key; - is standard input [default: ask for a passphrase]
+    #[arg(long, value_name = "FILE", group = "new")]
+    new_key_file: Option<PathBuf>,
+    /// A program that prints the new key
+    #[arg(long, value_name = "PROGRAM", group = "new")]
+    new_key_command: Option<OsString>,
+    /// Make a recovery key, and show it
+    #[arg(long, group = "new")]
+    recovery: bool,
+    /// Go on only if this is one of the pool's keys. None is needed.
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct RemoveArgs {
+    #[command(flatten)]
+    pool: PoolArgs,
+    /// As `key list` shows it [default: that of the key which is given]
+    #[arg(conflicts_with_all = ["key_file", "key_command"])]
+    id: Option<u32>,
+    #[command(flatten)]
+    key: KeyArgs,
+    /// Do not ask
+    #[arg(long)]
+    yes: bool,
+}
+
+/// A mounted pool, with its keyring.
+struct Keys {
+    client: Client,
+    pool: Uuid,
+    keyring: Keyring,
+}
+
+impl Keys {
+    fn of(pool: &PoolArgs) -> Result<Self> {
+        let client = pool.client()?;
+        let (pool, keyring) = client.ask(&Request::Keys)?;
+        Ok(Self { client, pool, keyring })
+    }
+
+    fn identify(&self, source: Option<KeySource>) -> Result<KeyInfo> {
+        let slot = self.keyring.find(self.pool, &keys::secret_of(self.pool, source.as_ref())?)?;
+        slot.map(KeyInfo::of)
+            .context("wrong key: it is none of this pool's, and nothing was changed")
+    }
+}
+
+impl KeyCommand {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Add(args) => args.run(),
+            Self::Remove(args) => args.run(),
+            Self::List(pool) => {
+                let Keyring { cipher, slots, .. } = Keys::of(&pool)?.keyring;
+                print(&Listing { cipher, keys: slots.iter().map(KeyInfo::of).collect() }, pool.json)
+            }
+            Self::Check { pool, key } => print(&Keys::of(&pool)?.identify(key.named())?, pool.json),
+        }
+    }
+}
+
+impl AddArgs {
+    fn run(self) -> Result<()> {
+        let keys = Keys::of(&self.pool)?;
+        if let Some(file) = self.key_file.clone() {
+            keys.identify(Some(KeySource::File(file)))?;
+        }
+        let (secret, kind) = self.new_secret(&keys)?;
+        let wrapping = WrappingKey::new(&secret, kind)?;
+        let mut connection = keys.client.open_stream(StreamRequest::AddKey)?;
+        wrapping.send(connection.input.get_ref())?;
+        let report: KeyReport = connection.response()?;
+        for disk in &report.disks_behind {
+            log::warn!("{} is away, and gets the key when it is back", printable(disk));
+        }
+        let recovery_key = self.recovery.then(|| String::from_utf8_lossy(secret.expose()));
+        print(
+            &Change { verb: "added", report, recovery_key: recovery_key.as_deref() },
+            self.pool.json,
+        )?;
+        if self.recovery && !self.pool.json {
+            keys::show_recovery_key(&secret)?;
+        }
+        Ok(())
+    }
+
+    fn new_secret(&self, keys: &Keys) -> Result<(Secret, KeyKind)> {
+        if self.recovery {
+            keys::forbid_core_dumps()?;
+            return Ok((Secret::recovery_key(), KeyKind::Recovery));
+        }
+        let (key_file, key_command) = (self.new_key_file.clone(), self.new_key_command.clone());
+        let source = KeyArgs { key_file, key_command }.named();
+        let new = keys::new_secret(Some(keys.pool), source.as_ref(), "--new-key-file")?;
+        // Removing one of two would leave it in force.
+        if let Some(slot) = keys.keyring.find(keys.pool, &new.0)? {
+            bail!("the pool has this key already, as key {}", slot.id);
+        }
+        let disks = keys.client.status()?.status.disks;
+        let disks = disks.iter().map(|disk| disk.path.as_ref());
+        source.inspect(|it| it.warn_if_within(disks.chain([&*keys.client.mounted.point])));
+        Ok(new)
+    }
+}
+
+impl RemoveArgs {
+    fn run(self) -> Result<()> {
+        let mut keys = Keys::of(&self.pool)?;
+        let id = self.id.map_or_else(|| keys.identify(self.key.named()).map(|it| it.id), Ok)?;
+        let key = KeyInfo::of(&keys.keyring.remove(id)?);
+        if !self.yes {
+            slips::ask_on_a_terminal(&format!("{key} will no longer unlock the pool."))?;
+        }
+        let report: KeyReport = keys.client.ask(&Request::RemoveKey(id))?;
+        for disk in &report.disks_behind {
+            log::warn!(
+                "{} is away, and still holds the key: with that disk, it opens the whole pool. \
+                 The disk loses it once it is back.",
+                printable(disk)
+            );
+        }
+        print(&Change { verb: "removed", report, recovery_key: None }, self.pool.json)
+    }
+}
+
+impl fmt::Display for KeyInfo {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "key {} ({}, of {})", self.id, name_of(self.kind), self.added)
+    }
+}
+
+#[derive(Serialize)]
+struct Change<'a> {
+    #[serde(skip)]
+    verb: &'a str,
+    #[serde(flatten)]
+    report: KeyReport,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    recovery_key: Option<&'a str>,
+}
+
+impl fmt::Display for Change<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{} {}", self.verb, self.report.key)
+    }
+}
+
+#[derive(Serialize)]
+struct Listing {
+    cipher: Cipher,
+    keys: Vec<KeyInfo>,
+}
+
+impl fmt::Display for Listing {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let mut table = Table::new(&["id", "kind", "added"], 3);
+        for KeyInfo { id, kind, added } in &self.keys {
+            table.add([&id.to_string(), &name_of(kind), added]);
+        }
+        write!(out, "{table}")
+    }
+}

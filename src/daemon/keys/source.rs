@@ -1,0 +1,179 @@
+//! Gets a secret from a file, a program, systemd or a person, and unlocks a pool with it.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use uuid::Uuid;
+
+use super::{forbid_core_dumps, prompt};
+use crate::crypto::{KeyKind, Secret};
+use crate::disk::Disks;
+use crate::meta::{Discovery, Locked, Refusal};
+use crate::text::{program_words, quoted};
+
+const CREDENTIAL: &str = "flexfs.key";
+const TRIES: usize = 3;
+/// A shorter secret gets a warning.
+const WEAK_BELOW_BYTES: usize = 12;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum KeySource {
+    /// `-` is standard input.
+    File(PathBuf),
+    Command(OsString),
+    /// A file that systemd has laid out for this unit.
+    Credential(PathBuf),
+}
+
+impl KeySource {
+    pub fn credential() -> Option<Self> {
+        let file = Path::new(&std::env::var_os("CREDENTIALS_DIRECTORY")?).join(CREDENTIAL);
+        file.exists().then_some(Self::Credential(file))
+    }
+
+    /// A program is told the pool's id, if that has one yet.
+    fn read(&self, pool: Option<Uuid>) -> Result<Secret> {
+        match self {
+            Self::File(path) if path == Path::new("-") => {
+                ensure!(!prompt::has_terminal(), "to type a passphrase, leave out `--key-file -`");
+                Secret::read(prompt::unbuffered_input()?)
+                    .context("cannot take the key from standard input")
+            }
+            Self::File(path) | Self::Credential(path) => {
+                let read = || {
+                    let file = File::open(path)?;
+                    let about = file.metadata()?;
+                    if matches!(self, Self::File(_)) && about.is_file() && about.mode() & 0o044 != 0
+                    {
+                        let path = quoted(path);
+                        log::warn!("others can read the key file {path}; run: chmod 600 {path}");
+                    }
+                    Secret::read(file)
+                };
+                read().with_context(|| format!("cannot take the key from {path:?}"))
+            }
+            Self::Command(line) => {
+                let words = program_words(line);
+                let (program, arguments) =
+                    words.split_first().context("the key command is empty")?;
+                let mut command = Command::new(program);
+                command.args(arguments).envs(pool.map(|it| ("FLEXFS_POOL", it.to_string())));
+                output_of(command).with_context(|| format!("cannot take the key from {program:?}"))
+            }
+        }
+    }
+
+    /// A key that lies beside the data, or within it, does not do its job.
+    pub fn warn_if_within<'a>(&self, mut folders: impl Iterator<Item = &'a Path>) {
+        if let Self::File(path) = self
+            && let Ok(real) = path.canonicalize()
+            && let Some(folder) = folders.find(|it| real.starts_with(it))
+        {
+            log::warn!("the key file lies in {folder:?}, and is stolen or lost with the pool");
+        }
+    }
+}
+
+/// What a program prints, unless it fails. It may talk to the user on the terminal.
+pub(super) fn output_of(mut command: Command) -> Result<Secret> {
+    let mut child = command.stdout(Stdio::piped()).spawn()?;
+    let secret = Secret::read(child.stdout.take().expect("it is piped"));
+    let status = child.wait()?;
+    // One that prints without end dies of the closed pipe.
+    if let Err(error) = &secret
+        && error.kind() == ErrorKind::FileTooLarge
+    {
+        bail!("{error}");
+    }
+    ensure!(status.success(), "it has failed ({status})");
+    Ok(secret?)
+}
+
+/// One that a pool has already.
+pub fn secret_of(pool: Uuid, source: Option<&KeySource>) -> Result<Secret> {
+    forbid_core_dumps()?;
+    match source {
+        Some(source) => source.read(Some(pool)),
+        None if prompt::has_terminal() => loop {
+            if let Some(secret) = prompt::on_terminal("Passphrase or recovery key")? {
+                return Ok(secret);
+            }
+        },
+        None => bail!(
+            "there is no terminal to ask for a passphrase on\n  \
+             Give the key with --key-file FILE or --key-command PROGRAM."
+        ),
+    }
+}
+
+/// One that a pool is to get. `flag` is how a file would be named.
+pub fn new_secret(
+    pool: Option<Uuid>,
+    source: Option<&KeySource>,
+    flag: &str,
+) -> Result<(Secret, KeyKind)> {
+    forbid_core_dumps()?;
+    let (secret, kind) = match source {
+        Some(source @ KeySource::Command(_)) => (source.read(pool)?, KeyKind::Command),
+        Some(source) => (source.read(pool)?, KeyKind::File),
+        None if prompt::has_terminal() => (ask_twice()?, KeyKind::Passphrase),
+        None => bail!(
+            "there is no terminal to ask for a new passphrase on\n  \
+             Give the key with {flag} FILE. To make one: (umask 77; head -c 32 /dev/urandom >FILE)"
+        ),
+    };
+    if secret.expose().len() < WEAK_BELOW_BYTES {
+        log::warn!("this key is short, and whoever has one disk can go on guessing it");
+    }
+    Ok((secret, kind))
+}
+
+fn ask_twice() -> Result<Secret> {
+    for _ in 0..TRIES {
+        match prompt::on_terminal("New passphrase")? {
+            None => eprintln!("It cannot be empty."),
+            Some(one) if prompt::on_terminal("The same again")?.as_ref() == Some(&one) => {
+                return Ok(one);
+            }
+            Some(_) => eprintln!("The two differ."),
+        }
+    }
+    bail!("no passphrase was given, and nothing was changed")
+}
+
+/// A person may try again. `name` tells them which pool is meant.
+pub fn unlock(
+    locked: Locked,
+    disks: &Arc<Disks>,
+    source: Option<&KeySource>,
+    name: &Path,
+) -> Result<Discovery> {
+    let is_unattended = source.is_none() && !prompt::has_terminal();
+    if is_unattended && !prompt::is_under_systemd() {
+        bail!(Refusal::Locked(locked));
+    }
+    forbid_core_dumps()?;
+    let mut tries = if source.is_some() { 1 } else { TRIES };
+    loop {
+        let secret = match is_unattended {
+            true => {
+                let question = format!("Passphrase of the flexfs pool {}:", quoted(name));
+                prompt::through_systemd(locked.pool(), &question)?
+            }
+            false => secret_of(locked.pool(), source)?,
+        };
+        tries -= 1;
+        match locked.unlock(disks, &secret) {
+            Err(Refusal::WrongKey | Refusal::RemovedKey) if tries > 0 => {
+                eprintln!("That is none of this pool's keys.");
+            }
+            outcome => return Ok(outcome?),
+        }
+    }
+}
