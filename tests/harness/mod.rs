@@ -6,12 +6,14 @@
 #![allow(dead_code)]
 
 mod files;
+pub mod marks;
 mod media;
 pub mod watching;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
@@ -72,6 +74,7 @@ pub struct Pool {
     pub disks: String,
     /// Further arguments of every mount.
     pub options: Vec<String>,
+    pub temporary_folder: Option<PathBuf>,
     /// The seed and length of each file that [`Self::write`] made.
     written: BTreeMap<String, (u64, usize)>,
     seeds: u64,
@@ -103,6 +106,7 @@ impl Pool {
             home: scratch.path().canonicalize().unwrap(),
             disks: format!("d1..d{disks}"),
             options: Vec::new(),
+            temporary_folder: None,
             written: BTreeMap::new(),
             seeds: 0,
             daemon,
@@ -122,6 +126,20 @@ impl Pool {
         pool.set_options(options);
         pool.mount();
         pool
+    }
+
+    /// Its key is in the file `key`.
+    pub fn encrypted(disks: usize, options: &str) -> Self {
+        let mut pool = Self::unmounted(disks);
+        pool.key_file("key", "a long passphrase\n");
+        pool.set_options(&format!("--encrypt --key-file key {options}"));
+        pool.mount();
+        pool
+    }
+
+    pub fn key_file(&self, name: &str, key: &str) {
+        fs::write(self.home.join(name), key).unwrap();
+        fs::set_permissions(self.home.join(name), fs::Permissions::from_mode(0o600)).unwrap();
     }
 
     /// On a `tmpfs` for each disk, of these sizes. Needs root.
@@ -158,6 +176,9 @@ impl Pool {
         let mut command = Command::new(program);
         command.current_dir(&self.home).env("XDG_STATE_HOME", self.home.join("state"));
         command.env("FLEXFS", env!("CARGO_BIN_EXE_flexfs"));
+        command.envs(self.temporary_folder.iter().map(|folder| ("TMPDIR", folder)));
+        // Tests that run in a unit must not have systemd ask for a passphrase.
+        command.env_remove("INVOCATION_ID");
         command
     }
 

@@ -5,12 +5,14 @@ mod busy;
 mod config;
 mod crashes;
 mod demo;
+mod encryption;
 mod everyday;
 mod folders;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod healing;
 mod history;
+mod keys;
 mod layers;
 mod lifecycle;
 mod monitor;

@@ -4,6 +4,7 @@ mod backups;
 mod calls;
 mod disks;
 mod drives;
+mod encryption;
 mod folders;
 #[path = "../harness/mod.rs"]
 mod harness;

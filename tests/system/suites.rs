@@ -7,15 +7,25 @@ use crate::harness::*;
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system");
 
 fn healthy_and_degraded(test: impl Fn(&Pool)) {
+    healthy_and_degraded_as(Pool::with, "", test);
+}
+
+fn plain_and_encrypted(test: impl Fn(&Pool)) {
+    healthy_and_degraded(&test);
+    healthy_and_degraded_as(Pool::encrypted, "--key-file key", test);
+}
+
+fn healthy_and_degraded_as(new: fn(usize, &str) -> Pool, key: &str, test: impl Fn(&Pool)) {
     for lost in [&[][..], &[2, 5, 7, 11]] {
-        let pool = Pool::with(12, "--repair-after never -o allow_other,dev,suid");
+        let pool = new(12, "--repair-after never -o allow_other,dev,suid");
         pool.shell("chmod 755 .");
         pool.unmount();
         pool.destroy(lost);
         pool.mount();
         test(&pool);
         pool.unmount();
-        let findings = pool.command("check --disks d1..d12 --json").output().unwrap().stdout;
+        let findings =
+            pool.command(&format!("check {key} --disks d1..d12 --json")).output().unwrap().stdout;
         let findings: serde_json::Value = serde_json::from_slice(&findings).unwrap();
         assert_eq!(
             (&findings["inconsistencies"], &findings["damaged_sectors"]),
@@ -26,7 +36,7 @@ fn healthy_and_degraded(test: impl Fn(&Pool)) {
 
 #[test]
 fn pjdfstest_has_no_failure() {
-    healthy_and_degraded(|pool| {
+    plain_and_encrypted(|pool| {
         let said = pool.shell(&format!("cd mnt && pjdfstest -c {HERE}/pjdfstest.toml -p $PWD"));
         let summary = said.lines().find(|line| line.starts_with("Summary")).unwrap();
         println!("{summary}");
@@ -37,7 +47,7 @@ fn pjdfstest_has_no_failure() {
 
 #[test]
 fn fsx_finds_no_wrong_byte() {
-    healthy_and_degraded(|pool| {
+    plain_and_encrypted(|pool| {
         let operations = scale(3000, 100_000);
         let said =
             pool.shell(&format!("fsx -f {HERE}/fsx.toml -N {operations} -S 1 -P . mnt/file"));
