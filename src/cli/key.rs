@@ -4,17 +4,19 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use itertools::Itertools;
 use serde::Serialize;
-use uuid::Uuid;
 
 use super::jobs::PoolArgs;
 use super::table::Table;
 use super::{print, slips};
 use crate::crypto::{Cipher, KeyKind, Keyring, Secret, WrappingKey};
-use crate::daemon::keys::{self, KeyInfo, KeyOptions, KeyReport, KeySource};
+use crate::daemon::keys::{self, KeyInfo, KeyOptions, KeyReport, KeySource, PoolKeys};
 use crate::daemon::{Client, Request, StreamRequest};
 use crate::text::{name_of, printable};
+
+const WRONG_KEY: &str = "wrong key: it is none of this pool's, and nothing was changed";
 
 #[derive(clap::Args, Clone, Default)]
 pub struct KeyArgs {
@@ -104,25 +106,13 @@ pub struct RemoveArgs {
     yes: bool,
 }
 
-/// A mounted pool, with its keyring.
-struct Keys {
-    client: Client,
-    pool: Uuid,
-    keyring: Keyring,
+fn keys_of(client: &Client) -> Result<PoolKeys> {
+    client.ask(&Request::Keys)
 }
 
-impl Keys {
-    fn of(pool: &PoolArgs) -> Result<Self> {
-        let client = pool.client()?;
-        let (pool, keyring) = client.ask(&Request::Keys)?;
-        Ok(Self { client, pool, keyring })
-    }
-
-    fn identify(&self, source: Option<KeySource>) -> Result<KeyInfo> {
-        let slot = self.keyring.find(self.pool, &keys::secret_of(self.pool, source.as_ref())?)?;
-        slot.map(KeyInfo::of)
-            .context("wrong key: it is none of this pool's, and nothing was changed")
-    }
+fn identify(keys: &PoolKeys, source: Option<KeySource>) -> Result<Option<KeyInfo>> {
+    let secret = keys::secret_of(keys.pool, source.as_ref())?;
+    Ok(keys.keyring.find(keys.pool, &secret)?.map(KeyInfo::of))
 }
 
 impl KeyCommand {
@@ -131,67 +121,94 @@ impl KeyCommand {
             Self::Add(args) => args.run(),
             Self::Remove(args) => args.run(),
             Self::List(pool) => {
-                let Keyring { cipher, slots, .. } = Keys::of(&pool)?.keyring;
+                let Keyring { cipher, slots, .. } = keys_of(&pool.client()?)?.keyring;
                 print(&Listing { cipher, keys: slots.iter().map(KeyInfo::of).collect() }, pool.json)
             }
-            Self::Check { pool, key } => print(&Keys::of(&pool)?.identify(key.named())?, pool.json),
+            Self::Check { pool, key } => {
+                let key = identify(&keys_of(&pool.client()?)?, key.named())?;
+                print(&key.context(WRONG_KEY)?, pool.json)
+            }
         }
     }
 }
 
 impl AddArgs {
     fn run(self) -> Result<()> {
-        let keys = Keys::of(&self.pool)?;
+        let client = self.pool.client()?;
+        let keys = keys_of(&client)?;
         if let Some(file) = self.key_file.clone() {
-            keys.identify(Some(KeySource::File(file)))?;
+            let known = identify(&keys, Some(KeySource::File(file)))?;
+            ensure!(
+                known.is_some(),
+                "{WRONG_KEY}\n  To add that file, name it with --new-key-file."
+            );
         }
-        let (secret, kind) = self.new_secret(&keys)?;
+        let (secret, kind) = self.new_secret(&client, &keys)?;
         let wrapping = WrappingKey::new(&secret, kind)?;
-        let mut connection = keys.client.open_stream(StreamRequest::AddKey)?;
+        let mut connection = client.open_stream(StreamRequest::AddKey)?;
         wrapping.send(connection.input.get_ref())?;
         let report: KeyReport = connection.response()?;
         for disk in &report.disks_behind {
             log::warn!("{} is away, and gets the key when it is back", printable(disk));
         }
         let recovery_key = self.recovery.then(|| String::from_utf8_lossy(secret.expose()));
-        print(
-            &Change { verb: "added", report, recovery_key: recovery_key.as_deref() },
-            self.pool.json,
-        )?;
-        if self.recovery && !self.pool.json {
-            keys::show_recovery_key(&secret)?;
+        let change = Change { verb: "added", report, recovery_key: recovery_key.as_deref() };
+        match (print(&change, self.pool.json), self.recovery) {
+            (Err(error), true) => Err(error.context(keys::NOT_SHOWN)),
+            (Ok(()), true) if !self.pool.json => keys::show_recovery_key(&secret),
+            (printed, _) => printed,
         }
-        Ok(())
     }
 
-    fn new_secret(&self, keys: &Keys) -> Result<(Secret, KeyKind)> {
+    fn new_secret(&self, client: &Client, keys: &PoolKeys) -> Result<(Secret, KeyKind)> {
         if self.recovery {
             keys::forbid_core_dumps()?;
             return Ok((Secret::recovery_key(), KeyKind::Recovery));
         }
         let (key_file, key_command) = (self.new_key_file.clone(), self.new_key_command.clone());
         let source = KeyArgs { key_file, key_command }.named();
-        let new = keys::new_secret(Some(keys.pool), source.as_ref(), "--new-key-file")?;
+        if let Some(source) = &source {
+            ensure!(
+                !source.lies_in(&client.mounted.point),
+                "the key file lies in the pool that it is to unlock\n  Keep it elsewhere."
+            );
+            source.warn_if_within(client.status()?.status.disks.iter().map(|it| it.path.as_ref()));
+        }
+        let new = keys::new_secret(keys.pool, source.as_ref(), "--new-key-file")?;
         // Removing one of two would leave it in force.
         if let Some(slot) = keys.keyring.find(keys.pool, &new.0)? {
             bail!("the pool has this key already, as key {}", slot.id);
         }
-        let disks = keys.client.status()?.status.disks;
-        let disks = disks.iter().map(|disk| disk.path.as_ref());
-        source.inspect(|it| it.warn_if_within(disks.chain([&*keys.client.mounted.point])));
         Ok(new)
     }
 }
 
 impl RemoveArgs {
     fn run(self) -> Result<()> {
-        let mut keys = Keys::of(&self.pool)?;
-        let id = self.id.map_or_else(|| keys.identify(self.key.named()).map(|it| it.id), Ok)?;
+        let client = self.pool.client()?;
+        let mut keys = keys_of(&client)?;
+        let id = match self.id {
+            Some(id) => id,
+            None => identify(&keys, self.key.named())?.context(WRONG_KEY)?.id,
+        };
         let key = KeyInfo::of(&keys.keyring.remove(id)?);
-        if !self.yes {
-            slips::ask_on_a_terminal(&format!("{key} will no longer unlock the pool."))?;
+        let left = Vec::from_iter(keys.keyring.slots.iter().map(KeyInfo::of));
+        if key.kind == KeyKind::Recovery && left.iter().all(|it| it.kind != key.kind) {
+            log::warn!("this is the last recovery key; `key add --recovery` makes another");
         }
-        let report: KeyReport = keys.client.ask(&Request::RemoveKey(id))?;
+        if keys.stored_key == Some(id) {
+            log::warn!(
+                "the pool was mounted with this key; before the next mount, put another in its \
+                 key file, key command or credential"
+            );
+        }
+        if !self.yes {
+            let left = left.iter().join("\n  ");
+            slips::ask_on_a_terminal(&format!(
+                "Without {key}, only these unlock the pool:\n  {left}"
+            ))?;
+        }
+        let report: KeyReport = client.ask(&Request::RemoveKey(id))?;
         for disk in &report.disks_behind {
             log::warn!(
                 "{} is away, and still holds the key: with that disk, it opens the whole pool. \

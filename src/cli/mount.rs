@@ -97,7 +97,8 @@ fn run_in_background(more: &[String]) -> Result<()> {
     for line in BufReader::new(daemon.stdout.take().expect("it is piped")).lines() {
         match line? {
             line if line == logging::READY => return Ok(()),
-            line => print(&line, false).unwrap_or_else(|error| log::warn!("{error:#}")),
+            line => print(&line, false)
+                .unwrap_or_else(|error| log::warn!("{}: {error:#}", keys::NOT_SHOWN)),
         }
     }
     let status = daemon.wait()?;

@@ -76,7 +76,8 @@ impl fmt::Display for NewPool {
             table.add([path, &drives.join(", "), model, serial, &Bytes(*free_bytes).to_string()]);
         }
         let verb = if self.pool.is_some() { "holds" } else { "would hold" };
-        write!(out, "{table}\nUnder {} the pool {verb} {}, ", self.code, Bytes(self.free_bytes))?;
+        let pool = if self.encrypted { "encrypted pool" } else { "pool" };
+        write!(out, "{table}\nUnder {} the {pool} {verb} {}, ", self.code, Bytes(self.free_bytes))?;
         write!(out, "and can lose any {}", counted(self.can_lose, "disk"))?;
         match self.can_lose_drives {
             drives if drives == self.can_lose => writeln!(out, "."),
@@ -135,7 +136,8 @@ impl CreateArgs {
         new.pool = Some(blueprint.create(encryption)?);
         new.recovery_key =
             recovery_key.as_ref().map(|it| String::from_utf8_lossy(it.expose()).into());
-        print(&new, self.json)?;
+        let printed = print(&new, self.json);
+        if recovery_key.is_some() { printed.context(keys::NOT_SHOWN) } else { printed }?;
         if !self.json {
             recovery_key.iter().try_for_each(keys::show_recovery_key)?;
             print(&format!("Mount it with: {}", self.mount_command()), false)?;

@@ -75,6 +75,8 @@ pub struct Options {
 struct Daemon {
     point: PathBuf,
     working_copy: PathBuf,
+    /// The id of the key that a file or a program has given, and will give at the next mount.
+    stored_key: Option<u32>,
     log: Option<PathBuf>,
     monitor: Monitor,
     origin: Origin,
@@ -120,6 +122,7 @@ pub fn run(options: Options) -> Result<()> {
             commands: Default::default(),
             point: point.clone(),
             working_copy: opened.working_copy.clone(),
+            stored_key: opened.stored_key,
             log: detach.then(|| state::log_file(&opened.working_copy)),
             monitor,
             origin,

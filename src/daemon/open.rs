@@ -51,6 +51,8 @@ pub struct Opening {
 pub(super) struct Opened {
     pub meta: Arc<Meta>,
     pub working_copy: PathBuf,
+    /// The id of the key that a file or a program has given.
+    pub stored_key: Option<u32>,
     /// The disks, as they were made, if the pool is new.
     created: Option<Vec<Arc<Disk>>>,
     /// Of a new pool, until it has been shown.
@@ -128,13 +130,15 @@ impl Opening {
         let blueprint = self.blueprint(disks)?;
         let (encryption, recovery_key) =
             NewKeys::make(&self.keys)?.map(|it| (it.encryption, it.recovery_key)).unzip();
+        let first_key = encryption.as_ref().map(|it| it.keyring.slots[0].id);
         let unlocking = Unlocking::with(encryption.as_ref().map(|it| it.key.clone()));
         // The disks stay locked from here on, so no other mount can have written what is undone.
         let disks = blueprint.build(&self.tuning, encryption)?;
         let created = disks.all();
         let open = || {
-            let discovery =
+            let mut discovery =
                 Discovery::run(&disks, &unlocking)?.context("the new pool cannot be found")?;
+            discovery.unlocked_by = first_key;
             self.open_found(discovery, point)
         };
         let opened = open().inspect_err(|_| undo_creation(&created))?;
@@ -154,9 +158,10 @@ impl Opening {
             accept_rollback: self.accept_rollback,
             tuning: self.tuning.clone(),
         };
+        let stored_key = discovery.unlocked_by.filter(|_| self.keys.source.is_some());
         let meta = meta::open(discovery, &options)?;
         self.warn(&meta, point);
-        Ok(Opened { meta, working_copy, created: None, recovery_key: None })
+        Ok(Opened { meta, working_copy, stored_key, created: None, recovery_key: None })
     }
 
     fn blueprint(&self, found: Arc<Disks>) -> Result<Blueprint> {
@@ -283,9 +288,7 @@ impl Opened {
         }
         if let Some(Err(error)) = self.recovery_key.take().map(|key| keys::show_recovery_key(&key))
         {
-            log::warn!(
-                "cannot show the recovery key, so add another with `flexfs key add`: {error}"
-            );
+            log::warn!("{error:#}");
         }
     }
 }

@@ -71,7 +71,6 @@ pub enum Request {
     Folder(FolderRequest),
     Origin,
     History,
-    /// Is answered with the pool's id and its keyring.
     Keys,
     RemoveKey(u32),
 }

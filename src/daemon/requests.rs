@@ -66,7 +66,7 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         Request::UnconvertedBytes => pool.converter.unconverted_bytes()?.into(),
         Request::Configure(wanted) => settings::apply(daemon, wanted)?.into(),
         Request::Folder(request) => folders::answer(daemon, request)?,
-        Request::Keys => to_value(keys::list(fs)?)?,
+        Request::Keys => to_value(keys::list(fs, daemon.stored_key)?)?,
         Request::RemoveKey(id) => {
             let _running = daemon.commands.begin(None)?;
             to_value(keys::remove(fs, id)?)?

@@ -82,6 +82,16 @@ fn the_mount_helper_takes_fstabs_options_and_may_be_run_twice() {
 }
 
 #[test]
+fn fstab_can_name_a_key_and_demand_encryption() {
+    for (pool, is_encrypted) in [(Pool::encrypted(2, ""), true), (Pool::new(2), false)] {
+        pool.unmount();
+        let key = if is_encrypted { ",key_file=key" } else { "" };
+        let mounted = helper(&pool, &format!("d1,d2 mnt -o nofail,encrypt{key}")).output().unwrap();
+        assert_eq!([mounted.status.success(), pool.is_mounted()], [is_encrypted; 2]);
+    }
+}
+
+#[test]
 fn a_service_is_ordered_after_the_mounts_of_its_disks() {
     let pool = Pool::unmounted(0);
     let config = "mount = '/srv/tank'\ndisks = ['/mnt/a-1..2', '/.x y']";

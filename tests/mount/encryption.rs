@@ -68,7 +68,8 @@ fn a_key_never_leads_to_a_pool_that_is_not_encrypted() {
 
 #[test]
 fn a_key_that_cannot_be_had_is_refused_by_its_cause_before_a_pool_is_made() {
-    let pool = Pool::unmounted(2);
+    let mut pool = Pool::unmounted(2);
+    pool.temporary_folder = Some(pool.home.clone());
     pool.key_file("empty", "\n");
     pool.shell("printf '#!/bin/sh\\necho half a key; exit 3' >fails; chmod +x fails");
     for (source, cause) in [
@@ -79,6 +80,7 @@ fn a_key_that_cannot_be_had_is_refused_by_its_cause_before_a_pool_is_made() {
         ("--key-command ./fails", "exit status: 3"),
         ("--key-command true", "it is empty"),
         ("--key-command yes", "over 1 MiB"),
+        ("--key-command mktemp", "another key each time"),
         ("--key-command ./absent", "No such file"),
     ] {
         pool.refuses(&format!("mount mnt --encrypt {source} --disks d1,d2"), 1, &[cause]);

@@ -44,6 +44,21 @@ fn one_passphrase_may_come_from_a_file_with_any_line_end_a_program_or_standard_i
 }
 
 #[test]
+fn a_key_command_knows_the_pool_from_its_creation_on_and_may_leave_an_agent_behind() {
+    let mut pool = Pool::unmounted(2);
+    let script = "#!/bin/sh\n(while [ -e get ]; do sleep 1; done) 2>&- &\necho key of $FLEXFS_POOL";
+    pool.key_file("get", script);
+    pool.shell("chmod +x get");
+    pool.set_options("--encrypt --key-command ./get");
+    pool.mount();
+    pool.remount();
+    pool.key_file("key", &format!("key of {}", pool.status()["pool"].as_str().unwrap()));
+    assert_eq!(pool.json("key check mnt --key-file key")["kind"], "command");
+    let said = pool.shell("! $FLEXFS key add mnt --recovery >/dev/full");
+    assert!(said.contains("that nobody has seen"), "{said}");
+}
+
+#[test]
 fn a_key_file_that_is_readable_short_or_on_a_disk_gets_a_warning() {
     let pool = Pool::unmounted(2);
     pool.shell("mkdir d1 d2; echo short >d1/key; chmod 640 d1/key");
@@ -105,7 +120,10 @@ fn keys_come_and_go_through_kills_and_no_data_is_rewritten() {
     assert_eq!(pool.json("key add mnt --new-key-file new")["id"], 3);
     let paper = pool.json("key add mnt --recovery")["recovery_key"].as_str().unwrap().to_owned();
     pool.key_file("paper", &paper);
-    assert_eq!(pool.json("key remove mnt --key-file key")["id"], 1);
+    pool.shell("cp new mnt/inside");
+    pool.refuses("key add mnt --new-key-file mnt/inside", 1, &["lies in the pool"]);
+    let said = pool.run("key remove mnt --key-file key");
+    assert!(said.contains("removed key 1") && said.contains("mounted with this key"), "{said}");
     pool.run("sync mnt");
     pool.end_daemon(Signal::KILL);
     assert_eq!(
@@ -119,7 +137,8 @@ fn keys_come_and_go_through_kills_and_no_data_is_rewritten() {
     assert_eq!(pool.history("key-removed"), ["removed key 1 (file)"]);
     pool.refuses("key remove mnt 1", 1, &["no key 1"]);
     pool.refuses("key check mnt --key-file key", 1, &["wrong key"]);
-    pool.shell("$FLEXFS key remove mnt 2; $FLEXFS key remove mnt 4");
+    assert!(!pool.run("key remove mnt 2").contains("warning"));
+    assert!(pool.run("key remove mnt 4").contains("the last recovery key"));
     pool.refuses("key remove mnt 3", 1, &["the last"]);
     pool.assert_intact();
     assert!(fs::read(shard.0).unwrap() == shard.1);

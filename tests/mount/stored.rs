@@ -22,7 +22,13 @@ const PARKED: &str = "1-parked-columns";
 const LAYERS: &str = "1-changed-layers";
 const SNAPSHOTS: &str = "1-snapshot-rows";
 const FOLDERS: &str = "1-folder-settings";
-const POOLS: [(&str, usize, &str); 13] = [
+const AES: &str = "1-encryption-aes-256-gcm";
+const CHACHA: &str = "1-encryption-chacha20-poly1305";
+/// The passphrase of those two.
+const PASSPHRASE: &str = "a stored pool's passphrase";
+const POOLS: [(&str, usize, &str); 15] = [
+    (AES, 3, "mds:k=2"),
+    (CHACHA, 3, "mds:k=2/1"),
     (FOLDERS, 4, "mds:k=2"),
     (SNAPSHOTS, 4, "mds:k=2"),
     (PARKED, 5, "mds:n=6,k=5/4"),
@@ -51,7 +57,11 @@ fn content(seed: u64, len: usize) -> Vec<u8> {
 /// Leaves rows in the checkpoint and in the journal, bytes in segments and in the journal, a
 /// snapshot and a clone.
 fn store(file: &Path, disks: usize, code: &str) {
-    let pool = Pool::with(disks + usize::from(file.ends_with(PARKED)), &format!("--code {code}"));
+    let mut pool = Pool::unmounted(disks + usize::from(file.ends_with(PARKED)));
+    let cipher = file.to_str().unwrap().rsplit_once("1-encryption-").map(|it| it.1);
+    let encryption = cipher.map(|it| format!("--encrypt --cipher {it}")).unwrap_or_default();
+    pool.set_options(&format!("--code {code} {encryption} {}", key_of(file, &pool)));
+    pool.mount();
     if file.ends_with(INCREMENTS) {
         // With so many rows in a full checkpoint, the next one is incremental.
         for index in 0..24 {
@@ -60,6 +70,10 @@ fn store(file: &Path, disks: usize, code: &str) {
             rustix::fs::setxattr(path, "user.zeros", &[0; 60_000], flags).unwrap();
         }
         pool.run("scrub mnt");
+    }
+    if file.ends_with(CHACHA) {
+        // Ciphertext does not pack.
+        pool.run("folder set mnt compression=lz4");
     }
     fs::create_dir(pool.path("folder")).unwrap();
     fs::write(pool.path("folder/coded"), content(1, 200_000)).unwrap();
@@ -138,6 +152,12 @@ fn store(file: &Path, disks: usize, code: &str) {
     fs::write(file, postcard::to_stdvec(&files.map(pack).collect::<Packed>()).unwrap()).unwrap();
 }
 
+/// The option that unlocks it, if it needs one.
+fn key_of(file: &Path, pool: &Pool) -> &'static str {
+    pool.key_file("key", PASSPHRASE);
+    if file.ends_with(AES) || file.ends_with(CHACHA) { "--key-file key" } else { "" }
+}
+
 fn with_classes(file: &Path, disks: usize) -> usize {
     disks + 2 * usize::from(file.ends_with(FOLDERS))
 }
@@ -165,13 +185,16 @@ fn every_stored_pool_opens_whole_without_its_first_disk_and_takes_writes() {
         let root = [root(0), root(1)].concat();
         for feature in [INCREMENTS, SPLIT, ADMIN, PARKED, LAYERS, SNAPSHOTS, FOLDERS] {
             let is_implied = [SPLIT, ADMIN].contains(&feature)
-                && [PARKED, LAYERS, FOLDERS].contains(&name)
-                || (feature, name) == (ADMIN, SNAPSHOTS);
+                && [PARKED, LAYERS, FOLDERS, CHACHA].contains(&name)
+                || (feature == ADMIN && [SNAPSHOTS, AES].contains(&name))
+                || (feature, name) == (FOLDERS, CHACHA);
             let has_it = String::from_utf8_lossy(&root).contains(&feature[2..]);
             assert_eq!(has_it, name == feature || is_implied, "{name}: {feature}");
         }
         // This encodes the data again, and compares every byte of parity.
-        pool.run(&format!("check --disks {}", pool.disks));
+        let key = key_of(&file, &pool);
+        pool.run(&format!("check {key} --disks {}", pool.disks));
+        pool.set_options(key);
         if [PARKED, LAYERS].contains(&name) {
             // With two disks gone, nothing can be read without the carrier, or the added layer.
             pool.unplug(&[1, 2]);

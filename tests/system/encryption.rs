@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use rustix::process::Signal;
 
@@ -135,4 +136,26 @@ END
     );
     let asked = fs::read_to_string(pool.home.join("asked")).unwrap();
     assert!(asked.lines().count() == 2 && asked.contains(pool.status()["pool"].as_str().unwrap()));
+}
+
+#[test]
+fn a_script_on_another_library_decrypts_a_sector() {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/decrypt/decrypt_sector.py");
+    for cipher in ["aes-256-gcm", "chacha20-poly1305"] {
+        let mut pool = Pool::encrypted(4, &format!("--code mds:k=3/2 --cipher {cipher}"));
+        pool.write("file", 12 * MIB);
+        pool.unmount();
+        let is_ours = |shard: &PathBuf| shard.extension().is_some_and(|column| column == "1");
+        let shards = (1..=4).flat_map(|disk| pool.shards(disk)).filter(is_ours);
+        let shard = shards.max_by_key(|it| fs::metadata(it).unwrap().len()).unwrap();
+        let decrypt = |key: &str| {
+            let mut python = pool.program("python3");
+            python.args([script, key, "d1"]).arg(&shard).arg("200").output().unwrap()
+        };
+        let (sector, file) = (decrypt("key"), pool.expected("file"));
+        assert_eq!(sector.stdout.len(), 4072, "{}", String::from_utf8_lossy(&sector.stderr));
+        assert!(file.windows(4072).any(|it| it == sector.stdout));
+        pool.key_file("other", "another passphrase");
+        assert!(!decrypt("other").status.success());
+    }
 }

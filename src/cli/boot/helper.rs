@@ -118,10 +118,12 @@ impl Entry {
         for option in &self.options {
             match option.split_once('=') {
                 _ if is_not_ours(option) => {}
+                _ if option == "encrypt" || option == "encrypt=true" => {
+                    words.push("--encrypt".into())
+                }
                 Some((key, value)) if !is_selinux_option(key) => {
                     words.push(format!("--{}={value}", key.replace('_', "-")).into());
                 }
-                _ if option == "encrypt" => words.push("--encrypt".into()),
                 _ => words.push(format!("-o={option}").into()),
             }
         }

@@ -82,7 +82,9 @@ impl Wishes {
 
 fn unknown(written: &str, key: &str, value: &Value) -> String {
     let nearest = nearest(key, KEYS.map(|(name, _)| name));
-    if value.is_section() && nearest != "snapshot_keep" {
+    if ["key", "passphrase", "password"].contains(&key) {
+        return "no secret belongs in this file\n  Put it in one of its own, and name that as `key_file`.".into();
+    } else if value.is_section() && nearest != "snapshot_keep" {
         return format!(
             "{written:?} is a section, and there are none\n  Write all keys at the top level."
         );

@@ -3,12 +3,15 @@
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::{KeyOptions, new_secret};
+use super::{KeyOptions, forbid_core_dumps, new_secret};
 use crate::crypto::{Cipher, KeyKind, Keyring, PoolKey, Secret, WrappingKey};
 use crate::format::Time;
 use crate::meta::Encryption;
+
+pub const NOT_SHOWN: &str = "the pool has a recovery key that nobody has seen; `flexfs key` can remove \
+    it, and add another with --recovery";
 
 pub struct NewKeys {
     pub encryption: Encryption,
@@ -32,8 +35,9 @@ impl NewKeys {
         if !options.encrypt {
             return Ok(None);
         }
-        let (secret, kind) = new_secret(None, options.source.as_ref(), "--key-file")?;
+        forbid_core_dumps()?;
         let key = PoolKey::generate(options.cipher.unwrap_or_else(Cipher::fastest_here));
+        let (secret, kind) = new_secret(key.pool, options.source.as_ref(), "--key-file")?;
         let (mut keyring, now) = (Keyring::new(key.cipher), Time::now().seconds());
         keyring.add(&key, WrappingKey::new(&secret, kind)?, now)?;
         let recovery_key = (!is_output_logged()).then(Secret::recovery_key);
@@ -55,12 +59,10 @@ fn is_output_logged() -> bool {
 }
 
 /// On standard output, past the buffer that would keep it.
-pub fn show_recovery_key(key: &Secret) -> io::Result<()> {
+pub fn show_recovery_key(key: &Secret) -> Result<()> {
+    let advice = b"\nIt unlocks the pool in place of any other key, and is not shown again. \
+                   Keep it off this machine.\n";
     let mut out = std::fs::File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    out.write_all(b"Recovery key: ")?;
-    out.write_all(key.expose())?;
-    out.write_all(
-        b"\nIt unlocks the pool in place of any other key, and is not shown again. \
-          Keep it off this machine.\n",
-    )
+    let pieces = [b"Recovery key: ", key.expose(), advice];
+    pieces.iter().try_for_each(|piece| out.write_all(piece)).context(NOT_SHOWN)
 }

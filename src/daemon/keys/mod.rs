@@ -5,9 +5,9 @@ mod prompt;
 mod requests;
 mod source;
 
-pub use creation::{NewKeys, show_recovery_key};
+pub use creation::{NOT_SHOWN, NewKeys, show_recovery_key};
 pub use prompt::has_terminal;
-pub use requests::{KeyInfo, KeyReport};
+pub use requests::{KeyInfo, KeyReport, PoolKeys};
 pub(super) use requests::{add, list, remove};
 pub use source::{KeySource, new_secret, secret_of, unlock};
 

@@ -19,6 +19,14 @@ pub struct KeyInfo {
     pub added: String,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct PoolKeys {
+    pub pool: Uuid,
+    pub keyring: Keyring,
+    /// The id of the one that this mount has got from a file or a program.
+    pub stored_key: Option<u32>,
+}
+
 /// A key that has come or gone.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeyReport {
@@ -34,8 +42,8 @@ impl KeyInfo {
     }
 }
 
-pub fn list(fs: &Fs) -> Result<(Uuid, Keyring)> {
-    Ok((fs.meta.pool, meta::keyring(&fs.meta.log)?))
+pub fn list(fs: &Fs, stored_key: Option<u32>) -> Result<PoolKeys> {
+    Ok(PoolKeys { pool: fs.meta.pool, keyring: meta::keyring(&fs.meta.log)?, stored_key })
 }
 
 pub fn add(fs: &Fs, command: impl Read) -> Result<KeyReport> {

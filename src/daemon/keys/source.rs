@@ -1,14 +1,16 @@
 //! Gets a secret from a file, a program, systemd or a person, and unlocks a pool with it.
 
 use std::ffi::OsString;
+use std::fmt;
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use uuid::Uuid;
 
 use super::{forbid_core_dumps, prompt};
@@ -37,8 +39,7 @@ impl KeySource {
         file.exists().then_some(Self::Credential(file))
     }
 
-    /// A program is told the pool's id, if that has one yet.
-    fn read(&self, pool: Option<Uuid>) -> Result<Secret> {
+    fn read(&self, pool: Uuid) -> Result<Secret> {
         match self {
             Self::File(path) if path == Path::new("-") => {
                 ensure!(!prompt::has_terminal(), "to type a passphrase, leave out `--key-file -`");
@@ -63,19 +64,52 @@ impl KeySource {
                 let (program, arguments) =
                     words.split_first().context("the key command is empty")?;
                 let mut command = Command::new(program);
-                command.args(arguments).envs(pool.map(|it| ("FLEXFS_POOL", it.to_string())));
+                command.args(arguments).env("FLEXFS_POOL", pool.to_string());
                 output_of(command).with_context(|| format!("cannot take the key from {program:?}"))
             }
         }
     }
 
-    /// A key that lies beside the data, or within it, does not do its job.
-    pub fn warn_if_within<'a>(&self, mut folders: impl Iterator<Item = &'a Path>) {
-        if let Self::File(path) = self
-            && let Ok(real) = path.canonicalize()
-            && let Some(folder) = folders.find(|it| real.starts_with(it))
-        {
+    pub fn lies_in(&self, folder: &Path) -> bool {
+        matches!(self, Self::File(path) if path.canonicalize().is_ok_and(|it| it.starts_with(folder)))
+    }
+
+    /// A key that lies beside the data does not do its job.
+    pub fn warn_if_within<'a>(&self, mut disks: impl Iterator<Item = &'a Path>) {
+        if let Some(folder) = disks.find(|it| self.lies_in(it)) {
             log::warn!("the key file lies in {folder:?}, and is stolen or lost with the pool");
+        }
+    }
+}
+
+/// It does not show a program's arguments, which some will put a secret in.
+impl fmt::Display for KeySource {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::File(path) | Self::Credential(path) => write!(out, "{path:?}"),
+            Self::Command(line) => {
+                write!(out, "the program {:?}", program_words(line).first().unwrap_or(line))
+            }
+        }
+    }
+}
+
+/// It ends with the program, even if that has started an agent which keeps the pipe open.
+struct Output<'a> {
+    pipe: ChildStdout,
+    child: &'a mut Child,
+}
+
+impl Read for Output<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        const LOOK_EVERY: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+        loop {
+            let has_ended = self.child.try_wait()?.is_some();
+            if poll(&mut [PollFd::new(&self.pipe, PollFlags::IN)], Some(&LOOK_EVERY))? > 0 {
+                return self.pipe.read(into);
+            } else if has_ended {
+                return Ok(0);
+            }
         }
     }
 }
@@ -83,7 +117,8 @@ impl KeySource {
 /// What a program prints, unless it fails. It may talk to the user on the terminal.
 pub(super) fn output_of(mut command: Command) -> Result<Secret> {
     let mut child = command.stdout(Stdio::piped()).spawn()?;
-    let secret = Secret::read(child.stdout.take().expect("it is piped"));
+    let pipe = child.stdout.take().expect("it is piped");
+    let secret = Secret::read(Output { pipe, child: &mut child });
     let status = child.wait()?;
     // One that prints without end dies of the closed pipe.
     if let Err(error) = &secret
@@ -99,7 +134,7 @@ pub(super) fn output_of(mut command: Command) -> Result<Secret> {
 pub fn secret_of(pool: Uuid, source: Option<&KeySource>) -> Result<Secret> {
     forbid_core_dumps()?;
     match source {
-        Some(source) => source.read(Some(pool)),
+        Some(source) => source.read(pool),
         None if prompt::has_terminal() => loop {
             if let Some(secret) = prompt::on_terminal("Passphrase or recovery key")? {
                 return Ok(secret);
@@ -113,14 +148,18 @@ pub fn secret_of(pool: Uuid, source: Option<&KeySource>) -> Result<Secret> {
 }
 
 /// One that a pool is to get. `flag` is how a file would be named.
-pub fn new_secret(
-    pool: Option<Uuid>,
-    source: Option<&KeySource>,
-    flag: &str,
-) -> Result<(Secret, KeyKind)> {
+pub fn new_secret(pool: Uuid, source: Option<&KeySource>, flag: &str) -> Result<(Secret, KeyKind)> {
     forbid_core_dumps()?;
     let (secret, kind) = match source {
-        Some(source @ KeySource::Command(_)) => (source.read(pool)?, KeyKind::Command),
+        Some(source @ KeySource::Command(_)) => {
+            let secret = source.read(pool)?;
+            ensure!(
+                source.read(pool)? == secret,
+                "the key command prints another key each time, which could unlock nothing\n  \
+                 Have it print one that is kept somewhere."
+            );
+            (secret, KeyKind::Command)
+        }
         Some(source) => (source.read(pool)?, KeyKind::File),
         None if prompt::has_terminal() => (ask_twice()?, KeyKind::Passphrase),
         None => bail!(
@@ -138,6 +177,9 @@ fn ask_twice() -> Result<Secret> {
     for _ in 0..TRIES {
         match prompt::on_terminal("New passphrase")? {
             None => eprintln!("It cannot be empty."),
+            Some(one) if one.expose().iter().any(u8::is_ascii_control) => {
+                eprintln!("It has a control character, as from an arrow key or Tab.");
+            }
             Some(one) if prompt::on_terminal("The same again")?.as_ref() == Some(&one) => {
                 return Ok(one);
             }
@@ -172,6 +214,12 @@ pub fn unlock(
         match locked.unlock(disks, &secret) {
             Err(Refusal::WrongKey | Refusal::RemovedKey) if tries > 0 => {
                 eprintln!("That is none of this pool's keys.");
+            }
+            Err(wrong @ (Refusal::WrongKey | Refusal::RemovedKey)) => {
+                bail!(
+                    "{wrong}{}",
+                    source.map(|it| format!("\n  This one came from {it}.")).unwrap_or_default()
+                )
             }
             outcome => return Ok(outcome?),
         }

@@ -41,7 +41,9 @@ pub fn render(report: &Report) -> String {
                 (jobs(&status.jobs, &status.upcoming))
                 (disks(&status.disks))
                 footer {
-                    "Code " code { (status.code) } " · last scrub: " (report.last_scrub())
+                    "Code " code { (status.code) }
+                    @if let Some(cipher) = status.cipher { " · encrypted with " (cipher) }
+                    " · last scrub: " (report.last_scrub())
                     " · " a href="metrics" { "metrics" }
                     br; (report.describe_settings())
                 }

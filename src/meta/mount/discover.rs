@@ -37,6 +37,8 @@ impl Unlocking {
 pub struct Discovery {
     pub disks: Arc<Disks>,
     pub key: Option<Arc<PoolKey>>,
+    /// The slot that gave it.
+    pub unlocked_by: Option<u32>,
     /// The newest root, with the highest epoch of all.
     pub root: Root,
     /// The disks of this history, whether or not they are still members.
@@ -214,6 +216,7 @@ impl Discovery {
         Ok(Some(Self {
             disks: disks.clone(),
             key: unlocking.key(),
+            unlocked_by: None,
             root,
             seen,
             named,

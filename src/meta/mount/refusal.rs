@@ -44,7 +44,8 @@ pub enum Refusal {
 
     #[error(
         "wrong key: it is none of this pool's, and nothing was changed\n  \
-         Try another of its passphrases or key files, or its recovery key."
+         Try another of its passphrases or key files, or its recovery key. Disks that were away \
+         know only the keys from before."
     )]
     WrongKey,
 

@@ -58,15 +58,17 @@ impl Locked {
             let Some(key) = slot.open(*whose, secret).map_err(Refusal::KeyUntried)? else {
                 continue;
             };
-            let Some(found) = Discovery::run(disks, &Unlocking::With(key))? else { continue };
+            let Some(mut found) = Discovery::run(disks, &Unlocking::With(key))? else { continue };
             let keyring = found.root.keyring.as_ref().expect("a genuine root has one");
             // The newest root may have the same secret in a slot that the named disks have missed.
-            if keyring.slots.contains(slot)
-                || keyring.find(found.pool(), secret).map_err(Refusal::KeyUntried)?.is_some()
-            {
-                return Ok(found);
-            }
-            return Err(Refusal::RemovedKey);
+            let id = match keyring.slots.contains(slot) {
+                true => Some(slot.id),
+                false => {
+                    keyring.find(found.pool(), secret).map_err(Refusal::KeyUntried)?.map(|it| it.id)
+                }
+            };
+            found.unlocked_by = Some(id.ok_or(Refusal::RemovedKey)?);
+            return Ok(found);
         }
         Err(Refusal::WrongKey)
     }
