@@ -66,8 +66,12 @@ def btrfs(folder: Path, disk_bytes: int, more: tuple[str, ...] = ()) -> Iterator
 
 
 class Pool(Contender):
-    def __init__(self, program: Path, folder: Path, members: list[Path]) -> None:
+    def __init__(
+        self, program: Path, folder: Path, members: list[Path], options: tuple[str, ...] = ()
+    ) -> None:
+        """Every mount gets the options."""
         super().__init__(folder / "mnt")
+        self.options = options
         self.program, self.disks, self.state = program, members, folder / "state"
         self.watchdog: threading.Timer | None = None
         # Unlike its number, this cannot come to mean another process.
@@ -79,6 +83,7 @@ class Pool(Contender):
 
     def mount(self, *options: str) -> float:
         """Returns the seconds until the mount serves."""
+        options = (*self.options, *options)
         took = seconds(lambda: self.flexfs("mount", self.point, *options, "--disks", *self.disks))
         self.pidfd = os.pidfd_open(self.status()["pid"])
         self.watchdog = threading.Timer(LONGEST_MOUNT_SECONDS, self.kill)
@@ -139,9 +144,13 @@ class Pool(Contender):
 
 @contextmanager
 def flexfs(
-    program: Path, folder: Path, code: str = "mds", members: list[Path] | None = None
+    program: Path,
+    folder: Path,
+    code: str = "mds",
+    members: list[Path] | None = None,
+    options: tuple[str, ...] = (),
 ) -> Iterator[Pool]:
-    pool = Pool(program, folder, members or disks.folders(folder))
+    pool = Pool(program, folder, members or disks.folders(folder), options)
     try:
         pool.mount("--code", code)
         yield pool

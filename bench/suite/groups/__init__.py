@@ -2,6 +2,7 @@
 
 from . import (
     codes,
+    encryption,
     files,
     folders,
     harddisks,
@@ -31,6 +32,7 @@ MODULES = (
     scale,
     transfers,
     folders,
+    encryption,
     paper,
 )
 GROUPS = [it.GROUP for it in MODULES]
