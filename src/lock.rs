@@ -21,6 +21,7 @@ pub enum Rank {
     GroupCommit,
     Checkpoint,
     Savepoint,
+    Keyring,
     Log,
     Tables,
     Overlays,

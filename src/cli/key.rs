@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -15,8 +15,6 @@ use crate::crypto::{Cipher, KeyKind, Keyring, Secret, WrappingKey};
 use crate::daemon::keys::{self, KeyInfo, KeyOptions, KeyReport, KeySource, PoolKeys};
 use crate::daemon::{Client, Request, StreamRequest};
 use crate::text::{name_of, printable};
-
-const WRONG_KEY: &str = "wrong key: it is none of this pool's, and nothing was changed";
 
 #[derive(clap::Args, Clone, Default)]
 pub struct KeyArgs {
@@ -110,9 +108,14 @@ fn keys_of(client: &Client) -> Result<PoolKeys> {
     client.ask(&Request::Keys)
 }
 
-fn identify(keys: &PoolKeys, source: Option<KeySource>) -> Result<Option<KeyInfo>> {
-    let secret = keys::secret_of(keys.pool, source.as_ref())?;
-    Ok(keys.keyring.find(keys.pool, &secret)?.map(KeyInfo::of))
+/// The ids of the key that is given, of which there is at least one.
+fn identify(keys: &PoolKeys, source: Option<KeySource>, advice: &str) -> Result<Vec<u32>> {
+    let ids = keys.keyring.opened_by(keys.pool, &keys::secret_of(keys.pool, source.as_ref())?)?;
+    ensure!(
+        !ids.is_empty(),
+        "wrong key: it is none of this pool's, and nothing was changed{advice}"
+    );
+    Ok(ids)
 }
 
 impl KeyCommand {
@@ -125,8 +128,10 @@ impl KeyCommand {
                 print(&Listing { cipher, keys: slots.iter().map(KeyInfo::of).collect() }, pool.json)
             }
             Self::Check { pool, key } => {
-                let key = identify(&keys_of(&pool.client()?)?, key.named())?;
-                print(&key.context(WRONG_KEY)?, pool.json)
+                let keys = keys_of(&pool.client()?)?;
+                let ids = identify(&keys, key.named(), "")?;
+                let slot = keys.keyring.slots.iter().find(|slot| slot.id == ids[0]);
+                print(&KeyInfo::of(slot.expect("it was just opened")), pool.json)
             }
         }
     }
@@ -137,11 +142,8 @@ impl AddArgs {
         let client = self.pool.client()?;
         let keys = keys_of(&client)?;
         if let Some(file) = self.key_file.clone() {
-            let known = identify(&keys, Some(KeySource::File(file)))?;
-            ensure!(
-                known.is_some(),
-                "{WRONG_KEY}\n  To add that file, name it with --new-key-file."
-            );
+            let advice = "\n  To add that file, name it with --new-key-file.";
+            identify(&keys, Some(KeySource::File(file)), advice)?;
         }
         let (secret, kind) = self.new_secret(&client, &keys)?;
         let wrapping = WrappingKey::new(&secret, kind)?;
@@ -149,7 +151,7 @@ impl AddArgs {
         wrapping.send(connection.input.get_ref())?;
         let report: KeyReport = connection.response()?;
         for disk in &report.disks_behind {
-            log::warn!("{} is away, and gets the key when it is back", printable(disk));
+            log::warn!("{} has missed this, and gets the key once it works again", printable(disk));
         }
         let recovery_key = self.recovery.then(|| String::from_utf8_lossy(secret.expose()));
         let change = Change { verb: "added", report, recovery_key: recovery_key.as_deref() };
@@ -176,8 +178,8 @@ impl AddArgs {
         }
         let new = keys::new_secret(keys.pool, source.as_ref(), "--new-key-file")?;
         // Removing one of two would leave it in force.
-        if let Some(slot) = keys.keyring.find(keys.pool, &new.0)? {
-            bail!("the pool has this key already, as key {}", slot.id);
+        if let Some(id) = keys.keyring.opened_by(keys.pool, &new.0)?.first() {
+            bail!("the pool has this key already, as key {id}");
         }
         Ok(new)
     }
@@ -187,32 +189,35 @@ impl RemoveArgs {
     fn run(self) -> Result<()> {
         let client = self.pool.client()?;
         let mut keys = keys_of(&client)?;
-        let id = match self.id {
-            Some(id) => id,
-            None => identify(&keys, self.key.named())?.context(WRONG_KEY)?.id,
-        };
-        let key = KeyInfo::of(&keys.keyring.remove(id)?);
-        let left = Vec::from_iter(keys.keyring.slots.iter().map(KeyInfo::of));
-        if key.kind == KeyKind::Recovery && left.iter().all(|it| it.kind != key.kind) {
+        let ids =
+            self.id.map_or_else(|| identify(&keys, self.key.named(), ""), |id| Ok(vec![id]))?;
+        let gone: Vec<_> = ids.iter().map(|id| keys.keyring.remove(*id)).try_collect()?;
+        let [gone, left] =
+            [&gone, &keys.keyring.slots].map(|it| it.iter().map(KeyInfo::of).collect_vec());
+        let has_recovery_key =
+            |keys: &[KeyInfo]| keys.iter().any(|it| it.kind == KeyKind::Recovery);
+        if has_recovery_key(&gone) && !has_recovery_key(&left) {
             log::warn!("this is the last recovery key; `key add --recovery` makes another");
         }
-        if keys.stored_key == Some(id) {
+        if keys.stored_key.is_some_and(|id| ids.contains(&id)) {
             log::warn!(
                 "the pool was mounted with this key; before the next mount, put another in its \
                  key file, key command or credential"
             );
         }
         if !self.yes {
-            let left = left.iter().join("\n  ");
+            let (gone, left) = (gone.iter().join(" and "), left.iter().join("\n  "));
             slips::ask_on_a_terminal(&format!(
-                "Without {key}, only these unlock the pool:\n  {left}"
+                "Without {gone}, only these unlock the pool:\n  {left}"
             ))?;
         }
-        let report: KeyReport = client.ask(&Request::RemoveKey(id))?;
+        let remove = |id: &u32| client.ask::<KeyReport>(&Request::RemoveKey(*id));
+        let mut reports: Vec<_> = ids.iter().map(remove).try_collect()?;
+        let report = reports.pop().expect("there is at least one");
         for disk in &report.disks_behind {
             log::warn!(
-                "{} is away, and still holds the key: with that disk, it opens the whole pool. \
-                 The disk loses it once it is back.",
+                "{} has missed this, and still holds the key: with that disk, it opens the whole \
+                 pool. The disk loses it only if it works in the pool again.",
                 printable(disk)
             );
         }

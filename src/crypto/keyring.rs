@@ -14,7 +14,10 @@ use super::{
 };
 
 /// A wrong secret is tried on each.
-const MAX_KEYS: usize = 16;
+pub const MAX_KEYS: usize = 16;
+/// KiB, passes and lanes.
+const USUAL_COST: (u32, u32, u32) = (128 << 10, 4, 4);
+const RECOVERY_COST: (u32, u32, u32) = (8, 1, 1);
 /// A disk may claim any cost. Beyond these, its slot is not tried.
 const MAX_MEMORY_KIB: u32 = 1 << 20;
 const MAX_PASSES: u32 = 16;
@@ -70,8 +73,10 @@ impl Derivation {
         let Self { kind, memory_kib, passes, lanes, salt } = self;
         let recovery_key = secret.as_recovery_key();
         let secret = if kind == KeyKind::Recovery { recovery_key.as_ref() } else { Some(secret) };
-        let is_bearable =
-            memory_kib <= MAX_MEMORY_KIB && passes <= MAX_PASSES && lanes <= MAX_LANES;
+        let is_bearable = match kind {
+            KeyKind::Recovery => (memory_kib, passes, lanes) == RECOVERY_COST,
+            _ => memory_kib <= MAX_MEMORY_KIB && passes <= MAX_PASSES && lanes <= MAX_LANES,
+        };
         let params = is_bearable.then(|| Params::new(memory_kib, passes, lanes, Some(KEY_BYTES)));
         let (Some(secret), Some(Ok(params))) = (secret, params) else { return Ok(None) };
 
@@ -99,7 +104,7 @@ impl WrappingKey {
     /// It takes about half a second, but for a recovery key, which cannot be guessed anyway.
     pub fn new(secret: &Secret, kind: KeyKind) -> io::Result<Self> {
         let (memory_kib, passes, lanes) =
-            if kind == KeyKind::Recovery { (8, 1, 1) } else { (128 << 10, 4, 4) };
+            if kind == KeyKind::Recovery { RECOVERY_COST } else { USUAL_COST };
         let mut derivation = Derivation { kind, memory_kib, passes, lanes, salt: [0; 16] };
         fill_random(&mut derivation.salt);
         derivation.run(secret)?.ok_or_else(|| io::Error::other("it is no recovery key"))
@@ -177,14 +182,10 @@ impl Keyring {
         }
     }
 
-    /// The slot that a secret opens.
-    pub fn find(&self, pool: Uuid, secret: &Secret) -> io::Result<Option<&KeySlot>> {
-        for slot in &self.slots {
-            if slot.open((pool, self.cipher), secret)?.is_some() {
-                return Ok(Some(slot));
-            }
-        }
-        Ok(None)
+    /// The ids of the slots that a secret opens. It has several if it was added twice at once.
+    pub fn opened_by(&self, pool: Uuid, secret: &Secret) -> io::Result<Vec<u32>> {
+        let id = |slot: &KeySlot| Ok(slot.open((pool, self.cipher), secret)?.map(|_| slot.id));
+        self.slots.iter().filter_map(|slot| id(slot).transpose()).collect()
     }
 }
 
@@ -211,7 +212,10 @@ mod tests {
     fn a_slot_that_claims_an_unbearable_cost_is_not_tried() {
         let (key, secret) = (PoolKey::generate(Cipher::Aes256Gcm), Secret::recovery_key());
         let sound = add(&mut Keyring::new(key.cipher), &key, &secret).unwrap().derivation;
+        let (recovery, sound) = (sound, Derivation { kind: KeyKind::File, ..sound });
+        assert!(sound.run(&secret).unwrap().is_some());
         for derivation in [
+            Derivation { passes: 2, ..recovery },
             Derivation { memory_kib: u32::MAX, ..sound },
             Derivation { passes: u32::MAX, ..sound },
             Derivation { lanes: u32::MAX, ..sound },

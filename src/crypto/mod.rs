@@ -11,7 +11,7 @@ mod pool_key;
 mod secret;
 
 pub use cipher::{Cipher, Nonce, Subkey, TAG_BYTES};
-pub use keyring::{KeyKind, KeySlot, Keyring, WrappingKey};
+pub use keyring::{KeyKind, KeySlot, Keyring, MAX_KEYS, WrappingKey};
 pub use pool_key::{Envelope, PoolKey, TRAILER_BYTES};
 pub use secret::Secret;
 

@@ -92,12 +92,12 @@ pub fn check(run: &Run, daemon: &Daemon) -> Result<()> {
     let Some(keys) = run.machine.lock().keys.clone() else { return Ok(()) };
     ensure!(keys.nonces.reused() == 0, "a nonce was used for two contents");
     let keyring = meta::keyring(&daemon.fs.meta.log)?;
-    let id_of = |secret| keyring.find(keys.key.pool, secret).map(|it| it.map(|slot| slot.id));
+    let ids_of = |secret| keyring.opened_by(keys.key.pool, secret);
     for (id, secret) in &keys.added {
-        ensure!(id_of(secret)? == Some(*id), "key {id} has been lost");
+        ensure!(ids_of(secret)? == [*id], "key {id} has been lost");
     }
     for secret in &keys.removed {
-        ensure!(id_of(secret)?.is_none(), "a key that was removed is back");
+        ensure!(ids_of(secret)?.is_empty(), "a key that was removed is back");
     }
     Ok(())
 }

@@ -154,7 +154,7 @@ fn a_disk_that_is_away_is_named_and_keeps_a_removed_key_until_it_is_back() {
     pool.key_file("new", "the second passphrase");
     pool.run("key add mnt --new-key-file new");
     pool.run("disk offline mnt d4");
-    assert!(pool.run("key remove mnt 1").contains("d4 is away, and still holds the key"));
+    assert!(pool.run("key remove mnt 1").contains("d4 has missed this, and still holds the key"));
     pool.unmount();
     pool.refuses(&pool.mount_command(), 1, &["has been removed"]);
     pool.set_options("--key-file new");
@@ -162,4 +162,28 @@ fn a_disk_that_is_away_is_named_and_keeps_a_removed_key_until_it_is_back() {
     pool.run("disk online mnt d4");
     pool.unmount();
     pool.refuses("mount mnt --key-file key --disks d1..d4", 1, &["none of this pool's"]);
+}
+
+#[test]
+fn a_new_key_opens_the_pool_even_if_the_only_disk_that_is_named_has_missed_it() {
+    let pool = Pool::encrypted(4, "--code mds:k=2");
+    pool.key_file("new", "the second passphrase");
+    pool.run("disk offline mnt d1");
+    pool.run("key add mnt --new-key-file new");
+    pool.unmount();
+    pool.run("mount mnt --read-only --key-file new --disks d1");
+}
+
+#[test]
+fn a_key_that_was_added_twice_at_once_is_removed_whole() {
+    let pool = Pool::encrypted(2, "");
+    pool.key_file("new", "the second passphrase");
+    // Each has looked at the keyring before either has the key.
+    pool.shell(
+        "printf '#!/bin/sh\\ntouch $1; until [ -e a -a -e b ]; do sleep 0.1; done; cat new' >get; chmod +x get
+         $FLEXFS key add mnt --new-key-command './get a' & $FLEXFS key add mnt --new-key-command './get b'; wait $!",
+    );
+    assert_eq!(ids(&pool), [1, 2, 3, 4]);
+    pool.run("key remove mnt --key-file new");
+    assert_eq!(ids(&pool), [1, 2]);
 }

@@ -41,6 +41,8 @@ pub struct Log {
     pub(in crate::meta) checkpointing: RankedMutex<()>,
     /// Held by whoever makes a savepoint of the working copy.
     pub(in crate::meta) saving: RankedMutex<Option<LastSavepoint>>,
+    /// Held by whoever changes the keyring, until that is durable or taken back.
+    pub(in crate::meta) changing_keys: RankedMutex<()>,
 }
 
 impl Log {

@@ -4,6 +4,7 @@
 use std::io;
 
 use super::Log;
+use super::root_writer::Audience;
 use crate::crypto::{KeySlot, Keyring, PoolKey, WrappingKey};
 use crate::format::{DiskId, Role, Time};
 
@@ -15,6 +16,7 @@ pub struct KeyChange {
 }
 
 pub fn keyring(log: &Log) -> io::Result<Keyring> {
+    let _settled = log.changing_keys.lock();
     log.writer.lock().roots.root.keyring.clone().ok_or_else(not_encrypted)
 }
 
@@ -37,6 +39,7 @@ fn change(
     log: &Log,
     edit: impl FnOnce(&mut Keyring, &PoolKey) -> io::Result<KeySlot>,
 ) -> io::Result<KeyChange> {
+    let _alone = log.changing_keys.lock();
     let (mut writer, disks) = (log.writer.lock(), &log.store.disks);
     let (key, old) =
         log.store.key().zip(writer.roots.root.keyring.clone()).ok_or_else(not_encrypted)?;
@@ -46,7 +49,12 @@ fn change(
     let mut new = old.clone();
     let slot = edit(&mut new, &key)?;
     writer.roots.set_keyring(new);
-    if let Err(error) = writer.spread_root(Some(&disks.quorum())) {
+    // Every disk is waited for, and commits go on meanwhile.
+    let sent = writer.send_root(Audience::Both(&disks.quorum()));
+    drop(writer);
+    let answers = sent.wait();
+    let (holders, mut writer) = (answers.holders.clone(), log.writer.lock());
+    if let Err(error) = writer.roots.conclude(answers) {
         // Or a later change would count on a key that the disks may lack.
         writer.roots.set_keyring(old);
         return Err(io::Error::other(format!(
@@ -56,6 +64,6 @@ fn change(
     }
     let roster = log.durable.roster();
     let holds_roots = roster.members.iter().filter(|it| it.role != Role::Spare);
-    let behind = holds_roots.map(|it| it.id).filter(|id| !writer.roots.holders.contains(id));
+    let behind = holds_roots.map(|it| it.id).filter(|id| !holders.contains(id));
     Ok(KeyChange { slot, behind: behind.collect() })
 }

@@ -45,7 +45,7 @@ pub struct SentRoot {
 
 pub struct RootAnswers {
     serial: u64,
-    holders: Vec<DiskId>,
+    pub holders: Vec<DiskId>,
     outcome: io::Result<()>,
 }
 

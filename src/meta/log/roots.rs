@@ -25,7 +25,11 @@ fn read_slot(io: &Io, pool: Uuid, key: Option<&PoolKey>, slot: &str) -> io::Resu
         if let Some(len) = claimed.filter(|&len| len > SECTOR_BYTES && len <= MAX_ROOT_BYTES) {
             frame = io.read_whole(slot, 0, len)?;
         }
-        Ok(Root::decode(&frame, key).filter(|root| root.pool == pool))
+        let root = Root::decode(&frame, key).filter(|root| root.pool == pool);
+        let is_forged =
+            root.is_none() && key.is_some() && sector::unframe(ROOT_MAGIC, &frame).is_some();
+        io.count_checksum_errors(is_forged.into());
+        Ok(root)
     };
     match read() {
         Err(error) if Io::is_about_the_file(&error) => Ok(None),
@@ -64,13 +68,10 @@ fn write(io: &Io, root: &Root, key: Option<&PoolKey>) -> io::Result<()> {
     if held.iter().flatten().any(|recency| *recency > root.recency()) {
         return Err(io::Error::other("a later mount has used it"));
     }
-    let has_other_keys = |slot: usize| {
-        slots[slot].as_ref().and_then(|it| it.keyring.as_ref()) != root.keyring.as_ref()
-    };
     let (older, is_encrypted) = (usize::from(held[1] < held[0]), key.is_some());
-    write_slot(io, ROOT_SLOTS[older], root.encode(key), is_encrypted && has_other_keys(older))?;
-    if is_encrypted && has_other_keys(1 - older) {
-        write_slot(io, ROOT_SLOTS[1 - older], root.encode(key), true)?;
+    write_slot(io, ROOT_SLOTS[older], root.encode(key), is_encrypted)?;
+    if slots[1 - older].as_ref().and_then(|it| it.keyring.as_ref()) != root.keyring.as_ref() {
+        write_slot(io, ROOT_SLOTS[1 - older], root.encode(key), is_encrypted)?;
     }
     Ok(())
 }

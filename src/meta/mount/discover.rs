@@ -125,8 +125,15 @@ impl Discovery {
     /// None if no disk holds anything of flexfs.
     pub fn run(disks: &Arc<Disks>, unlocking: &Unlocking) -> Result<Option<Self>, Refusal> {
         // The first look adds the remembered paths to these.
-        let named = disks.all();
-        let quick = Self::run_with(disks, &named, false, unlocking);
+        Self::run_on(disks, &disks.all(), unlocking)
+    }
+
+    pub(super) fn run_on(
+        disks: &Arc<Disks>,
+        named: &[Arc<Disk>],
+        unlocking: &Unlocking,
+    ) -> Result<Option<Self>, Refusal> {
+        let quick = Self::run_with(disks, named, false, unlocking);
         let is_short = |discovery: &Self| {
             let quorum = Quorum::of(&discovery.root.roster);
             quorum.count(discovery.seen.iter().map(|it| it.label.disk)) < quorum.to_start_early()
@@ -137,15 +144,11 @@ impl Discovery {
         if is_enough || disks.all().iter().all(|disk| disk.stalled_for(Lane::Admin).is_zero()) {
             return quick;
         }
-        Self::run_with(disks, &named, true, unlocking)
+        Self::run_with(disks, named, true, unlocking)
     }
 
-    /// Looks again, and waits for every disk. For a discovery that has ended at the named ones.
-    pub(super) fn await_stragglers(disks: &Arc<Disks>) -> Result<Option<Self>, Refusal> {
-        Self::run_with(disks, &disks.all(), true, &Unlocking::None)
-    }
-
-    fn run_with(
+    /// Unless it is `patient`, it does without disks that are far later than the others.
+    pub(super) fn run_with(
         disks: &Arc<Disks>,
         named: &[Arc<Disk>],
         patient: bool,
@@ -158,9 +161,7 @@ impl Discovery {
         {
             return Err(Refusal::TwoPools(path(a), path(b)));
         }
-        if let (Unlocking::None, Some(locked)) =
-            (unlocking, Locked::of(scan.seen.iter().filter_map(Seen::root)))
-        {
+        if let (Unlocking::None, Some(locked)) = (unlocking, Locked::of(named, &scan.seen)) {
             return Err(Refusal::Locked(locked));
         }
         scan.require_known_features()?;

@@ -62,6 +62,7 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
         copy: copy.clone(),
         writer: Ranked::new(Rank::Log, writer),
         checkpointing: Ranked::new(Rank::Checkpoint, ()),
+        changing_keys: Ranked::new(Rank::Keyring, ()),
         saving: Ranked::new(Rank::Savepoint, None),
     };
     let meta = Arc::new(Meta { pool, store, copy, log, mended, rebuilt_because, newest_epoch });

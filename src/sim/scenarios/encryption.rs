@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::pool::*;
 use crate::crypto::{KeyKind, Secret, WrappingKey};
+use crate::disk::Lane;
 use crate::format::{Position, SECTOR_BYTES, encode, pool_seed, sector};
 use crate::fs::{Handle, Node};
 use crate::jobs::JobName::{Repair, Scrub};
@@ -121,6 +122,30 @@ fn forged_roots_and_records_on_f_disks_count_for_nothing() {
         forge(&pool, [first, (first + 1) % 6], "journal");
         assert!(pool.survives([], "file", LEN));
     }
+    for files in ["root", "journal"] {
+        let pool = filled(6, "mds:k=4");
+        forge(&pool, 0..2, files);
+        assert!(wrong_sectors(&pool.mount().1) > 0, "{files}");
+    }
+}
+
+#[test]
+fn commits_go_on_while_a_change_of_keys_waits_for_a_disk() {
+    let pool = filled(6, "mds:k=4");
+    let (_process, daemon) = pool.mount();
+    let (meta, (release, released)) = (&daemon.fs.meta, crossbeam::channel::bounded::<()>(0));
+    let disk = meta.store.disks.attached().remove(0);
+    disk.submit(Lane::Commit, move |_| _ = released.recv());
+    std::thread::scope(|scope| {
+        let adding = scope.spawn(|| meta::add_key(&meta.log, new_key().1));
+        while disk.queued(Lane::Commit) < 2 {
+            std::thread::yield_now();
+        }
+        store(&daemon, "other", 10);
+        assert!(!adding.is_finished());
+        drop(release);
+        assert_eq!(adding.join().unwrap().unwrap().behind, []);
+    });
 }
 
 #[test]

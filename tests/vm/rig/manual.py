@@ -1,4 +1,4 @@
-"""The commands and settings that docs/operations.md prints, so that they are tested as printed."""
+"""The commands and settings that the docs print, so that they are tested as printed."""
 
 import re
 import textwrap
@@ -6,9 +6,9 @@ import textwrap
 from .host import CHECKOUT, expect
 
 
-def block(heading: str, containing: str) -> str:
+def block(heading: str, containing: str, page: str = "operations") -> str:
     """The one block of code under this heading that holds these words."""
-    blocks = re.findall(r"```\w*\n(.*?) *```", _section(heading), re.DOTALL)
+    blocks = re.findall(r"```\w*\n(.*?) *```", _section(heading, page), re.DOTALL)
     return textwrap.dedent(_only(blocks, containing))
 
 
@@ -18,8 +18,8 @@ def phrase(heading: str, containing: str) -> str:
     return _only(re.findall(r"`([^`]+)`", prose), containing)
 
 
-def _section(heading: str) -> str:
-    text = (CHECKOUT / "docs/operations.md").read_text()
+def _section(heading: str, page: str = "operations") -> str:
+    text = (CHECKOUT / f"docs/{page}.md").read_text()
     return text.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
 
 

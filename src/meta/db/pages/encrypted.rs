@@ -50,7 +50,11 @@ impl Database for Encrypted {
         }
         let (envelope, start) = envelope_of(number, into);
         let opened = self.key.open(Envelope::Page, &(number as u64).to_le_bytes(), envelope);
-        opened.ok_or_else(|| io::Error::other(format!("page {number} is not genuine")))?;
+        // Bytes that may be anything could make an older page fit the present hash.
+        let is_signed = start.as_ref().is_none_or(|start| **start == signature(self.key.pool));
+        opened
+            .filter(|_| is_signed)
+            .ok_or_else(|| io::Error::other(format!("page {number} is not genuine")))?;
         start.into_iter().for_each(|start| start.copy_from_slice(SQLITE_MAGIC));
         into[PAGE_BYTES - TRAILER_BYTES..].fill(0);
         Ok(())

@@ -38,6 +38,13 @@ impl HashSum {
         self.sum = self.sum.wrapping_sub(term(old)).wrapping_add(term(new));
     }
 
+    /// Hides a commit's hash, which would let a guess at its rows be tested, or shows it again.
+    pub fn toggle_mask(&self, commit: Position) -> Position {
+        let mask =
+            self.key.as_ref().map(|key| key.digest(&encode(&(2u8, commit.epoch, commit.number))));
+        Position { hash: commit.hash ^ mask.unwrap_or(0), ..commit }
+    }
+
     /// What the header of a savepoint with so many pages says of it.
     pub fn for_header(&self, shows: Position, pages: usize) -> u64 {
         let digest = |key: &Arc<PoolKey>| key.digest(&encode(&(1u8, shows, pages, self.sum)));

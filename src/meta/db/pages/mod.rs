@@ -226,6 +226,9 @@ mod tests {
         let count =
             || count(&connect_unverified(file.try_clone().unwrap(), key.clone()).unwrap(), 1);
         assert_eq!(count(), Ok(ROWS));
+        file.write_all_at(b"?", 0).unwrap();
+        assert!(connect_unverified(file.try_clone().unwrap(), key.clone()).is_err());
+        file.write_all_at(ENCRYPTED_MAGIC, 0).unwrap();
         let mut flipped = page_of(&file, 2);
         flipped[2000] ^= 1;
         for wrong in [flipped, page_of(&file, 3)] {

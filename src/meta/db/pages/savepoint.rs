@@ -35,6 +35,7 @@ pub struct SideFiles {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Header {
+    /// As [`HashSum::toggle_mask`] gives it.
     shows: Position,
     pages: usize,
     hash_sum: u64,
@@ -76,6 +77,7 @@ pub struct RedoLogs {
 
 /// The pages as of one commit.
 pub struct Savepoint {
+    shows: Position,
     header: Header,
     main: StateFile,
     files: SideFiles,
@@ -110,12 +112,14 @@ impl RedoLogs {
         if sum.for_header(header.shows, header.pages) != header.hash_sum {
             return None;
         }
+        let shows = sum.toggle_mask(header.shows);
         let mut logs = Self { protected: header.pages, log: 1 - header.log, ..Self::new(files) };
         if header.logged > 0 {
             let (main, files, appended) = (main.clone(), logs.files.clone(), Vec::new());
-            logs.pending = Some(Savepoint { header, main, files, slots, logged, appended }.into());
+            logs.pending =
+                Some(Savepoint { shows, header, main, files, slots, logged, appended }.into());
         }
-        Some((logs, header.shows, hashes, sum))
+        Some((logs, shows, hashes, sum))
     }
 
     /// Has all writes go to `scratch`, for a mount that must leave the files as they are.
@@ -147,19 +151,26 @@ impl RedoLogs {
         let slots = std::mem::take(&mut self.slots);
         let mut logged = vec![[0; 2]; slots.len()];
         slots.iter().for_each(|(&number, &slot)| logged[slot] = [number as u64, hashes[number]]);
-        let hash_sum = sum.for_header(shows, hashes.len());
-        let header =
-            Header { shows, pages: hashes.len(), hash_sum, log: self.log, logged: logged.len() };
+        let masked = sum.toggle_mask(shows);
+        let hash_sum = sum.for_header(masked, hashes.len());
+        let header = Header {
+            shows: masked,
+            pages: hashes.len(),
+            hash_sum,
+            log: self.log,
+            logged: logged.len(),
+        };
         let (main, files) = (main.clone(), self.files.clone());
         let appended = hashes[self.protected..].to_vec();
-        self.pending = Some(Savepoint { header, main, files, slots, logged, appended }.into());
+        self.pending =
+            Some(Savepoint { shows, header, main, files, slots, logged, appended }.into());
         (self.protected, self.log) = (hashes.len(), 1 - self.log);
     }
 }
 
 impl Savepoint {
     pub fn shows(&self) -> Position {
-        self.header.shows
+        self.shows
     }
 
     fn log(&self) -> &StateFile {

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 from ..machine import Machine
-from . import boot, faults, recipe, servers
+from . import boot, faults, keys, recipe, servers
 
 SCENARIOS: dict[str, Callable[[Machine], None]] = {
     "unit": boot.unit,
     "fstab": boot.fstab,
+    "keys": keys.at_boot,
     "kills": faults.kills,
     "unplug": faults.unplug,
     "idle": faults.idle,
