@@ -52,15 +52,6 @@ def file_systems(parent: Path, size: int) -> Iterator[list[Path]]:
 
 
 @contextmanager
-def tmpfs(point: Path, size: int) -> Iterator[None]:
-    run("mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", point)
-    try:
-        yield
-    finally:
-        unmount(point)
-
-
-@contextmanager
 def throttles(points: list[Path]) -> Iterator["Throttles"]:
     with ExitStack() as stack:
         group = None

@@ -129,6 +129,10 @@ impl Fs {
             require_mutable(&inode)?;
             tx.require_quota_in(parent.0, &inode, inode.links > 0, None)?;
             let before = tx.in_effect(&inode)?;
+            // No walk has seen it, whatever has become of the settings since it was written.
+            if before.is_some() && inode.links == 0 && inode.allocated > 0 {
+                tx.mark_misplaced(node.0)?;
+            }
             let inode = Inode { links: inode.links + 1, parent: 0, ctime: tx.now, ..inode };
             tx.enter(&mut folder, name, &inode, None)?;
             tx.put(folder)?;

@@ -158,3 +158,18 @@ fn a_quota_and_a_new_setting_take_short_steps_and_a_move_under_them_reads_few_ro
     assert!(meter.rows_read < 100, "{meter:?}");
     assert_eq!(SettingsEditor(fs).quotas_over(full.0).unwrap()[1].used_bytes, 10 * FILES as u64);
 }
+
+#[test]
+fn a_file_that_had_no_name_while_the_settings_changed_follows_them_once_it_has_one() {
+    let pool = Pool::new(3, "mds");
+    let (_process, daemon) = pool.mount();
+    let (fs, new) = (&daemon.fs, NewNode { mode: libc::S_IFREG, ..NewNode::default() });
+    let file = Handle::new(fs.make(Node::ROOT, None, &new).unwrap().node);
+    fs.write(&file, 0, &text(150_000), false).unwrap();
+    set(&daemon, &[(Key::Compression, "zstd")]).unwrap();
+    work(&daemon, JobName::Compact);
+    fs.link(file.node, Node::ROOT, b"file").unwrap();
+    fs.syncer.sync().unwrap();
+    work(&daemon, JobName::Compact);
+    assert!(status(&daemon).space.used_bytes() < 50_000 && holds_text(&daemon, "file", 150_000));
+}
