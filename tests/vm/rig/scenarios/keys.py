@@ -28,7 +28,7 @@ def at_boot(machine: Machine) -> None:
     )
     _boot_with_a_prompt(machine)
 
-    machine.shell("sed -i /fuse.flexfs/d /etc/fstab; systemctl enable flexfs@pool")
+    machine.shell(f"umount {POINT}; sed -i /fuse.flexfs/d /etc/fstab; systemctl enable flexfs@pool")
     machine.shell(
         "cd /root\n" + manual.block("At boot", "systemd-creds", "encryption") + "rm nas.key"
     )
