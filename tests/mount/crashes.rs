@@ -374,7 +374,7 @@ fn a_root_whose_checkpoint_is_gone_gives_way_to_the_one_before() {
         "mkdir cut && cp -a d[1-6] cut/
          for disk in d[1-6]; do ln -f $disk/flexfs/journal/* cut/$disk/flexfs/journal/; done",
     );
-    let shards = pool.shards(6);
+    let shards: Vec<_> = (1..=6).flat_map(|disk| pool.shards(disk)).collect();
     pool.run("compact mnt");
     pool.unmount();
     assert!(pool.shards(6).iter().any(|it| !shards.contains(it)), "no checkpoint was taken");
@@ -384,10 +384,12 @@ fn a_root_whose_checkpoint_is_gone_gives_way_to_the_one_before() {
         "for disk in d[1-6]; do cp -an $disk/flexfs/shards $disk/flexfs/journal cut/$disk/flexfs/; done
          cp -a d6/flexfs/root.? cut/d6/flexfs/ && rm -r d[1-6] state && mv cut/d[1-5] .",
     );
-    let count = |pool: &Pool| (1..=5).map(|disk| pool.shards(disk).len()).collect::<Vec<_>>();
-    let before = count(&pool);
+    // By their names, since the mount may take a checkpoint of its own.
+    let its_shards = (1..=5).flat_map(|disk| pool.shards(disk)).filter(|it| !shards.contains(it));
+    let its_shards: Vec<_> = its_shards.collect();
+    assert!(its_shards.len() >= 5, "{its_shards:?}");
     pool.mount();
-    wait_until("its shards are swept", || count(&pool).iter().zip(&before).all(|(a, b)| a < b));
+    wait_until("its shards are swept", || its_shards.iter().all(|shard| !shard.exists()));
     pool.try_write_synced("later", 5000).unwrap();
     pool.end_daemon(Signal::KILL);
 
