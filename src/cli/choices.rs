@@ -65,6 +65,9 @@ pub struct Choices {
     /// The same for a scrub alone [default: the job rate]
     #[arg(long, value_name = "SIZE", value_parser = job_rate)]
     pub scrub_rate: Option<Bytes>,
+    /// How much may be sent to all buckets in a second, from 64 KiB to 1 TiB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = upload_rate)]
+    pub upload_rate: Option<Bytes>,
     /// How often a snapshot is taken, if the pool has changed: 1s to 3650d, or `never` [default: never]
     #[arg(long, value_name = "TIME", value_parser = period_or_none)]
     pub snapshot_every: Option<Delay>,
@@ -107,6 +110,7 @@ impl Choices {
             self.scrub_every.map(|delay| Setting::ScrubEvery(delay.0)),
             self.job_rate.map(|rate| Setting::JobRate(Some(rate.0))),
             self.scrub_rate.map(|rate| Setting::ScrubRate(Some(rate.0))),
+            self.upload_rate.map(|rate| Setting::UploadRate(Some(rate.0))),
             self.snapshot_every.map(|delay| Setting::SnapshotEvery(delay.0)),
             self.snapshot_keep.map(Setting::SnapshotKeep),
             self.cache.map(|size| Setting::Cache(size.0)),
@@ -120,12 +124,13 @@ impl Choices {
 }
 
 /// What each setting is where nothing says otherwise.
-pub fn default_settings() -> [Setting; 11] {
+pub fn default_settings() -> [Setting; 12] {
     [
         Setting::RepairAfter(Some(REPAIR_AFTER)),
         Setting::ScrubEvery(Some(SCRUB_EVERY)),
         Setting::JobRate(None),
         Setting::ScrubRate(None),
+        Setting::UploadRate(None),
         Setting::SnapshotEvery(None),
         Setting::SnapshotKeep(Retention::default()),
         Setting::Cache(Tuning::default().cache_bytes as u64),
@@ -190,24 +195,46 @@ impl Wishes {
             on_event: choices.on_event.map(std::path::absolute).transpose()?,
         };
         let (point, detach) = (paths::resolve(&point)?, !choices.foreground);
-        Ok(daemon::Options { point, opening, flags, settings, monitoring, origin, detach })
+        Ok(daemon::Options {
+            point,
+            opening,
+            flags,
+            settings,
+            upload_rate: choices.upload_rate.map(|rate| rate.0),
+            monitoring,
+            origin,
+            detach,
+        })
     }
 }
 
-fn size_from(mebibytes: u64, text: &str) -> Result<Bytes, String> {
+fn size_from(kibibytes: u64, text: &str) -> Result<Bytes, String> {
     let size: Bytes = text.parse()?;
-    if !(mebibytes << 20..=1 << 40).contains(&size.0) {
-        return Err(format!("it is {size}, and must be from {mebibytes} MiB to 1 TiB"));
+    if !(kibibytes << 10..=1 << 40).contains(&size.0) {
+        let least = if kibibytes < 1024 {
+            format!("{kibibytes} KiB")
+        } else {
+            format!("{} MiB", kibibytes >> 10)
+        };
+        return Err(format!("it is {size}, and must be from {least} to 1 TiB"));
     }
     Ok(size)
 }
 
 pub fn cache_size(text: &str) -> Result<Bytes, String> {
-    size_from(16, text)
+    size_from(16 << 10, text)
 }
 
 pub fn job_rate(text: &str) -> Result<Bytes, String> {
-    size_from(1, text.trim().trim_end_matches("/s").trim_end_matches("/S"))
+    rate_from(1 << 10, text)
+}
+
+pub fn upload_rate(text: &str) -> Result<Bytes, String> {
+    rate_from(64, text)
+}
+
+fn rate_from(kibibytes: u64, text: &str) -> Result<Bytes, String> {
+    size_from(kibibytes, text.trim().trim_end_matches("/s").trim_end_matches("/S"))
 }
 
 pub fn period_or_none(text: &str) -> Result<Delay, String> {

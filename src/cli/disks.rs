@@ -9,7 +9,8 @@ use itertools::Itertools;
 
 use super::WrongUsage;
 use crate::daemon::paths::{self, ANSWER_WITHIN};
-use crate::disk::MAX_DISKS;
+use crate::disk::{BucketUrl, MAX_DISKS};
+use crate::format::is_bucket;
 
 const HINT: &str = "Write a range as d1..d12, /mnt/disk01../mnt/disk12 or /mnt/d1..12.";
 
@@ -61,7 +62,8 @@ impl Written<'_> {
                 }
             }
             let is_split = self.is_a_list && items.len() > 1 && folders.is_empty();
-            if is_split && !list.paths[before..].iter().all(|path| exists(path)) {
+            if is_split && !list.paths[before..].iter().all(|path| is_bucket(path) || exists(path))
+            {
                 list.doubts.push(format!(
                     "there is no folder {argument:?}, so its commas make it {} disks",
                     list.paths.len() - before
@@ -72,7 +74,9 @@ impl Written<'_> {
     }
 
     fn path(&self, name: &[u8]) -> PathBuf {
-        self.base.join(OsStr::from_bytes(if self.has_spaces { name.trim_ascii() } else { name }))
+        let name =
+            Path::new(OsStr::from_bytes(if self.has_spaces { name.trim_ascii() } else { name }));
+        if is_bucket(name) { name.into() } else { self.base.join(name) }
     }
 
     /// The runs of items that together name a folder, the longest first.
@@ -109,6 +113,19 @@ impl Written<'_> {
             return Err(WrongUsage(
                 "the list of disks has an empty entry\n  Write it as a,b,c.".into(),
             ));
+        }
+        let path = self.path(item);
+        if is_bucket(&path) {
+            return BucketUrl::parse(&path).map(|_| vec![path]).map_err(WrongUsage);
+        }
+        // Its text may have a secret, and must not become a folder's name.
+        if let Some(at) =
+            item.windows(3).position(|it| it == b"://").filter(|at| !item[..*at].contains(&b'/'))
+        {
+            let scheme = OsStr::from_bytes(&item[..at + 3]);
+            return Err(WrongUsage(format!(
+                "no disk begins with {scheme:?}\n  Write a bucket as s3://BUCKET/PREFIX?endpoint=https://HOST"
+            )));
         }
         let wrong = |why| WrongUsage(format!("{:?} {why}\n  {HINT}", OsStr::from_bytes(item)));
         Ok(range(item).map_err(wrong)?.iter().map(|name| self.path(name)).collect())

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -13,7 +13,7 @@ use super::{WrongUsage, inside, print, slips};
 use crate::daemon::{FolderEntry, FolderInfo, FolderRequest, Request};
 use crate::disk::MAX_DISKS;
 use crate::fs::settings::{Key, Setting};
-use crate::jobs::JobName;
+use crate::jobs::{JobName, JobStatus};
 use crate::pool::{Forecast, parse_code};
 use crate::text::{Bytes, counted, printable};
 
@@ -99,6 +99,9 @@ impl SetArgs {
         let set: String =
             client.ask(&Request::Folder(FolderRequest::Set(path.clone(), self.settings)))?;
         if moves && !self.background {
+            if forecast.uploads {
+                client.ask::<()>(&Request::LookAtBuckets)?;
+            }
             let finished = await_job(&client, JobName::Convert);
             // What else the job cannot do is no concern of this folder's.
             if client.ask(&Request::Folder(FolderRequest::IsMarked(path)))? {
@@ -107,8 +110,15 @@ impl SetArgs {
                     "{set} is set, but some data has yet to follow{why}\n  It goes on in the background."
                 );
             }
+            let is_paused = |job: &JobStatus| job.kind == JobName::Upload && job.paused;
+            if forecast.uploads && !client.status()?.status.jobs.iter().any(is_paused) {
+                client.ask::<()>(&Request::Order(JobName::Upload))?;
+                await_job(&client, JobName::Upload).with_context(|| {
+                    format!("{set} is set, and its upload goes on in the background")
+                })?;
+            }
         }
-        let Forecast { moved_bytes, warnings } = forecast;
+        let Forecast { moved_bytes, warnings, .. } = forecast;
         print(&Done { set, moved_bytes, warnings, background: self.background }, self.folder.json)
     }
 }

@@ -37,6 +37,15 @@ pub struct JobArgs {
 }
 
 #[derive(clap::Args)]
+pub struct ScrubArgs {
+    #[command(flatten)]
+    job: JobArgs,
+    /// Read all that is in buckets too, and not just a sample
+    #[arg(long)]
+    full: bool,
+}
+
+#[derive(clap::Args)]
 pub struct ReshapingArgs {
     #[command(flatten)]
     pub job: JobArgs,
@@ -74,8 +83,16 @@ pub struct NamedJob {
 }
 
 fn job_names() -> impl TypedValueParser<Value = JobName> {
-    PossibleValuesParser::new(["repair", "drain", "compact", "convert", "rebalance", "scrub"])
-        .try_map(|name| serde_json::from_value(name.to_lowercase().into()))
+    PossibleValuesParser::new([
+        "repair",
+        "drain",
+        "compact",
+        "convert",
+        "rebalance",
+        "scrub",
+        "upload",
+    ])
+    .try_map(|name| serde_json::from_value(name.to_lowercase().into()))
 }
 
 impl JobCommand {
@@ -163,11 +180,37 @@ impl ReshapingArgs {
     }
 }
 
+impl ScrubArgs {
+    pub fn run(self) -> Result<()> {
+        self.job.run_by(
+            JobName::Scrub,
+            if self.full { Request::OrderFullScrub } else { Request::Order(JobName::Scrub) },
+        )
+    }
+}
+
 impl JobArgs {
     pub fn run(self, name: JobName) -> Result<()> {
+        self.run_by(name, Request::Order(name))
+    }
+
+    /// What has yet to follow its settings to the buckets belongs in their checkpoint too.
+    pub fn upload(self) -> Result<()> {
+        let client = self.pool.client()?;
+        if !self.background && client.status()?.status.classes.iter().any(|it| it.is_buckets) {
+            client.ask::<()>(&Request::Resume(JobName::Upload))?;
+            client.ask::<()>(&Request::LookAtBuckets)?;
+            if let Err(error) = await_job(&client, JobName::Convert) {
+                log::warn!("{error:#}");
+            }
+        }
+        self.run(JobName::Upload)
+    }
+
+    fn run_by(self, name: JobName, order: Request) -> Result<()> {
         let client = self.pool.client()?;
         let before = client.status()?.status;
-        client.ask::<()>(&Request::Order(name))?;
+        client.ask::<()>(&order)?;
         let Some(report) = self.wait(&client, name)? else { return Ok(()) };
         let after = report.status.clone();
         let summary = match name {
@@ -178,6 +221,7 @@ impl JobArgs {
                 let freed = stored_bytes(&before).saturating_sub(stored_bytes(&after));
                 format!("compacted, and gave the disks {} back", Bytes(freed))
             }
+            JobName::Upload => "uploaded all that waited, and a checkpoint".into(),
             _ => format!("the {name} has ended"),
         };
         print(&Outcome { summary, report }, self.pool.json)?;

@@ -13,10 +13,12 @@ use super::slips::{self, Folder};
 use super::table::Table;
 use super::{WrongUsage, disks, print};
 use crate::daemon::{Client, Request, paths};
+use crate::disk::{BucketUrl, Credentials};
+use crate::format::is_bucket;
 use crate::jobs::Estimate;
 use crate::pool::{DiskStatus, named};
 use crate::store::Class;
-use crate::text::name_of;
+use crate::text::{counted, name_of};
 
 #[derive(clap::Subcommand)]
 pub enum DiskCommand {
@@ -26,7 +28,7 @@ pub enum DiskCommand {
     Add {
         #[command(flatten)]
         pool: PoolArgs,
-        /// Their folders: several, a list or a range
+        /// Their folders: several, a list or a range; or buckets, as 's3://BUCKET/PREFIX?endpoint=URL'
         #[arg(required = true, value_name = "DIR")]
         dirs: Vec<OsString>,
         /// A class, such as `ssd`, for the data of the folders that name it, and what spills over
@@ -70,6 +72,14 @@ pub enum DiskCommand {
     Online(NamedDisk),
     /// Count a disk's lifetime errors from zero again
     Clear(NamedDisk),
+    /// Make the buckets this pool's after it has moved or was restored, and shut all copies out
+    Claim {
+        #[command(flatten)]
+        pool: PoolArgs,
+        /// Do not ask
+        #[arg(long)]
+        yes: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -124,7 +134,11 @@ impl DiskCommand {
             Self::Offline(disk) => {
                 disk.ask(Request::TakeOffline, "is offline, and can be unmounted")
             }
-            Self::Online(disk) => disk.ask(Request::BringOnline, "is online"),
+            Self::Online(disk) => {
+                offer_credentials(&disk.pool.client()?, &paths::resolve_member(&disk.dir)?)?;
+                disk.ask(Request::BringOnline, "is online")
+            }
+            Self::Claim { pool, yes } => claim(&pool, yes),
             Self::Clear(disk) => disk.ask(Request::ClearErrors, "has no lifetime errors now"),
         }
     }
@@ -133,7 +147,7 @@ impl DiskCommand {
 impl NamedDisk {
     fn ask(self, request: fn(OsString) -> Request, outcome: &str) -> Result<()> {
         let client = self.pool.client()?;
-        client.ask::<()>(&request(paths::resolve(&self.dir)?.into()))?;
+        client.ask::<()>(&request(paths::resolve_member(&self.dir)?.into()))?;
         self.pool.conclude(&client, format!("{:?} {outcome}", self.dir))
     }
 }
@@ -146,7 +160,7 @@ fn add(
     yes: bool,
 ) -> Result<()> {
     let (client, given) = (pool.client()?, disks::expand(dirs)?.paths);
-    let paths: Vec<PathBuf> = given.iter().map(|dir| paths::resolve(dir)).try_collect()?;
+    let paths: Vec<PathBuf> = given.iter().map(|dir| paths::resolve_disk(dir)).try_collect()?;
     if let Some(path) = paths.iter().duplicates().next() {
         bail!(WrongUsage(format!("{path:?} is given twice")));
     }
@@ -168,10 +182,34 @@ fn add(
     )
 }
 
+/// Hands the daemon the credentials in this command's environment, for a bucket that names none.
+fn offer_credentials(client: &Client, path: &Path) -> Result<()> {
+    let wants_them = BucketUrl::parse(path).is_ok_and(|url| !url.names_credentials());
+    if let Some(credentials) = Credentials::from_environment().filter(|_| wants_them)
+        && !client.ask::<bool>(&Request::UseCredentials(path.into(), credentials))?
+    {
+        log::warn!(
+            "these credentials for {path:?} last until the unmount; give later mounts the same variables, or the URL a credentials=FILE"
+        );
+    }
+    Ok(())
+}
+
+fn claim(pool: &PoolArgs, yes: bool) -> Result<()> {
+    let client = pool.client()?;
+    if !yes {
+        slips::ask_on_a_terminal(
+            "No other copy of this pool can write to its buckets afterwards, and what only those have stored there is deleted.",
+        )?;
+    }
+    let count: usize = client.ask(&Request::ClaimBuckets)?;
+    pool.conclude(&client, format!("claimed {}", counted(count, "bucket")))
+}
+
 /// A range or a list must not become a folder's name.
 fn one_disk(path: &Path) -> Result<PathBuf> {
     match &disks::expand(&[path.into()])?.paths[..] {
-        [one] => paths::resolve(one),
+        [one] => paths::resolve_disk(one),
         _ => {
             bail!(WrongUsage(format!("{path:?} names several disks\n  Give one at a time.")))
         }
@@ -184,7 +222,12 @@ pub fn confirm_joining(
     instead_of: Option<&Path>,
     yes: bool,
 ) -> Result<()> {
-    let (mut others, mut slips) = (client.status()?.status.drive_map(instead_of), Vec::new());
+    let status = client.status()?.status;
+    let (mut others, mut slips) = (status.drive_map(instead_of), Vec::new());
+    if !status.encrypted && new.iter().any(|it| is_bucket(it)) {
+        slips.push("the pool is not encrypted, so whoever can read a bucket can read its files, and the names of all others".into());
+    }
+    new.iter().try_for_each(|path| offer_credentials(client, path))?;
     // The daemon refuses what is a disk already.
     let new = new.iter().filter(|new| others.0.iter().all(|(path, _)| path != *new));
     for folder in Folder::look_at(&new.cloned().collect_vec())? {
@@ -202,7 +245,7 @@ fn retire(
     park: bool,
 ) -> Result<()> {
     let ReshapingArgs { job, dry_run } = args;
-    let (client, path) = (job.pool.client()?, paths::resolve(old)?);
+    let (client, path) = (job.pool.client()?, paths::resolve_member(old)?);
     let successor = new.map(one_disk).transpose()?;
     confirm_joining(&client, successor.as_slice(), Some(&path), yes || *dry_run)?;
     let (path, successor) = (path.into_os_string(), successor.map(PathBuf::into_os_string));

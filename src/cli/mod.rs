@@ -67,7 +67,10 @@ enum Command {
     /// Restore full protection now
     Repair(jobs::JobArgs),
     /// Read and verify everything, and mend what is damaged
-    Scrub(jobs::JobArgs),
+    Scrub(jobs::ScrubArgs),
+    /// Upload all that waits for buckets, and then a checkpoint
+    #[command(visible_alias = "checkpoint")]
+    Upload(jobs::JobArgs),
     /// Give back dead space now, and defragment files
     Compact(jobs::JobArgs),
     /// Change a pool's code: shed or add a layer, or else rewrite what is stored
@@ -145,7 +148,8 @@ impl Command {
             Self::Status(args) => args.run(),
             Self::Sync(args) => args.run(),
             Self::Repair(args) => args.run(JobName::Repair),
-            Self::Scrub(args) => args.run(JobName::Scrub),
+            Self::Scrub(args) => args.run(),
+            Self::Upload(args) => args.upload(),
             Self::Compact(args) => args.run(JobName::Compact),
             Self::Rebalance(args) => args.rebalance(),
             Self::Job(command) => command.run(),

@@ -17,7 +17,7 @@ use super::table::Table;
 use super::{disks, print};
 use crate::daemon::keys::{self, KeySource, NewKeys};
 use crate::daemon::{self, Blueprint, Scan, paths};
-use crate::format::Identity;
+use crate::format::{Identity, is_bucket};
 use crate::text::{Bytes, counted, printable, quoted};
 
 #[derive(clap::Args)]
@@ -203,6 +203,10 @@ impl fmt::Display for Scan {
 impl ScanArgs {
     pub fn run(self) -> Result<()> {
         let paths = disks::expand(&self.folders)?.paths;
+        ensure!(
+            !paths.iter().any(|it| is_bucket(it)),
+            "only folders are scanned\n  To see what buckets hold: flexfs mount MNT --salvage --disks URL…"
+        );
         let paths = paths.iter().map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
         let scan = daemon::scan(&paths)?;
         if !rustix::process::geteuid().is_root() && scan.problems.iter().any(|it| it.is_denied) {
@@ -236,8 +240,13 @@ impl fmt::Display for Destroyed {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         writeln!(out, "destroyed the pool {} on {}", self.pool, counted(self.wiped.len(), "disk"))?;
         let mut missing = self.missing.iter();
-        missing.try_for_each(|it| {
-            writeln!(out, "{} was not there, and keeps its share", printable(it))
+        missing.try_for_each(|it| match is_bucket(Path::new(it)) {
+            true => writeln!(
+                out,
+                "a bucket keeps its objects; to empty it: flexfs destroy --disks {}",
+                quoted(Path::new(it))
+            ),
+            false => writeln!(out, "{} was not there, and keeps its share", printable(it)),
         })
     }
 }

@@ -18,8 +18,8 @@ use crate::text::{delay, nearest, period, quoted};
 pub struct SetArgs {
     #[command(flatten)]
     pool: PoolArgs,
-    /// repair_after, scrub_every, job_rate, scrub_rate, snapshot_every, snapshot_keep, cache,
-    /// read_policy, metrics, on_event or options, as in a config file; `none` lifts a rate, and turns
+    /// repair_after, scrub_every, job_rate, scrub_rate, upload_rate, snapshot_every, snapshot_keep,
+    /// cache, read_policy, metrics, on_event or options, as in a config file; `none` lifts a rate, and turns
     /// snapshot_every, metrics or on_event off
     #[arg(required = true, value_name = "KEY=VALUE", value_parser = parse)]
     settings: Vec<Setting>,
@@ -45,6 +45,9 @@ pub fn parse(assignment: &str) -> Result<Setting, String> {
         "scrub_every" => Setting::ScrubEvery(period(text)?.0),
         "job_rate" => Setting::JobRate(rate()?),
         "scrub_rate" => Setting::ScrubRate(rate()?),
+        "upload_rate" => {
+            Setting::UploadRate(given.map(choices::upload_rate).transpose()?.map(|rate| rate.0))
+        }
         "snapshot_every" => Setting::SnapshotEvery(choices::period_or_none(text)?.0),
         "snapshot_keep" => Setting::SnapshotKeep(text.parse()?),
         "cache" => Setting::Cache(choices::cache_size(text)?.0),

@@ -11,6 +11,7 @@ use crate::daemon::keys::has_terminal;
 use crate::daemon::paths::{self, ANSWER_WITHIN};
 use crate::daemon::{Creation, Opening, Options};
 use crate::disk::Backing;
+use crate::format::is_bucket;
 use crate::fuse::Mounted;
 use crate::meta::Access;
 use crate::pool::{DriveMap, named};
@@ -25,7 +26,7 @@ pub struct Folder {
 }
 
 impl Folder {
-    /// Those that do not answer are left out.
+    /// Those that do not answer are left out, and so are buckets.
     pub fn look_at(paths: &[PathBuf]) -> Result<Vec<Self>> {
         let look = |path: &Path| Self {
             path: path.into(),
@@ -34,7 +35,8 @@ impl Folder {
             is_a_disk: path.join("flexfs").try_exists().unwrap_or(true),
             backing: Backing::of(path),
         };
-        Ok(paths::ask_each(paths, ANSWER_WITHIN, look)?.into_iter().flatten().collect())
+        let folders = Vec::from_iter(paths.iter().filter(|it| !is_bucket(it)).cloned());
+        Ok(paths::ask_each(&folders, ANSWER_WITHIN, look)?.into_iter().flatten().collect())
     }
 }
 

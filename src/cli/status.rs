@@ -130,7 +130,7 @@ impl Page<'_> {
             disk.path.clone(),
             name_of(disk.state),
             Bytes(disk.stored_bytes).to_string(),
-            Bytes(disk.free_bytes).to_string(),
+            if disk.is_bucket { "-".into() } else { Bytes(disk.free_bytes).to_string() },
             traffic(|disk| disk.read_bytes),
             traffic(|disk| disk.written_bytes),
             disk.lifetime_errors().to_string(),

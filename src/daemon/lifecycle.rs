@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::{discover, scan, state};
 use crate::disk::{Disks, RealHost};
-use crate::format::{DiskId, sector_payload_bytes};
+use crate::format::{DiskId, is_bucket, sector_payload_bytes};
 use crate::meta::{self, DbFile, Discovery, Encryption, Unlocking};
 use crate::store::{FreeSpace, Tuning, capacity_of, check_code};
 use crate::text::quoted;
@@ -32,6 +32,10 @@ impl Blueprint {
         code: Option<&str>,
         forced: bool,
     ) -> Result<Self> {
+        ensure!(
+            !paths.iter().any(|it| is_bucket(it)),
+            "a pool is made on folders, and gets its buckets afterwards\n  Leave them out, and then run: flexfs disk add MNT URL --class NAME"
+        );
         let is_unmounted = |disk: &&PathBuf| state::was_elsewhere(disk, found.at(disk).fs_info());
         if let Some(disk) = paths.iter().find(is_unmounted).filter(|_| !forced) {
             bail!(
@@ -95,11 +99,16 @@ impl Blueprint {
 
 /// One disk that is named must not cost the whole pool.
 pub fn require_all_named(pool: &Discovery) -> Result<()> {
+    ensure!(
+        pool.is_of_buckets() || pool.disks.all().iter().all(|it| !it.is_bucket()),
+        "folders and buckets are not destroyed together\n  Name the folders first, and then the buckets."
+    );
     let is_seen = |disk| pool.seen.iter().any(|seen| seen.label.disk == disk);
     // A mount of the pool may hold the others. A disk that has been out knows only their old paths.
     let known =
         pool.roster().members.iter().filter(|it| !is_seen(it.id)).map(|it| it.path().into());
-    let known: Vec<_> = known.chain(state::last_paths(pool.pool())).unique().collect();
+    let known: Vec<_> =
+        known.chain(state::last_paths(pool.pool())).filter(|it| !is_bucket(it)).unique().collect();
     let others = scan::labelled(&known, |label| label.pool == pool.pool() && !is_seen(label.disk))?;
     let paths = pool.seen.iter().map(|seen| seen.disk.path()).chain(others.iter().map(|it| &**it));
     let unnamed: Vec<_> = paths.filter(|path| !pool.is_named(path)).map(quoted).collect();
@@ -117,6 +126,9 @@ pub fn destroy(pool: &Discovery, working_copy: Option<PathBuf>) -> Result<()> {
     meta::destroy(pool)?;
     pool.disks.release();
     let paths: Vec<&Path> = pool.seen.iter().map(|seen| seen.disk.path()).collect();
+    if pool.is_of_buckets() {
+        return Ok(());
+    }
     paths.iter().for_each(|path| drop(std::fs::remove_dir(path.join("flexfs"))));
     let forget = || {
         let copy = working_copy.map_or_else(|| state::working_copy(pool.pool()), Ok)?;

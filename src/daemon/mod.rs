@@ -66,6 +66,8 @@ pub struct Options {
     pub opening: Opening,
     pub flags: MountFlags,
     pub settings: Settings,
+    /// In bytes a second.
+    pub upload_rate: Option<u64>,
     pub monitoring: Monitoring,
     pub origin: Origin,
     /// Whether to leave the terminal, and log to a file, once the pool is mounted.
@@ -100,13 +102,15 @@ struct Daemon {
 
 /// Returns when the pool has been unmounted.
 pub fn run(options: Options) -> Result<()> {
-    let Options { point, opening, mut flags, settings, monitoring, origin, detach } = options;
+    let Options { point, opening, mut flags, settings, upload_rate, monitoring, origin, detach } =
+        options;
     process::prepare(&point);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _inside = runtime.enter();
 
     let made_folders = paths::prepare_mount_point(&point)?;
     let mut opened = opening.open(&point).inspect_err(|_| made_folders.undo())?;
+    opened.meta.store.disks.uplink.set_rate(upload_rate);
     if !opened.meta.is_writer() {
         flags.set_read_only();
     }

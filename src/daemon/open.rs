@@ -12,12 +12,12 @@ use super::holder::HolderSearch;
 use super::keys::{self, KeyOptions, KeySource, NewKeys};
 use super::{Blueprint, paths, state};
 use crate::crypto::Secret;
-use crate::disk::{DescriptorBudget, Disk, Disks, Lane, RealHost, Replies, label};
-use crate::format::{Role, Roster};
+use crate::disk::{BucketUrl, DescriptorBudget, Disk, Disks, Lane, RealHost, Replies, label};
+use crate::format::{Role, Roster, is_bucket};
 use crate::meta::{self, Access, DbFile, Discovery, Meta, OpenOptions, Refusal, Unlocking};
 use crate::pool::Pool;
 use crate::store::Tuning;
-use crate::text::quoted;
+use crate::text::{counted, quoted};
 
 /// `umount` returns while the daemon is still making its last commit.
 const WAIT_FOR_LOCKS: Duration = Duration::from_secs(60);
@@ -110,10 +110,22 @@ fn undo_creation(disks: &[Arc<Disk>]) {
 impl Opening {
     /// The named disks that are none of the pool's.
     pub(super) fn strangers(&self, roster: &Roster) -> impl Iterator<Item = &PathBuf> {
-        self.disks.iter().filter(|path| !roster.has_path(path))
+        let is_a_member = |url: BucketUrl| {
+            roster
+                .buckets()
+                .filter_map(|it| BucketUrl::parse(it.path()).ok())
+                .any(|it| (&it.bucket, &it.prefix) == (&url.bucket, &url.prefix))
+        };
+        self.disks.iter().filter(move |path| {
+            !roster.has_path(path) && !BucketUrl::parse(path).is_ok_and(is_a_member)
+        })
     }
 
     pub(super) fn open(&self, point: &Path) -> Result<Opened> {
+        ensure!(
+            !self.spares.iter().any(|it| is_bucket(it)),
+            "a spare bucket needs a class\n  Add it with: flexfs disk add MNT URL --spare --class NAME"
+        );
         let named = [&self.disks[..], &self.spares].concat();
         named.iter().try_for_each(|disk| paths::require_apart(point, disk))?;
         let state = self.working_copy.clone().map_or_else(state::folder, Ok)?;
@@ -212,6 +224,17 @@ impl Opening {
         if let Some(why) = meta.rebuilt_because.filter(|_| meta.is_writer()) {
             log::info!("rebuilt the working copy from the disks: {why}");
         }
+        let out =
+            roster.buckets().filter(|it| it.is_in_service() && !disks.is_present(it.id)).count();
+        if out > 0 {
+            log::warn!("the pool lacks {}; see: flexfs status {point}", counted(out, "bucket"));
+        }
+        if disks.attached().is_empty() {
+            log::info!(
+                "this is the pool as of its last checkpoint in the buckets; files on other disks give EIO"
+            );
+            return;
+        }
         let missing: Vec<_> = roster.voters().filter(|it| !disks.is_present(it.id)).collect();
         if !missing.is_empty() {
             let (count, of) = (missing.len(), roster.voters().count());
@@ -225,6 +248,7 @@ impl Opening {
             let is_bare =
                 there.is_system && disks.attached().iter().any(|it| !it.fs_info().is_system);
             let remedy = match (there.has_folder, is_bare) {
+                _ if is_bucket(path) => "so leave it out of the disks".into(),
                 (false, _) => "and does not exist; correct the list of disks".into(),
                 (_, true) => "and is on the system disk; is its own drive mounted there?".into(),
                 _ => format!(

@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 
+use crate::disk::BucketUrl;
+use crate::format::is_bucket;
 use crate::fuse::{self, Mounted};
 
 /// A path that leads to a hung disk is taken as it is written.
@@ -80,12 +82,48 @@ pub fn has_entries(folder: &Path) -> bool {
     fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some())
 }
 
+/// A bucket's URL in its one spelling.
+fn parse_url(path: &Path) -> Result<BucketUrl> {
+    BucketUrl::parse(path).map_err(anyhow::Error::msg)
+}
+
+/// For a disk that the pool has: a folder, or a bucket's URL.
+pub fn resolve_member(path: &Path) -> Result<PathBuf> {
+    if is_bucket(path) { Ok(parse_url(path)?.to_path()) } else { resolve(path) }
+}
+
+/// For one that is to be reached. A URL gets what it lacks from the environment.
+pub fn resolve_disk(path: &Path) -> Result<PathBuf> {
+    if !is_bucket(path) {
+        return resolve(path);
+    }
+    let variable = |name: &str| std::env::var(name).ok().filter(|it| !it.is_empty());
+    Ok(parse_url(path)?.completed(variable).map_err(anyhow::Error::msg)?.to_path())
+}
+
 pub fn resolve(path: &Path) -> Result<PathBuf> {
     Ok(resolve_all(&[path.into()])?.remove(0).0)
 }
 
 /// Resolves the paths of disks, none of which may be given twice or lie in another's files.
 pub fn resolve_disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    if given.iter().any(|it| is_bucket(it)) {
+        let mut folders =
+            resolve_disks(&given.iter().filter(|it| !is_bucket(it)).cloned().collect_vec())?
+                .into_iter();
+        let each = |it: &PathBuf| {
+            if is_bucket(it) {
+                resolve_disk(it)
+            } else {
+                Ok(folders.next().expect("each has been resolved"))
+            }
+        };
+        let all: Vec<PathBuf> = given.iter().map(each).try_collect()?;
+        if let Some(twice) = all.iter().duplicates().next() {
+            bail!("{twice:?} is given twice\n  Name each disk once.");
+        }
+        return Ok(all);
+    }
     let resolved = resolve_all(given)?;
     for [(a, (a_path, a_id)), (b, (b_path, b_id))] in
         given.iter().zip(&resolved).array_combinations()
@@ -106,6 +144,14 @@ pub fn resolve_disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
 
 /// The daemon would wait for itself if it kept anything in its own mount.
 pub fn require_apart(point: &Path, disk: &Path) -> Result<()> {
+    if is_bucket(disk) {
+        let file = parse_url(disk)?.credentials_file().map(resolve).transpose()?;
+        ensure!(
+            file.is_none_or(|it| !it.starts_with(point)),
+            "the credentials of {disk:?} are inside the mount point {point:?}\n  Keep them off the pool."
+        );
+        return Ok(());
+    }
     ensure!(
         !disk.starts_with(point),
         "the disk {disk:?} is inside the mount point {point:?}\n  \

@@ -9,6 +9,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::Setting;
+use crate::disk::Credentials;
 use crate::format::stream::Place;
 use crate::format::{Account, Destination};
 use crate::fs::settings::Key;
@@ -73,6 +74,12 @@ pub enum Request {
     History,
     Keys,
     RemoveKey(u32),
+    OrderFullScrub,
+    LookAtBuckets,
+    /// Is answered with their number.
+    ClaimBuckets,
+    /// For a bucket's URL. Is answered with whether the daemon's own environment has the same.
+    UseCredentials(OsString, Credentials),
 }
 
 /// Paths are from the pool's top, unless they are called points.

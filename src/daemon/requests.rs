@@ -8,9 +8,10 @@ use serde_json::{Value, to_value};
 
 use super::protocol::{EventInfo, Request, SnapshotRequest};
 use super::{Daemon, folders, keys, paths, settings, snapshots};
-use crate::format::EventRow;
+use crate::disk::Credentials;
+use crate::format::{EventRow, is_bucket};
 use crate::jobs::JobName;
-use crate::pool::Departure;
+use crate::pool::{Departure, Occasion};
 use crate::store::Class;
 use crate::text::timestamp;
 
@@ -28,6 +29,18 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         }
         Request::Unmount { force } => to_value(daemon.unmount(force)?)?,
         Request::Order(job) => to_value(pool.steering.order(job)?)?,
+        Request::OrderFullScrub => to_value(pool.steering.order_full_scrub()?)?,
+        Request::LookAtBuckets => {
+            pool.buckets.poll(Occasion::Command);
+            pool.control.note_change();
+            Value::Null
+        }
+        Request::ClaimBuckets => pool.buckets.claim()?.into(),
+        Request::UseCredentials(url, credentials) => {
+            let is_known = Credentials::from_environment().as_ref() == Some(&credentials);
+            pool.members.use_credentials(url.as_ref(), credentials);
+            is_known.into()
+        }
         Request::Finish(job) => to_value(pool.steering.finish(job)?)?,
         Request::Pause(job) => to_value(pool.steering.pause(job)?)?,
         Request::Resume(job) => to_value(pool.steering.resume(job)?)?,
@@ -40,6 +53,9 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         }
         Request::RetireDisk { path, successor, park } => {
             require_apart(successor.as_ref())?;
+            if is_bucket(path.as_ref()) {
+                pool.buckets.poll(Occasion::Command);
+            }
             let how = Departure::new(successor.as_deref().map(Path::new), park);
             let job = pool.members.retire(path.as_ref(), how)?;
             to_value(pool.steering.resume(job).map(|()| job)?)?
@@ -52,7 +68,11 @@ pub(super) fn answer(daemon: &Daemon, request: Request) -> Result<Value> {
         Request::IsRetiring(path) => pool.members.is_retiring(path.as_ref()).into(),
         Request::TakeOffline(path) => to_value(pool.offliner.take_offline(path.as_ref())?)?,
         Request::BringOnline(path) => {
+            require_apart(Some(&path).filter(|it| is_bucket(it.as_ref())))?;
             pool.offliner.bring_online(path.as_ref())?;
+            if is_bucket(path.as_ref()) {
+                pool.buckets.poll(Occasion::Command);
+            }
             pool.monitor.poll();
             to_value(pool.save_records()?)?
         }

@@ -11,7 +11,7 @@ use crossbeam::channel::{RecvTimeoutError, Sender, bounded, select};
 use super::{Daemon, logging, snapshots, state};
 use crate::fs::snapshots::Schedule;
 use crate::meta::{CheckpointKind, adopt_features, is_savepoint_due};
-use crate::pool::Pool;
+use crate::pool::{Occasion, Pool};
 use crate::{buffer, fs};
 
 const COMMIT_EVERY: Duration = Duration::from_secs(5);
@@ -35,11 +35,12 @@ pub struct Timer {
 const JOBS: &str = "jobs";
 
 /// All that keeps a pool going. The simulator runs them too.
-pub const TIMERS: [Timer; 6] = [
+pub const TIMERS: [Timer; 7] = [
     Timer { name: "commit", every: COMMIT_EVERY, tick: commit },
     Timer { name: "checkpoint", every: LOOK_EVERY, tick: checkpoint },
     Timer { name: "working copy", every: LOOK_EVERY, tick: keep_working_copy },
     Timer { name: "disk monitor", every: LOOK_EVERY, tick: watch },
+    Timer { name: "bucket monitor", every: LOOK_EVERY, tick: watch_buckets },
     Timer { name: "memory", every: TRIM_EVERY, tick: trim_memory },
     Timer { name: JOBS, every: LOOK_EVERY, tick: work },
 ];
@@ -129,6 +130,11 @@ fn keep_working_copy(Pool { fs, .. }: &Pool) -> io::Result<()> {
 
 fn watch(pool: &Pool) -> io::Result<()> {
     pool.monitor.poll();
+    Ok(())
+}
+
+fn watch_buckets(pool: &Pool) -> io::Result<()> {
+    pool.buckets.poll(Occasion::Timer);
     Ok(())
 }
 

@@ -43,6 +43,10 @@ impl Deadline {
         Self { factor: self.factor + queued as u32, ..self }
     }
 
+    pub fn up_to(self, max: Duration) -> Self {
+        Self { max, ..self }
+    }
+
     pub fn after(self, usual: Duration) -> Duration {
         (usual * self.factor).clamp(self.min, self.max)
     }

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
 
+use super::bucket::{Bucket, Uplink};
 use super::deadline::{HUNG_AFTER, READ_TIMEOUT, STALLED_AFTER};
 use super::health::Health;
 use super::latency::Latency;
@@ -23,7 +24,7 @@ use super::{
     Backing, Clock, DiskFile, Estimate, Fault, FsInfo, Host, Io, Lane, LatencyReport, Medium,
     PROBE_EVERY, Place, Replies,
 };
-use crate::format::{DiskId, ErrorCounts, Member, Role};
+use crate::format::{DiskId, ErrorCounts, Member, Role, is_bucket};
 
 /// A disk that has lagged gets another chance after this.
 const LAG_EXPIRES_AFTER: Duration = Duration::from_secs(30);
@@ -38,6 +39,8 @@ pub struct IoCounters {
 pub struct Disk {
     path: PathBuf,
     pub(super) medium: Arc<dyn Medium>,
+    /// The same, if it is one.
+    bucket: Option<Arc<Bucket>>,
     queues: [Queue; 4],
     clock: Clock,
     /// The identity of the disk that is attached here, or zero.
@@ -68,11 +71,16 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub(super) fn new(path: &Path, host: &dyn Host) -> Arc<Self> {
+    pub(super) fn new(path: &Path, host: &dyn Host, uplink: &Arc<Uplink>) -> Arc<Self> {
+        let bucket = is_bucket(path).then(|| {
+            Bucket::new(host.objects_at(path, uplink.clone()), uplink.clone(), host.object_bytes())
+        });
+        let threads = if bucket.is_some() { Lane::max_bucket_threads } else { Lane::max_threads };
         Arc::new(Self {
             path: path.into(),
-            medium: host.medium_at(path),
-            queues: Lane::ALL.map(|lane| Queue::new(lane, host.max_queued(), host.clock())),
+            medium: bucket.clone().map_or_else(|| host.medium_at(path), |bucket| bucket),
+            queues: Lane::ALL
+                .map(|lane| Queue::new(lane, threads(lane), host.max_queued(), host.clock())),
             clock: host.clock(),
             id: AtomicU64::new(0),
             attachments: AtomicU64::new(0),
@@ -82,7 +90,7 @@ impl Disk {
             reserves: Mutex::default(),
             health: Mutex::default(),
             fs_info: Mutex::default(),
-            latency: Mutex::default(),
+            latency: Latency::new(bucket.is_some()).into(),
             spindle: Spindle::new(host.quickest_seek()).into(),
             lagged_at: Mutex::default(),
             open_files: open_files(),
@@ -90,11 +98,25 @@ impl Disk {
             counters: IoCounters::default(),
             errors: Mutex::default(),
             backing: Mutex::default(),
+            bucket,
         })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        self.bucket.is_some()
+    }
+
+    /// Its requests are to be made on the disk's own threads.
+    pub fn bucket(&self) -> Option<&Arc<Bucket>> {
+        self.bucket.as_ref()
+    }
+
+    pub fn folder_id(&self) -> u64 {
+        self.medium.folder_id()
     }
 
     /// Which of the pool's disks is attached at this path, if any.
@@ -140,6 +162,9 @@ impl Disk {
     /// Detaches it, and waits until its files are closed. If it hangs, they are when it answers.
     pub fn let_go(self: &Arc<Self>) {
         self.detach();
+        if let Some(bucket) = &self.bucket {
+            return bucket.release();
+        }
         let release = |io: &Io| {
             io.release();
             Ok(())
@@ -190,7 +215,7 @@ impl Disk {
 
     /// A late disk does, where no other can stand in; and a full one, since it has a reserve.
     pub fn takes_writes(&self) -> bool {
-        self.id().is_some() && !self.is_out()
+        self.id().is_some() && !self.is_out() && self.bucket.iter().all(|it| it.is_owned())
     }
 
     /// One that only fails writes does.
@@ -227,7 +252,7 @@ impl Disk {
 
     /// Declares it out if a call has been unanswered for too long.
     pub(super) fn check_for_hang(&self) {
-        if self.id().is_some() && self.longest_stall() >= HUNG_AFTER {
+        if self.id().is_some() && !self.is_bucket() && self.longest_stall() >= HUNG_AFTER {
             self.worsen(Fault::Hung);
         }
     }
@@ -236,7 +261,8 @@ impl Disk {
     /// others, since no other disk can make up for one that is still waited for.
     pub(super) fn is_beyond_waiting(&self, lane: Lane) -> bool {
         let stall = self.stalled_for(lane);
-        if stall <= STALLED_AFTER {
+        // A bucket's requests have time-outs of their own.
+        if stall <= STALLED_AFTER || self.is_bucket() {
             return false;
         }
         self.check_for_hang();
@@ -246,12 +272,12 @@ impl Disk {
         }
     }
 
-    pub(super) fn is_due_for_a_test(&self) -> bool {
+    pub fn is_due_for_a_test(&self) -> bool {
         self.health.lock().is_due_for_a_test(self.clock.now())
     }
 
     /// Takes what a test has found in place of what was known.
-    pub(super) fn note_test(&self, found: Option<Fault>) {
+    pub fn note_test(&self, found: Option<Fault>) {
         let mut health = self.health.lock();
         let is_back =
             health.fault().is_some_and(Fault::is_out) && !found.as_ref().is_some_and(Fault::is_out);
@@ -283,6 +309,9 @@ impl Disk {
 
     /// Takes the time of the mount's first reads, which is all that a read-only mount goes by.
     pub fn note_first_reads(&self, took: Duration) {
+        if self.is_bucket() {
+            return;
+        }
         self.spindle.lock().note_first_reads(took);
         self.queue(Lane::Read).set_seeks(self.seeks());
     }
@@ -349,6 +378,10 @@ impl Disk {
     }
 
     pub fn longest_stall(&self) -> Duration {
+        // An upload is one long call.
+        if self.is_bucket() {
+            return self.stalled_for(Lane::Read);
+        }
         self.queues.iter().map(Queue::stalled_for).max().unwrap_or_default()
     }
 

@@ -32,6 +32,7 @@ impl Fault {
     pub fn of_write(error: &io::Error) -> Option<Self> {
         match error.kind() {
             _ if is_shortage(error) => None,
+            ErrorKind::ConnectionAborted if error.raw_os_error().is_none() => None,
             ErrorKind::TimedOut if error.raw_os_error().is_none() => Some(Self::Late),
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Some(Self::Full),
             _ => Some(Self::FailsWrites(error.to_string())),

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::{Disk, DiskFile, Fault, FsInfo, Lane, is_shortage};
+use super::{Bucket, Disk, DiskFile, Fault, FsInfo, Lane, is_shortage};
 use crate::buffer::Buffer;
-use crate::format::{DiskId, ErrorCounts, LABEL_COPIES, LABEL_FILE, SECTOR_BYTES};
+use crate::format::{DiskId, ErrorCounts, LABEL_COPIES, LABEL_FILE, LabelState, SECTOR_BYTES};
 
 /// A call that finds no free descriptor is made so often, with a pause between.
 const DESCRIPTOR_TRIES: usize = 200;
@@ -27,6 +27,11 @@ impl<'a> Io<'a> {
 
     pub fn disk(&self) -> &Disk {
         self.disk
+    }
+
+    /// Fails unless it is one.
+    pub fn bucket(&self) -> io::Result<&Bucket> {
+        self.disk.bucket().map(|it| &**it).ok_or_else(|| io::Error::other("it is no bucket"))
     }
 
     /// Whether an error says that a file is absent, short or not a file, on a disk that works.
@@ -56,7 +61,11 @@ impl<'a> Io<'a> {
     }
 
     fn counted<T>(&self, result: io::Result<T>) -> io::Result<T> {
-        if result.as_ref().is_err_and(is_the_disks_fault) {
+        // A file that we have closed fails with no error of the system's.
+        let is_its_fault = |error: &io::Error| {
+            (error.raw_os_error().is_some() || self.disk.is_bucket()) && is_a_fault(error)
+        };
+        if result.as_ref().is_err_and(is_its_fault) {
             self.disk.count_errors(ErrorCounts { io: 1, checksum: 0 });
         }
         result
@@ -81,7 +90,10 @@ impl<'a> Io<'a> {
     pub fn statfs(&self) -> io::Result<FsInfo> {
         let fs_info = self.call(|| self.disk.medium.fs_info())?;
         // A disk that has just gone leaves its path to another file system.
-        if self.disk.id().is_none() || self.confirm().err().is_none_or(|it| is_shortage(&it)) {
+        if self.disk.id().is_none()
+            || self.disk.is_bucket()
+            || self.confirm().err().is_none_or(|it| is_shortage(&it))
+        {
             *self.disk.fs_info.lock() = fs_info;
         }
         Ok(fs_info)
@@ -123,12 +135,30 @@ impl<'a> Io<'a> {
     /// another read's failure, or a file's absence, say anything of what the disk holds.
     pub fn check_works(&self, id: DiskId) -> io::Result<()> {
         self.expect(id)?;
-        self.read_any_label().inspect_err(|error| {
+        self.fail_fast()?;
+        let read =
+            if self.disk.is_bucket() { self.read_bucket_label(id) } else { self.read_any_label() };
+        read.inspect_err(|error| {
             if !is_shortage(error) {
                 self.disk.worsen(Fault::FailsReads(error.to_string()));
             }
         })?;
         self.expect(id)
+    }
+
+    /// Each request to a bucket that is out would take its time to fail. The monitor finds it back.
+    fn fail_fast(&self) -> io::Result<()> {
+        match self.disk.is_bucket().then(|| self.disk.fault()).flatten() {
+            Some(Fault::FailsReads(why)) => Err(io::Error::other(why)),
+            _ => Ok(()),
+        }
+    }
+
+    fn read_bucket_label(&self, id: DiskId) -> io::Result<()> {
+        match self.bucket()?.read_label()?.state {
+            LabelState::Labelled(label) if label.disk == id => Ok(()),
+            _ => Err(io::Error::other("its label is gone")),
+        }
     }
 
     fn read_any_label(&self) -> io::Result<()> {
@@ -156,6 +186,7 @@ impl<'a> Io<'a> {
 
     /// Fills `into`, unless the file ends first. Returns how many bytes it read.
     pub fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        self.fail_fast()?;
         self.disk.counters.read_bytes.fetch_add(into.len() as u64, Relaxed);
         let started = Instant::now();
         let open = || self.disk.medium.open(name, false);
@@ -239,6 +270,7 @@ impl<'a> Io<'a> {
 
     /// None if there is no such file.
     pub fn length(&self, name: &str) -> io::Result<Option<u64>> {
+        self.fail_fast()?;
         match self.counted(self.call(|| self.disk.medium.length(name))) {
             Err(error) if Self::is_about_the_file(&error) => Ok(None),
             length => length.map(Some),
@@ -256,10 +288,9 @@ impl<'a> Io<'a> {
     }
 }
 
-/// Not so for a file that is looked for and is not there, a full disk, or a file that we have closed.
-fn is_the_disks_fault(error: &io::Error) -> bool {
-    error.raw_os_error().is_some()
-        && !Io::is_about_the_file(error)
+/// Not so for a file that is looked for and is not there, or a full disk.
+fn is_a_fault(error: &io::Error) -> bool {
+    !Io::is_about_the_file(error)
         && error.kind() != ErrorKind::DirectoryNotEmpty
         && Fault::of_write(error).is_some_and(|fault| fault.is_out())
 }

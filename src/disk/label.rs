@@ -19,6 +19,9 @@ pub fn write(io: &Io, label: &Label) -> io::Result<()> {
 
 /// Deletes all that flexfs keeps on a claimed disk, the label first.
 pub fn wipe(io: &Io) -> io::Result<()> {
+    if let Some(bucket) = io.disk().bucket() {
+        return bucket.wipe();
+    }
     io.remove(LABEL_FILE)?;
     empty(io, "", &[])
 }
@@ -81,6 +84,9 @@ fn mend(io: &Io, label: &Label) -> io::Result<()> {
 
 /// Claims the disk if it has a `flexfs/` folder, and reads its label.
 pub fn claim(io: &Io) -> io::Result<LabelState> {
+    if let Some(bucket) = io.disk().bucket() {
+        return Ok(bucket.read_label()?.state);
+    }
     match io.claim(false) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(LabelState::Nothing),
         claimed => claimed?,
@@ -117,7 +123,7 @@ pub fn update_all(
         Some((disk.id()?, result.map_err(|error| disk.note_write_error(&error)).ok()?))
     };
     // A slow disk is left behind only if a feature counts as recorded without it.
-    let others = roster.members.len() - roster.voters().count();
+    let others = roster.members.len() - roster.voters().count() - roster.buckets().count();
     let enough = disks.len().div_ceil(2).max(roster.tolerance as usize + 1 + others);
     let replies = Replies::from_all(&disks, Lane::Admin, update).wait_for(enough);
     replies.into_iter().filter_map(outcome).collect()

@@ -14,6 +14,7 @@ const MAX_MICROS: u64 = 600_000_000;
 const WINDOW_READS: u64 = 8192;
 /// A call up to this long is all positioning.
 const SHORT_SECTORS: usize = 4;
+const SHORT_REMOTE_SECTORS: usize = 64;
 /// A hard disk that answers a short call sooner has had luck, or the bytes in its cache.
 const USUAL_SEEK: Duration = Duration::from_millis(8);
 /// A mean starts from the least of so many samples.
@@ -62,11 +63,13 @@ pub struct Estimate {
     /// It is a hard disk's. Some of its calls need a seek and some none, so short ones say nothing
     /// of long ones.
     pub(super) seeks: bool,
+    /// It is a bucket's, whose calls run side by side, and are mostly a round trip.
+    pub is_remote: bool,
 }
 
 impl Estimate {
     pub fn record(&mut self, sectors: usize, took: Duration) {
-        if sectors <= SHORT_SECTORS {
+        if sectors <= if self.is_remote { SHORT_REMOTE_SECTORS } else { SHORT_SECTORS } {
             self.positioning.follow(took);
         } else {
             // Sequential calls need no positioning, and must not look as if they cost nothing.
@@ -80,6 +83,9 @@ impl Estimate {
     pub fn of(&self, sectors: usize) -> Duration {
         let (positioning, per_sector) = (self.positioning.get(), self.per_sector.get());
         match sectors {
+            ..=SHORT_REMOTE_SECTORS if self.is_remote => positioning,
+            _ if self.is_remote && per_sector.is_zero() => Duration::ZERO,
+            _ if self.is_remote => positioning.max(self.gross_per_sector.get() * sectors as u32),
             ..=SHORT_SECTORS if self.seeks && !positioning.is_zero() => positioning.max(USUAL_SEEK),
             ..=SHORT_SECTORS if self.seeks => Duration::ZERO,
             _ if self.seeks => self.gross_per_sector.get() * sectors as u32,
@@ -114,7 +120,11 @@ pub struct CallTimes {
 impl CallTimes {
     fn record(&mut self, bytes: usize, began: Instant, now: Instant) {
         // Time in which the disk worked on an earlier call is that call's.
-        let from = self.last_end.replace(now).map_or(began, |last| last.max(began));
+        let from = self
+            .last_end
+            .replace(now)
+            .filter(|_| !self.estimate.is_remote)
+            .map_or(began, |last| last.max(began));
         self.estimate.record(bytes / SECTOR_BYTES, now.saturating_duration_since(from));
     }
 }
@@ -148,6 +158,12 @@ impl Default for Latency {
 }
 
 impl Latency {
+    pub fn new(is_remote: bool) -> Self {
+        let mut latency = Self::default();
+        latency.reads.estimate.is_remote = is_remote;
+        latency
+    }
+
     pub fn record_read(&mut self, bytes: usize, began: Instant) {
         let now = Instant::now();
         self.reads.record(bytes, began, now);

@@ -3,6 +3,7 @@
 //! Every call to a disk runs on that disk's own threads, so a hung disk holds up no one who can do
 //! without it.
 
+mod bucket;
 mod deadline;
 mod descriptors;
 mod elevator;
@@ -21,6 +22,9 @@ mod reserve;
 mod set;
 mod spindle;
 
+pub use bucket::{Bucket, BucketUrl, Credentials, LabelObject, Uplink};
+#[cfg(test)]
+pub use bucket::{ObjectStore, Version};
 pub use deadline::{Deadline, MAX_READ_WAIT};
 pub use descriptors::DescriptorBudget;
 pub use elevator::{Place, Priority};

@@ -40,6 +40,11 @@ pub enum Lane {
 impl Lane {
     pub const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Commit, Self::Admin];
 
+    /// A bucket's answers take long, and do not get in each other's way.
+    pub fn max_bucket_threads(self) -> usize {
+        if self == Self::Read { 32 } else { 1 }
+    }
+
     pub fn max_threads(self) -> usize {
         match self {
             Self::Read => 8,
@@ -51,6 +56,7 @@ impl Lane {
 /// Dropping it ends its threads.
 pub(super) struct Queue {
     lane: Lane,
+    max_threads: usize,
     max_queued: usize,
     shared: Arc<Shared>,
 }
@@ -114,11 +120,11 @@ impl Shared {
 }
 
 impl Queue {
-    pub fn new(lane: Lane, max_queued: usize, clock: Clock) -> Self {
+    pub fn new(lane: Lane, max_threads: usize, max_queued: usize, clock: Clock) -> Self {
         let state = State {
             requests: Elevator::new(),
             in_bulk: 0,
-            max_in_bulk: lane.max_threads(),
+            max_in_bulk: max_threads,
             threads: 0,
             progress_at: clock.now(),
             purge_at_len: MIN_PURGED_LEN,
@@ -131,7 +137,7 @@ impl Queue {
             depth: AtomicUsize::new(0),
             clock,
         };
-        Self { lane, max_queued, shared: shared.into() }
+        Self { lane, max_threads, max_queued, shared: shared.into() }
     }
 
     pub fn push(&self, place: Place, request: Request) {
@@ -151,8 +157,7 @@ impl Queue {
         let is_held_back = self.shared.runnable(&state) < runnable;
         let withdrawn =
             (state.requests.len() >= state.purge_at_len).then(|| self.shared.purge(&mut state));
-        let lacks_a_thread =
-            state.threads < self.shared.runnable(&state).min(self.lane.max_threads());
+        let lacks_a_thread = state.threads < self.shared.runnable(&state).min(self.max_threads);
         state.threads += usize::from(lacks_a_thread);
         // What a request holds may queue further requests when it is dropped.
         drop(state);
@@ -176,7 +181,7 @@ impl Queue {
 
     /// A hard disk gets its runs one request at a time: several threads would overtake each other.
     pub fn set_seeks(&self, seeks: bool) {
-        self.shared.state.lock().max_in_bulk = if seeks { 1 } else { self.lane.max_threads() };
+        self.shared.state.lock().max_in_bulk = if seeks { 1 } else { self.max_threads };
     }
 
     /// How many of its threads are at work, or about to be.
@@ -223,14 +228,16 @@ mod tests {
 
     /// It stays stuck until the sender is dropped.
     fn stuck_queue(clock: &Clock) -> (Queue, Sender<()>) {
-        let (queue, (release, released)) = (Queue::new(Lane::Admin, 2, clock.clone()), unbounded());
+        let (queue, (release, released)) =
+            (Queue::new(Lane::Admin, 1, 2, clock.clone()), unbounded());
         queue.push(Place::default(), request(move || _ = released.recv()));
         (queue, release)
     }
 
     #[test]
     fn every_job_runs_in_order_however_full_the_queue_gets() {
-        let (queue, (done, all_done)) = (Queue::new(Lane::Admin, 2, Clock::default()), unbounded());
+        let (queue, (done, all_done)) =
+            (Queue::new(Lane::Admin, 1, 2, Clock::default()), unbounded());
         for number in 0..1000 {
             let done = done.clone();
             queue.push(Place::default(), request(move || done.send(number).unwrap()));
@@ -258,7 +265,7 @@ mod tests {
     fn idle_time_is_no_stall() {
         let (clock, day) = (Clock::simulated(), Duration::from_secs(86_400));
         let (queue, (_release, released)) =
-            (Queue::new(Lane::Read, 2, clock.clone()), unbounded::<()>());
+            (Queue::new(Lane::Read, Lane::Read.max_threads(), 2, clock.clone()), unbounded::<()>());
         clock.leap(day);
         queue.push(Place::default(), request(move || _ = released.recv()));
         assert!(queue.stalled_for() < day);

@@ -8,7 +8,8 @@ use parking_lot::RwLock;
 
 use super::probe::Probe;
 use super::{
-    Clock, DescriptorBudget, Disk, Fault, Host, Io, Lane, Quorum, Replies, is_far_slower, typical,
+    Clock, DescriptorBudget, Disk, Fault, Host, Io, Lane, Quorum, Replies, Uplink, is_far_slower,
+    typical,
 };
 use crate::format::{DiskId, ErrorCounts, Role, Roster};
 
@@ -24,19 +25,21 @@ pub struct Membership {
     /// Disks that may return while they are away, since nobody has said that they are gone.
     pub expected: Vec<DiskId>,
     pub active: Vec<DiskId>,
+    pub buckets: Vec<DiskId>,
 }
 
 impl Membership {
     pub fn of(roster: &Roster) -> Self {
         let expected = roster.members.iter().filter(|it| it.is_at_path).map(|it| it.id).collect();
         let (draining, active) = (roster.ids_with(Role::Draining), roster.ids_with(Role::Active));
-        Self { draining, expected, active }
+        Self { draining, expected, active, buckets: roster.buckets().map(|it| it.id).collect() }
     }
 }
 
 pub struct Disks {
     pub host: Arc<dyn Host>,
     pub clock: Clock,
+    pub uplink: Arc<Uplink>,
     all: RwLock<Vec<Arc<Disk>>>,
     quorum: RwLock<Quorum>,
     membership: RwLock<Membership>,
@@ -44,8 +47,8 @@ pub struct Disks {
 
 impl Disks {
     pub fn new(host: Arc<dyn Host>, paths: &[PathBuf]) -> Arc<Self> {
-        let (all, quorum, membership) = Default::default();
-        let disks = Self { clock: host.clock(), host, all, quorum, membership };
+        let (uplink, all, quorum, membership) = Default::default();
+        let disks = Self { clock: host.clock(), host, uplink, all, quorum, membership };
         paths.iter().for_each(|path| drop(disks.at(path)));
         Arc::new(disks)
     }
@@ -62,7 +65,7 @@ impl Disks {
     pub fn candidate(&self, path: &Path) -> Arc<Disk> {
         let mut all = self.all.write();
         all.iter().find(|disk| disk.path() == path).cloned().unwrap_or_else(|| {
-            let disk = Disk::new(path, &*self.host);
+            let disk = Disk::new(path, &*self.host, &self.uplink);
             all.push(disk.clone());
             let budget = DescriptorBudget::new(self.host.max_descriptors(), all.len());
             for disk in all.iter() {
@@ -87,8 +90,35 @@ impl Disks {
         self.all.read().iter().filter(is_vacant).cloned().collect()
     }
 
+    /// Without the buckets.
     pub fn attached(&self) -> Vec<Arc<Disk>> {
-        self.all.read().iter().filter(|disk| disk.id().is_some()).cloned().collect()
+        self.all
+            .read()
+            .iter()
+            .filter(|disk| disk.id().is_some() && !disk.is_bucket())
+            .cloned()
+            .collect()
+    }
+
+    pub fn attached_buckets(&self) -> Vec<Arc<Disk>> {
+        self.all
+            .read()
+            .iter()
+            .filter(|disk| disk.id().is_some() && disk.is_bucket())
+            .cloned()
+            .collect()
+    }
+
+    pub fn is_bucket(&self, id: DiskId) -> bool {
+        self.membership.read().buckets.contains(&id)
+    }
+
+    /// The active buckets that this mount can write to.
+    pub fn writable_buckets(&self) -> Vec<(DiskId, Arc<Disk>)> {
+        let (buckets, membership) = (self.attached_buckets(), self.membership.read());
+        let active =
+            |disk: Arc<Disk>| Some((disk.id().filter(|id| membership.active.contains(id))?, disk));
+        buckets.into_iter().filter(|disk| disk.takes_writes()).filter_map(active).collect()
     }
 
     pub fn attached_ids(&self) -> Vec<DiskId> {
@@ -134,13 +164,13 @@ impl Disks {
     /// Whether hard disks set the pool's pace. One slow disk among many quick ones does not.
     pub fn seek(&self) -> bool {
         let all = self.all.read();
-        let attached = || all.iter().filter(|disk| disk.id().is_some());
+        let attached = || all.iter().filter(|disk| disk.id().is_some() && !disk.is_bucket());
         attached().filter(|disk| disk.seeks()).count() * 3 > attached().count()
     }
 
     /// Whether a disk reads or writes far more slowly than those that `is_peer` admits.
     pub fn is_slow(&self, disk: &Disk, is_peer: impl Fn(DiskId) -> bool) -> bool {
-        let mut peers = self.attached();
+        let mut peers = self.all();
         peers.retain(|it| it.id().is_some_and(&is_peer));
         let reads_slowly = |sectors: usize| {
             let usual = typical(peers.iter().map(|it| it.read_estimate().of(sectors)));
@@ -236,6 +266,9 @@ impl Disks {
             io.release();
             Ok(())
         };
-        Replies::from_all(&self.all(), Lane::Admin, release).wait_for_all();
+        let (buckets, folders): (Vec<_>, Vec<_>) =
+            self.all().into_iter().partition(|it| it.is_bucket());
+        buckets.iter().for_each(Disk::let_go);
+        Replies::from_all(&folders, Lane::Admin, release).wait_for_all();
     }
 }

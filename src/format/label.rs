@@ -37,7 +37,9 @@ impl Features {
     pub const FOLDER_SETTINGS: &str = "folder-settings";
     /// All that is stored is encrypted, and the roots hold a keyring. Only a new pool takes it on.
     pub const ENCRYPTION: &str = "encryption";
-    const KNOWN: [&str; 8] = [
+    /// Members of the roster may be buckets.
+    pub const BUCKETS: &str = "buckets";
+    const KNOWN: [&str; 9] = [
         Self::INCREMENTS,
         Self::SPLIT_SHARDS,
         Self::ADMIN_ROWS,
@@ -46,6 +48,7 @@ impl Features {
         Self::SNAPSHOT_ROWS,
         Self::FOLDER_SETTINGS,
         Self::ENCRYPTION,
+        Self::BUCKETS,
     ];
 
     pub fn has(&self, name: &str) -> bool {

@@ -5,6 +5,7 @@
 mod disk_record;
 mod frame;
 mod label;
+mod owner;
 mod payload;
 mod purpose;
 mod record;
@@ -24,11 +25,12 @@ pub use frame::{
     Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, Screen, looks_like_noise,
 };
 pub use label::{DiskId, Features, LABEL_COPIES, LABEL_FILE, Label, LabelState};
+pub use owner::{Owner, Site};
 pub use payload::{PayloadCodec, sector_payload_bytes};
 pub use purpose::{Destination, Purpose, Source, Transfer};
 pub use record::{Fragment, Head, Position, Record, RecordCodec, pool_seed};
 pub use root::{Checkpoint, Checkpoints, Lineage, ROOT_MAGIC, Root};
-pub use roster::{Member, Role, Roster};
+pub use roster::{BUCKET_SCHEME, Member, Role, Roster, is_bucket};
 pub use rows::{
     Account, Apply, Change, ClassRow, Column, Counters, DiskRow, DraftRow, Entry, EventRow, Extent,
     FramesRow, INO_BITS, Inode, Invariants, JobRow, Key, Life, Loss, MAX_GENERATION, MAX_INO,

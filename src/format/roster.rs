@@ -11,6 +11,13 @@ use serde_bytes::ByteBuf;
 
 use super::DiskId;
 
+/// A bucket's path is its URL, where a folder's is absolute.
+pub const BUCKET_SCHEME: &str = "s3://";
+
+pub fn is_bucket(path: &Path) -> bool {
+    path.as_os_str().as_bytes().starts_with(BUCKET_SCHEME.as_bytes())
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roster {
     /// The code of new segments.
@@ -51,6 +58,15 @@ impl Member {
 
     pub fn path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        is_bucket(self.path())
+    }
+
+    /// Whether the pool counts on it for what it holds.
+    pub fn is_in_service(&self) -> bool {
+        matches!(self.role, Role::Active | Role::Draining)
     }
 
     pub fn expect_at(&mut self, path: &Path) {
@@ -145,7 +161,11 @@ impl Roster {
     }
 
     pub fn voters(&self) -> impl Iterator<Item = &Member> {
-        self.members.iter().filter(|member| matches!(member.role, Role::Active | Role::Draining))
+        self.members.iter().filter(|member| member.is_in_service() && !member.is_bucket())
+    }
+
+    pub fn buckets(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.is_bucket())
     }
 
     pub fn ids(&self) -> Vec<DiskId> {

@@ -40,9 +40,7 @@ impl ShardPart {
         let (id, salt, column) = (segment.id, segment.salt, layout.column_of(sector));
         let Range { start, end } = layout.sectors_of_column(column);
         let split = start + layout.second_file_start();
-        // Neighbours share a folder, which keeps a small pool's folders few.
-        let folder = ((id >> 32) + (id >> 8)) & 0xFF;
-        let name = format!("{SHARD_FOLDER}/{folder:02x}/{id:016x}.{column}");
+        let name = Self::first_name(id, column);
         if sector < split {
             return Self {
                 name,
@@ -56,6 +54,12 @@ impl ShardPart {
         let code = sector::hash(0, segment.code.as_bytes());
         let seed = sector::seed(&[id, salt, column as u64, code]);
         Self { name: format!("{name}.k{dimensions}"), sectors: split..end, seed, layers: code }
+    }
+
+    pub fn first_name(id: u64, column: usize) -> String {
+        // Neighbours share a folder, which keeps a small pool's folders few.
+        let folder = ((id >> 32) + (id >> 8)) & 0xFF;
+        format!("{SHARD_FOLDER}/{folder:02x}/{id:016x}.{column}")
     }
 
     /// The segment and column that a file's name or path stands for.

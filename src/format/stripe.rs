@@ -22,6 +22,7 @@ use crate::crypto::PoolKey;
 const MAX_STRIPE_BYTES: usize = 64 << 20;
 /// Narrow codes get shorter stripes rather than longer columns than this.
 const USUAL_MAX_COLUMN_SECTORS: usize = 128;
+const MAX_BUCKET_COLUMN_SECTORS: usize = 1024;
 /// Follows the spec in the description of a segment whose shards are split.
 const SPLIT: &str = " split";
 /// Follows that, before the number of sectors by which the top layer is shortened.
@@ -55,9 +56,22 @@ impl Layout {
 
     /// Stripes of about `data_sectors`.
     pub fn near(code: Arc<Code>, data_sectors: usize) -> io::Result<Self> {
+        Self::near_within(code, data_sectors, USUAL_MAX_COLUMN_SECTORS)
+    }
+
+    /// The same for buckets, where each request costs money and a round trip.
+    pub fn near_for_buckets(code: Arc<Code>, data_sectors: usize) -> io::Result<Self> {
+        Self::near_within(code, data_sectors, MAX_BUCKET_COLUMN_SECTORS)
+    }
+
+    fn near_within(
+        code: Arc<Code>,
+        data_sectors: usize,
+        column_sectors: usize,
+    ) -> io::Result<Self> {
         let least = Self::new(code, 1)?;
-        let slices = (data_sectors / least.data_sectors())
-            .min(USUAL_MAX_COLUMN_SECTORS / least.column_sectors());
+        let slices =
+            (data_sectors / least.data_sectors()).min(column_sectors / least.column_sectors());
         Self::new(least.code, slices.max(1))
     }
 

@@ -31,6 +31,8 @@ struct Reads {
     ahead_to: u64,
     /// How many times shorter the last that was fetched ahead is on the disks. 0 counts as 1.
     ratio: u64,
+    /// Whether that is in buckets.
+    is_remote: bool,
 }
 
 impl Handle {
@@ -50,11 +52,12 @@ impl Handle {
         run.end - run.start >= STREAM_BYTES
     }
 
-    /// Notes a read, and returns what to fetch ahead of the reader now.
+    /// Notes a read, and returns what to fetch ahead of the reader now. `window` is told whether the
+    /// file has been coming from buckets.
     pub(super) fn read_ahead(
         &self,
         read: &Range<u64>,
-        window: impl FnOnce() -> Window,
+        window: impl FnOnce(bool) -> Window,
     ) -> Range<u64> {
         let mut reads = self.reads.lock();
         let slack = if reads.in_order >= SEQUENTIAL_BYTES { REORDER_BYTES } else { 0 };
@@ -67,7 +70,7 @@ impl Handle {
         if reads.in_order < SEQUENTIAL_BYTES {
             return 0..0;
         }
-        let Window { bytes, step_eighths } = window();
+        let Window { bytes, step_eighths } = window(reads.is_remote);
         let bytes = (bytes * reads.ratio.clamp(1, MAX_RATIO)).min(reads.in_order * 8);
         let from = if reads.ahead_to == 0 { read.start } else { reads.ahead_to };
         let ahead =
@@ -82,9 +85,10 @@ impl Handle {
         ahead
     }
 
-    /// Notes that so many bytes ahead take so many on the disks.
-    pub(super) fn note_ratio(&self, bytes: u64, stored_bytes: u64) {
-        self.reads.lock().ratio = bytes / stored_bytes.max(1);
+    /// Notes that so many bytes ahead take so many on the disks, or in buckets.
+    pub(super) fn note_ahead(&self, bytes: u64, stored_bytes: u64, is_remote: bool) {
+        let mut reads = self.reads.lock();
+        (reads.ratio, reads.is_remote) = (bytes / stored_bytes.max(1), is_remote);
     }
 
     /// What lies beyond this offset could not be fetched after all.
@@ -107,7 +111,7 @@ mod tests {
     fn a_stream_is_fetched_ahead_without_gaps_and_scattered_reads_are_not() {
         let (handle, window) = (Handle::new(Node(2)), 16 << 20);
         let read = |block: u64| {
-            handle.read_ahead(&(block << 17..(block + 1) << 17), || Window {
+            handle.read_ahead(&(block << 17..(block + 1) << 17), |_| Window {
                 bytes: window,
                 step_eighths: 1,
             })

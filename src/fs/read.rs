@@ -112,7 +112,8 @@ impl Fs {
     /// Short only at the end of the file.
     pub fn read(&self, handle: &Handle, offset: u64, len: usize) -> Result<Buffer> {
         let (node, wanted) = (handle.node, offset..offset.saturating_add(len as u64));
-        let ahead = handle.read_ahead(&wanted, || self.store.reader.window(handle.id()));
+        let ahead = handle
+            .read_ahead(&wanted, |is_remote| self.store.reader.window(handle.id(), is_remote));
         let mut failed: Option<(Vec<Extent>, io::Error)> = None;
         loop {
             let (range, located, stretches, coming) = self.txs.step(|tx| {
@@ -144,7 +145,9 @@ impl Fs {
     fn read_ahead(&self, handle: &Handle, coming: &[(u64, Stretch)]) {
         if !coming.is_empty() {
             let stored_bytes = coming.iter().filter_map(|it| it.1.share()).map(|it| it.1).sum();
-            handle.note_ratio(coming.iter().map(|it| it.1.len()).sum(), stored_bytes);
+            let is_remote =
+                coming[0].1.share().is_some_and(|it| self.store.reader.is_in_buckets(it.0));
+            handle.note_ahead(coming.iter().map(|it| it.1.len()).sum(), stored_bytes, is_remote);
         }
         // Extents of different generations stay apart in the rows, even where they adjoin.
         let adjoin = |(_, one): &(u64, Stretch), (_, next): &(u64, Stretch)| {

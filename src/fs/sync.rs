@@ -13,6 +13,7 @@ use super::publish::Due;
 use super::tx::{State, Transactions};
 use super::{Error, Node, Result};
 use crate::meta::{self, CheckpointKind, Meta, Publish, Tables};
+use crate::store::{Class, Segment};
 
 /// The file whose bytes it is for, if any, and who is to be told.
 type Request = (Option<Node>, Box<dyn FnOnce(Result<()>) + Send>);
@@ -168,6 +169,21 @@ impl Syncer {
     /// Commits, and replaces the journal by a checkpoint.
     pub fn checkpoint(&self, kind: CheckpointKind) -> Result<()> {
         self.commit_by(|publish| meta::checkpoint(&self.meta.log, publish, kind))
+    }
+
+    /// Copies the last checkpoint to a class of buckets, and returns its segments there.
+    pub fn export_checkpoint(
+        &self,
+        class: &Class,
+        go_on: &dyn Fn() -> io::Result<()>,
+    ) -> io::Result<Vec<Arc<Segment>>> {
+        meta::export_checkpoint(&self.meta.log, class, go_on)
+    }
+
+    /// Those that a root would have now.
+    pub fn key_ids(&self) -> io::Result<Vec<u32>> {
+        let keyring = self.meta.store.key().map(|_| meta::keyring(&self.meta.log)).transpose()?;
+        Ok(keyring.iter().flat_map(|it| &it.slots).map(|slot| slot.id).collect())
     }
 
     /// Gives back the journal's room now. On small disks, frequent syncs let it outgrow their reserves.

@@ -12,7 +12,7 @@ use super::scheduler::{Job, Task};
 use crate::format::JobRow;
 use crate::fs::{Census, EventKind, Maintenance, SpanUsage};
 use crate::meta::CheckpointKind;
-use crate::store::{Policy, Store};
+use crate::store::{Class, Policy, Store};
 
 /// Less dead space than this is not worth waking the disks for, unless the pool is short of room.
 const MIN_GAIN_BYTES: u64 = 16 << 20;
@@ -74,20 +74,66 @@ impl Job for Compact {
 }
 
 impl Compact {
-    /// The best gain for the cost first, for one policy after another.
-    pub fn plan_for(&self, census: &Census, urgency: Urgency) -> Vec<Task> {
-        let policies = self.store.catalog.kinds().into_keys().map(|kind| kind.policy).unique();
-        policies.flat_map(|policy| self.plan_under(&policy, census, urgency)).collect()
+    fn policies(&self) -> impl Iterator<Item = Policy> {
+        self.store.catalog.kinds().into_keys().map(|kind| kind.policy).unique()
     }
 
-    /// Spans of different policies are never merged.
+    fn plan_for(&self, census: &Census, urgency: Urgency) -> Vec<Task> {
+        let in_buckets = self.policies().flat_map(|it| self.plan_in_buckets(&it, census, urgency));
+        self.plan_on_disks(census, urgency).into_iter().chain(in_buckets).collect()
+    }
+
+    /// The best gain for the cost first, for one policy after another.
+    pub fn plan_on_disks(&self, census: &Census, urgency: Urgency) -> Vec<Task> {
+        self.policies().flat_map(|policy| self.plan_under(&policy, census, urgency)).collect()
+    }
+
+    /// That makes no room for a writer, and each byte that it keeps costs a download.
+    fn plan_in_buckets(&self, policy: &Policy, census: &Census, urgency: Urgency) -> Vec<Task> {
+        let (percent, before, merged_at) = match urgency {
+            _ if !census.classes.uploads(policy)
+                || !census.of_class(&policy.class).takes_uploads() =>
+            {
+                return Vec::new();
+            }
+            Urgency::PoolFull => return Vec::new(),
+            Urgency::Usual => (65, u64::MAX, MERGED_AT),
+            Urgency::AllBefore(id) => (35, id, 2),
+        };
+        let full_bytes = self.store.allocator.bucket_span_bytes;
+        let is_in_reach = |span: &SpanUsage| {
+            span.is_in_buckets
+                && span.id <= before
+                && !census.has_losses(span.id)
+                && census.policy_of(span.id) == *policy
+        };
+        let is_small =
+            |span: &SpanUsage| span.bytes_to_copy().max(span.length) < full_bytes / SMALL_SHARE;
+        let mut spans = census.short_spans(full_bytes / SMALL_SHARE);
+        spans.retain(|it| is_in_reach(it) && is_small(it));
+        let merges = spans.len() >= merged_at;
+        spans.retain(|_| merges);
+        spans.extend(
+            census.sparse_spans(percent).into_iter().filter(|it| is_in_reach(it) && !is_small(it)),
+        );
+        let is_worth_it =
+            |batch: &Vec<SpanUsage>| batch.len() > 1 || batch[0].dead_percent() >= percent;
+        batches(spans, full_bytes)
+            .into_iter()
+            .filter(is_worth_it)
+            .map(|batch| self.rewriter.task(JobName::Compact, &batch))
+            .collect()
+    }
+
+    /// On local disks. Spans of different policies are never merged.
     fn plan_under(&self, policy: &Policy, census: &Census, urgency: Urgency) -> Vec<Task> {
         let space = &self.store.space;
-        let available =
-            space.available_for(policy).min(space.room_on(&census.classes.own_route(policy)));
+        let available = space
+            .available_for(policy)
+            .min(space.room_on(&census.classes.route_from(policy, &Class::DEFAULT)));
         // A class that is nearly full is so for what it holds, and not for all the pool.
         let used = match census.classes.are_several() {
-            true => census.used_by_policy.get(policy).copied().unwrap_or(0),
+            true => census.used_by_policy.get(policy).map_or(0, |used| census.used.min(*used)),
             false => census.used,
         };
         let percent = least_dead_percent(urgency, (census.used, census.dead), (used, available));
@@ -99,7 +145,8 @@ impl Compact {
             Urgency::AllBefore(_) => 1,
         };
         let is_in_reach = |span: &SpanUsage| {
-            !census.has_losses(span.id)
+            !span.is_in_buckets
+                && !census.has_losses(span.id)
                 && census.policy_of(span.id) == *policy
                 && !matches!(urgency, Urgency::AllBefore(id) if span.id > id)
         };
@@ -138,7 +185,7 @@ impl Compact {
 }
 
 /// Groups spans, in their order, so that what is alive in each group fills one new span at most.
-fn batches(spans: Vec<SpanUsage>, max_bytes: u64) -> Vec<Vec<SpanUsage>> {
+pub(super) fn batches(spans: Vec<SpanUsage>, max_bytes: u64) -> Vec<Vec<SpanUsage>> {
     let (mut batches, mut bytes) = (Vec::<Vec<SpanUsage>>::new(), 0);
     for span in spans {
         match batches.last_mut() {

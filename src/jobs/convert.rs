@@ -53,10 +53,12 @@ impl Job for Convert {
             });
             return Ok(vec![finish.routine().essential()]);
         }
-        let is_whole = |policy: &Policy| whole.contains(&census.classes.own_route(policy).class);
-        segments.retain(|it| whole.contains(&it.class) && is_whole(&it.policy));
+        let is_whole = |policy: &Policy, from: &Class| {
+            whole.contains(&census.classes.route_from(policy, from).class)
+        };
+        segments.retain(|it| whole.contains(&it.class) && is_whole(&it.policy, &it.class));
         let mut tasks = self.tasks(census, segments);
-        tasks.extend(self.returns(census, is_whole));
+        tasks.extend(self.returns(census, |policy| is_whole(policy, &Class::DEFAULT)));
         Ok(tasks)
     }
 
@@ -71,14 +73,16 @@ impl Convert {
         let Store { catalog, damage, .. } = &*self.store;
         let by_span: HashMap<_, _> = segments.into_iter().into_group_map_by(|it| it.start.span);
         let (mut shed, mut tasks, mut rooms) = (Vec::new(), Vec::new(), HashMap::new());
-        let mut has_room = |policy: Policy| {
-            *rooms.entry(policy).or_insert_with_key(|policy| {
-                let routes = census.classes.routes(policy);
-                let mut at_hand = routes_at_hand(&routes, &census.candidates);
-                let first =
-                    at_hand.find(|it| self.store.space.room_on(it) > 0).unwrap_or(&routes[0]);
-                census.of_class(&first.class).has_room_to_rewrite(&first.spec)
-            })
+        let mut has_room = |segment: &Segment| {
+            *rooms.entry((segment.policy.clone(), segment.class.clone())).or_insert_with_key(
+                |(policy, class)| {
+                    let routes = census.classes.routes_from(policy, class);
+                    let mut at_hand = routes_at_hand(&routes, &census.candidates);
+                    let first =
+                        at_hand.find(|it| self.store.space.room_on(it) > 0).unwrap_or(&routes[0]);
+                    census.of_class(&first.class).has_room_to_rewrite(&first.spec)
+                },
+            )
         };
         for span in census.needed_spans(by_span.keys().copied()) {
             if census.has_losses(span.id) {
@@ -95,7 +99,7 @@ impl Convert {
             }
             if !needs_a_rewrite {
                 tasks.extend(added.into_iter().map(|segment| self.adding(segment)));
-            } else if has_room(census.policy_of(span.id))
+            } else if has_room(&by_span[&span.id][0])
                 && !self.rewriter.fresh.lock().contains(&span.id)
             {
                 let margin = catalog.of_span(span.id).iter().map(|it| damage.margin(it)).min();
@@ -111,7 +115,7 @@ impl Convert {
         let Store { space, allocator, .. } = &*self.store;
         // With less left, the next writes would spill over again.
         let room = |policy: &Policy| {
-            let own = space.room_on(&census.classes.own_route(policy));
+            let own = space.room_on(&census.classes.route_from(policy, &Class::DEFAULT));
             own.saturating_sub(2 * allocator.max_span_bytes(policy))
         };
         let has_the_disks = |policy: &Policy| {

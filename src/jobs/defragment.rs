@@ -67,7 +67,9 @@ impl Defragment {
         // The old places come free only by compaction, so it takes none of the last room.
         let bytes = self.store.allocator.max_span_bytes(&Policy::DEFAULT);
         if self.store.space.available_bytes() < (2 * bytes).max(census.used / 20)
-            || !census.classes.all().all(|class| census.of_class(&class).has_all_disks())
+            || !census.classes.all().all(|class| {
+                census.classes.is_remote(&class) || census.of_class(&class).has_all_disks()
+            })
             || !self.fs.defragmenter.has_work()?
         {
             return Ok(None);

@@ -4,8 +4,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::JobName;
-use super::ops::Restorer;
-use super::scheduler::{Job, Task};
+use super::ops::{BucketCheckpointer, Restorer, checkpointed_at};
+use super::scheduler::{Job, Task, Throttle};
 use crate::format::{DiskId, Member, Role};
 use crate::fs::Census;
 
@@ -14,6 +14,7 @@ pub type Dismiss = Box<dyn Fn(DiskId) -> io::Result<()> + Send + Sync>;
 
 pub struct Drain {
     pub restorer: Arc<Restorer>,
+    pub checkpointer: Arc<BucketCheckpointer>,
     pub dismiss: Dismiss,
 }
 
@@ -30,9 +31,32 @@ impl Job for Drain {
                 _ => continue,
             };
             let this = self.clone();
-            let dismiss = || Task::new(job, ("dismiss", id), 0, move |_| (this.dismiss)(id));
+            let dismiss = || {
+                Task::new(job, ("dismiss", id), 0, move |throttle| {
+                    this.relieve(id, throttle)?;
+                    (this.dismiss)(id)
+                })
+            };
             tasks.extend((census.share(id) == 0).then(dismiss));
         }
         Ok(tasks)
+    }
+}
+
+impl Drain {
+    /// A bucket is emptied when it leaves, and its class's checkpoint may still name its objects.
+    fn relieve(&self, id: DiskId, throttle: &Throttle) -> io::Result<()> {
+        let BucketCheckpointer { store, fs, .. } = &*self.checkpointer;
+        let (classes, is_emptied) =
+            (store.space.classes(), store.disks.get(id).is_some_and(|it| it.takes_writes()));
+        let class = classes.of(id);
+        if !classes.is_remote(&class) {
+            return Ok(());
+        } else if classes.code(&class).is_none() {
+            self.checkpointer.forget(&class)?;
+        } else if is_emptied && checkpointed_at(fs, &class)?.is_some() {
+            self.checkpointer.run(&class, throttle)?;
+        }
+        Ok(())
     }
 }

@@ -90,7 +90,13 @@ impl Reshaping<'_> {
             let own = self.classes.own_route(policy);
             own.spec.narrowed(self.disks(&own.class)).tolerance()
         };
-        let can_lose = census.used_by_policy.keys().map(tolerance).min().unwrap_or(0);
+        let can_lose = census
+            .used_by_policy
+            .keys()
+            .filter(|it| !self.classes.is_lone_bucket(&it.class))
+            .map(tolerance)
+            .min()
+            .unwrap_or(0);
         let spans = spans.iter().map(|span| self.of_span(span, &unconverted));
         spans.fold(
             Estimate { can_lose, code: self.classes.spec.to_string(), ..Estimate::default() },

@@ -78,6 +78,9 @@ impl Follow {
     fn room_for(&self, moves: &Moves) -> u64 {
         let (Store { space, catalog, .. }, new) = (&*self.store, &moves.policy);
         let (classes, available) = (space.classes(), space.available_for(new));
+        if classes.uploads(new) {
+            return u64::MAX;
+        }
         let grows = |old: Policy| {
             let [from, to] = [&old, new].map(|policy| classes.own_route(policy));
             let is_unpacked =

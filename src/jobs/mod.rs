@@ -18,15 +18,12 @@ mod repair;
 mod scheduler;
 mod scrub;
 mod sweep;
+mod upload;
 
 use std::io;
 use std::sync::Arc;
 
 use crossbeam::channel::Receiver;
-
-pub use estimate::{Estimate, Reshaping};
-pub use scheduler::{JobControl, JobName, JobStatus, Scheduler, Settings};
-pub use scrub::next_scrub;
 
 use crate::fs::{Fs, SpaceRequest};
 use crate::lock::{Rank, Ranked};
@@ -36,7 +33,10 @@ use defragment::Defragment;
 use drain::{Dismiss, Drain};
 use drop_spans::DropSpans;
 use follow::Follow;
-use ops::{LayerChanger, Parker, Rebuilder, Restorer, Rewriter, SegmentEditor, Verifier};
+use ops::{
+    BucketCheckpointer, LayerChanger, Parker, Rebuilder, Restorer, Rewriter, SegmentEditor,
+    Verifier,
+};
 use purge::Purge;
 use rebalance::Rebalance;
 use reclaimer::Reclaimer;
@@ -44,11 +44,18 @@ use repair::Repair;
 use scheduler::{Agenda, Job, ProgressBoard};
 use scrub::Scrub;
 use sweep::Sweep;
+use upload::Upload;
+
+pub use estimate::{Estimate, Reshaping};
+pub use ops::{Ownership, checkpointed_at, order_upload};
+pub use scheduler::{JobControl, JobName, JobStatus, Scheduler, Settings};
+pub use scrub::next_scrub;
 
 /// Gives each job what it needs, and starts the thread that serves `requests`.
 pub fn start(
     fs: &Fs,
     control: &Arc<JobControl>,
+    ownership: Arc<Ownership>,
     dismiss: Dismiss,
     requests: Receiver<SpaceRequest>,
 ) -> io::Result<Arc<Scheduler>> {
@@ -72,6 +79,19 @@ pub fn start(
         rewriter: rewriter.clone(),
         verifier: verifier.clone(),
         rescued,
+    });
+    let checkpointer = Arc::new(BucketCheckpointer {
+        store: store(),
+        fs: fs(),
+        ownership,
+        recorded_bytes: Default::default(),
+    });
+    let upload = Arc::new(Upload {
+        store: store(),
+        fs: fs(),
+        rewriter: rewriter.clone(),
+        checkpointer: checkpointer.clone(),
+        arrivals: Default::default(),
     });
     let purge = Arc::new(Purge { fs: fs() });
     let (activity, survey) = Default::default();
@@ -103,7 +123,8 @@ pub fn start(
         Arc::new(sweep),
         purge.clone(),
         compact.clone(),
-        Arc::new(Drain { restorer, dismiss }),
+        Arc::new(Drain { restorer, checkpointer, dismiss }),
+        upload.clone(),
         Arc::new(Convert {
             store: store(),
             fs: fs(),
@@ -124,6 +145,6 @@ pub fn start(
         agenda: Ranked::new(Rank::Jobs, Agenda::default()),
         progress: ProgressBoard::default(),
     });
-    Reclaimer { scheduler: scheduler.clone(), drops, purge, compact }.start(requests)?;
+    Reclaimer { scheduler: scheduler.clone(), drops, purge, compact, upload }.start(requests)?;
     Ok(scheduler)
 }

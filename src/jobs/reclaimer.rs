@@ -13,7 +13,8 @@ use super::Scheduler;
 use super::compact::{Compact, Urgency};
 use super::drop_spans::DropSpans;
 use super::purge::Purge;
-use super::scheduler::{Failures, Job, Task};
+use super::scheduler::{Failures, Job, JobName, Task};
+use super::upload::Upload;
 use crate::format::JobRow;
 use crate::fs::{Census, LOOK_AFTER_BYTES, Maintenance, Need, SpaceRequest};
 use crate::store::Policy;
@@ -28,6 +29,7 @@ pub struct Reclaimer {
     pub drops: Arc<DropSpans>,
     pub purge: Arc<Purge>,
     pub compact: Arc<Compact>,
+    pub upload: Arc<Upload>,
 }
 
 impl Reclaimer {
@@ -61,8 +63,12 @@ impl Reclaimer {
 
     fn ahead_of_the_background<T>(&self, work: impl FnOnce() -> T) -> T {
         self.scheduler.control.is_urgent.store(true, SeqCst);
-        let (_alone, outcome) = (self.scheduler.agenda.lock(), work());
+        let (_alone, outcome) = (self.scheduler.take_agenda(), work());
         self.scheduler.control.is_urgent.store(false, SeqCst);
+        if !self.scheduler.store.space.classes().buckets().is_empty() {
+            // An upload that has given way is no failure to wait after.
+            self.scheduler.control.note_change();
+        }
         outcome
     }
 
@@ -73,7 +79,7 @@ impl Reclaimer {
         let is_too_much = |dead: u64, used: u64| dead > (used / 100 * 55).max(HARMLESS_BYTES);
         // What unpublished bytes have replaced still counts as used.
         let (space, unpublished) = (usage.totals(), usage.unpublished_bytes());
-        let (dead, used) = (space.reclaimable_bytes, space.used_bytes());
+        let (dead, used) = (space.local_reclaimable_bytes(), space.local_used_bytes());
         if !is_too_much(dead + unpublished, used.saturating_sub(unpublished)) {
             return Ok(());
         }
@@ -85,7 +91,7 @@ impl Reclaimer {
                 let census = usage.census()?;
                 let goal = *goal.get_or_insert(census.dead.saturating_sub(2 * LOOK_AFTER_BYTES));
                 let mut tasks = self.drops.clone().plan(&census)?;
-                tasks.extend(self.compact.plan_for(&census, Urgency::Usual));
+                tasks.extend(self.compact.plan_on_disks(&census, Urgency::Usual));
                 let is_behind = census.dead > goal && is_too_much(census.dead, census.used);
                 let task = tasks.into_iter().find(|task| is_behind && tried.insert(task.key));
                 if !task.is_some_and(|task| self.run(task, &census)) {
@@ -116,7 +122,10 @@ impl Reclaimer {
             let census = usage.census()?;
             let mut tasks = self.drops.clone().plan(&census)?;
             tasks.extend(self.purge.clone().plan(&census)?);
-            tasks.extend(self.compact.plan_for(&census, Urgency::PoolFull));
+            tasks.extend(self.compact.plan_on_disks(&census, Urgency::PoolFull));
+            if !control.is_paused(JobName::Upload) {
+                tasks.extend(self.upload.plan_for_room(&census));
+            }
             let Some(task) = tasks.into_iter().find(|task| !tried.contains(&task.key)) else {
                 return Ok(false);
             };

@@ -9,7 +9,7 @@ use std::time::Duration;
 use itertools::Itertools;
 use uuid::Uuid;
 
-use super::ops::Verifier;
+use super::ops::{Verifier, checkpointed_at, order_upload};
 use super::scheduler::{Job, Task, Throttle};
 use super::{JobControl, JobName};
 use crate::disk::label;
@@ -34,7 +34,10 @@ impl Job for Scrub {
             let SegmentInfo { id, start, length, .. } = segment.info;
             let this = self.clone();
             Task::new(JobName::Scrub, ("verify", start), length, move |throttle| {
-                this.verifier.run(start, throttle)?;
+                match this.fs.cursors.get(JobRow::FULL_SCRUB)? {
+                    0 => this.verifier.run_routinely(start, throttle)?,
+                    _ => this.verifier.run(start, throttle)?,
+                }
                 let Store { disks, catalog, damage, .. } = &*this.verifier.store;
                 let is_at_rest = |it: &Arc<Segment>| !it.is_growing() && damage.has_all_columns(it);
                 catalog.find(start).filter(is_at_rest).inspect(|segment| trim(disks, segment));
@@ -79,6 +82,12 @@ impl Scrub {
         damage.mended_count.fetch_add(labels.iter().filter(|it| it.1).count() as u64, Relaxed);
         // It replaces the journal, and is read back: no old byte of the metadata is left.
         self.fs.syncer.checkpoint(CheckpointKind::Full)?;
+        for class in self.verifier.store.space.classes().remote() {
+            if checkpointed_at(&self.fs, &class)?.is_some() {
+                order_upload(&self.verifier.store, &self.fs, &class)?;
+            }
+        }
+        self.fs.cursors.remove(JobRow::FULL_SCRUB)?;
         self.fs.cursors.finish(JobRow::SCRUB)
     }
 }

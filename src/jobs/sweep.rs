@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::ops::Verifier;
+use super::ops::{Verifier, survey_bucket};
 use super::scheduler::{Job, Task, Throttle};
 use super::{JobControl, JobName};
 use crate::format::{Address, DiskId};
@@ -53,6 +53,12 @@ impl Sweep {
     fn run(&self, id: DiskId, throttle: &Throttle) -> io::Result<()> {
         let Store { disks, catalog, damage, .. } = &*self.store;
         let Some(disk) = disks.get(id) else { return Ok(()) };
+        if disk.is_bucket() {
+            // Its strays stay until its next checkpoint.
+            survey_bucket(&self.store, (id, &disk), &[])?;
+            self.control.unswept.lock().remove(&id);
+            return Ok(());
+        }
         let segments = catalog.all();
         self.fs.syncer.commit()?;
         let mut found = ShardFile::list(&disk)?;

@@ -17,12 +17,12 @@ use uuid::Uuid;
 pub use db::{AddressCursor, DbFile, FileExtents, Tables, Usage, VersionCursor, Versioned};
 pub use log::{
     CheckpointKind, Durable, KeyChange, MAX_ROOT_BYTES, Publish, ROOT_SLOTS, add_key,
-    adopt_features, checkpoint, found_room, is_savepoint_due, keyring, recall_damage,
-    record_features, remove_key, save,
+    adopt_features, checkpoint, export_checkpoint, found_room, is_savepoint_due, keyring,
+    recall_damage, record_features, remove_key, save,
 };
 pub use mount::{
     Access, Discovery, Encryption, Locked, OpenOptions, PathState, Recovery, Refusal, Unlocking,
-    add_member, create, destroy, open, path_probe,
+    add_member, create, destroy, examine_bucket, open, path_probe,
 };
 
 use crate::format::{Features, Roster};

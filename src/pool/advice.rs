@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use super::bucket_advice::bucket_advice;
 use super::failover::Replacement;
 use super::report::BLANK;
 use super::status::Shedding;
@@ -33,6 +34,7 @@ pub fn advice(
                  No data is at risk. It moves back once that folder works and has room."
         ));
     }
+    advice.extend(bucket_advice(pool, status, census, point));
     let roster = meta.roster();
     let is_offline = |member: &&Member| pool.roster.records.is_offline(member.id);
     for member in roster.members.iter().filter(|it| is_offline(it) && !it.is_retired()) {
@@ -111,7 +113,9 @@ pub fn advice(
             },
         });
     }
-    for member in roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path) {
+    for member in
+        roster.members.iter().filter(|it| it.role == Role::Away && it.is_at_path && !it.is_bucket())
+    {
         let path = quoted(member.path());
         if is_blank(member) {
             advice.push(rebuild_on_it(&path));
@@ -143,7 +147,7 @@ pub fn advice(
     }
     let restores = |job: &&JobStatus| matches!(job.kind, JobName::Repair | JobName::Convert);
     let restoring = || status.jobs.iter().filter(restores);
-    if status.state == PoolState::Degraded && out.is_empty() {
+    if status.state == PoolState::Degraded && status.disks_out == 0 {
         let is_working = restoring().any(|job| job.error.is_none() && !job.paused);
         advice.push(match restoring().find(|job| job.paused && job.total_bytes > 0) {
             _ if is_working => "Full protection is being restored.".into(),
@@ -164,7 +168,7 @@ pub fn advice(
             Bytes(*store.space.backlog_bytes.lock())
         ));
     }
-    if status.space.free_bytes < status.space.used_bytes() / 20 {
+    if status.space.free_bytes < status.space.local_used_bytes() / 20 {
         advice.push(format!(
             "The pool is nearly full. Delete files or snapshots, or \
                  mount a further drive at some DIR, and run: flexfs disk add {point} DIR"

@@ -67,7 +67,10 @@ pub fn check(meta: &Arc<Meta>, progress: &dyn Fn(u64)) -> io::Result<Findings> {
         }
         store.damage.forget_segment(segment);
     }
-    let missing = roster.voters().filter(|member| store.disks.get(member.id).is_none());
+    let missing = roster
+        .members
+        .iter()
+        .filter(|member| member.is_in_service() && store.disks.get(member.id).is_none());
     findings.missing_disks = missing.map(|it| it.path().to_string_lossy().into()).collect();
     findings.damaged_files = damaged_files(meta, &losses)?;
     findings.files = meta.with(|rows| io::Result::Ok(rows.inode_count()))?;

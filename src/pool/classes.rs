@@ -12,6 +12,7 @@ use super::status::ClassStatus;
 use crate::format::{ClassRow, DiskId, Packed, Role, Roster};
 use crate::fs::settings::SettingsEditor;
 use crate::fs::{Census, Fs};
+use crate::jobs::checkpointed_at;
 use crate::meta::Tables;
 use crate::store::{Class, Classes, Kind, Policy, Route, routes_at_hand};
 use crate::text::{nearest, quoted};
@@ -99,22 +100,27 @@ impl Protection {
 /// Of each class that holds data, or that one of these policies would send some to.
 pub fn protection(fs: &Fs, census: &Census, policies: &[Policy]) -> HashMap<Class, Protection> {
     let (classes, store) = (&census.classes, &fs.store);
-    let meant = |policy: &Policy| classes.own_route(policy).spec.tolerance();
+
     let stored = store.damage.margins(&store.catalog).into_iter().map(
         |(Kind { policy, class, .. }, margin)| {
-            let full = meant(&policy).max(classes.spec_in(&policy, &class).tolerance());
-            (
-                class,
-                Protection { can_lose: margin, full, is_full: margin >= meant(&policy) as isize },
-            )
+            let meant = classes.route_from(&policy, &class).spec.tolerance();
+            let full = meant.max(classes.spec_in(&policy, &class).tolerance());
+            (class, Protection { can_lose: margin, full, is_full: margin >= meant as isize })
         },
     );
     let coming = policies.iter().map(|policy| {
         let own = classes.own_route(policy);
-        let voters = census.roster.voters().filter(|it| classes.of(it.id) == own.class).count();
+        let voters = census
+            .roster
+            .members
+            .iter()
+            .filter(|it| it.is_in_service() && classes.of(it.id) == own.class)
+            .count();
         let (there, full) = (own.spec.narrowed(voters).tolerance(), own.spec.tolerance());
         let can_spill =
-            routes_at_hand(&classes.routes(policy), &census.candidates).next().is_some();
+            routes_at_hand(&classes.routes_from(policy, &own.class), &census.candidates)
+                .next()
+                .is_some();
         let can_lose = if can_spill { full } else { there };
         (own.class, Protection { can_lose: can_lose as isize, full, is_full: can_lose == full })
     });
@@ -133,6 +139,7 @@ pub fn weakest(
     let all = used.iter().map(|(policy, folder)| (policy.clone(), Some(*folder))).chain(stored);
     let weakest = all
         .map(|(policy, folder)| (census.classes.own_route(&policy), folder))
+        .filter(|(route, _)| !census.classes.is_lone_bucket(&route.class))
         .filter(|(route, _)| route.spec.tolerance() < census.spec.tolerance())
         .min_by_key(|(route, _)| route.spec.tolerance());
     let Some((Route { class, spec }, folder)) = weakest else { return Ok(None) };
@@ -148,7 +155,7 @@ pub fn statuses(
     fs: &Fs,
     census: &Census,
     protection: &HashMap<Class, Protection>,
-) -> Vec<ClassStatus> {
+) -> io::Result<Vec<ClassStatus>> {
     let (classes, kinds) = (&census.classes, fs.store.catalog.kinds());
     let metadata = fs.meta.log.durable.metadata_can_lose();
     let status = |class: Class| {
@@ -158,9 +165,18 @@ pub fn statuses(
         let unused = code.map_or(0, |code| code.narrowed(present).tolerance() as isize);
         let can_lose = protection.get(&class).map_or(unused, |it| it.can_lose);
         let room = fs.store.space.room_on(&classes.own_route(&policy));
-        let has_spilled =
-            |kind: &Kind| kind.class != class && classes.own_route(&kind.policy).class == class;
-        ClassStatus {
+        let has_spilled = |kind: &Kind| {
+            kind.class != class && classes.route_from(&kind.policy, &kind.class).class == class
+        };
+        let is_buckets = classes.is_remote(&class);
+        let waits = |kind: &Kind| is_buckets && kind.policy.class == class && kind.class != class;
+        let checkpointed_at =
+            is_buckets.then(|| checkpointed_at(&fs.maintenance, &class)).transpose()?;
+        let metadata = if is_buckets { isize::MAX } else { metadata };
+        Ok(ClassStatus {
+            is_buckets,
+            waiting_bytes: kinds.iter().filter(|it| waits(it.0)).map(|it| it.1).sum(),
+            checkpointed_at: checkpointed_at.flatten().map_or(0, |it| it.seconds()),
             name: class.to_string(),
             disks: its.active.len(),
             code: code.map(|code| code.to_string()),
@@ -168,7 +184,7 @@ pub fn statuses(
             used_bytes: its.fill(classes, &its.candidates).0,
             free_bytes: code.map_or(0, |_| room.min(fs.store.space.available_for(&policy))),
             spilled_bytes: kinds.iter().filter(|it| has_spilled(it.0)).map(|it| it.1).sum(),
-        }
+        })
     };
     classes.all().map(status).collect()
 }

@@ -16,6 +16,9 @@ use crate::jobs::JobName;
 use crate::lock::RankedMutex;
 use crate::meta::PathState;
 
+/// A line is often down for hours, and rebuilding costs a download of all that the class holds.
+const LEAST_WAIT_FOR_A_BUCKET: Duration = Duration::from_secs(24 * 60 * 60);
+
 #[derive(Default)]
 pub(super) struct State {
     /// The members that were attached.
@@ -99,7 +102,8 @@ impl DiskMonitor {
             .retain(|id, _| out.iter().any(|member| member.id == *id));
         for member in out {
             let since = *self.roster.probed.lock().out_since.entry(member.id).or_insert(now);
-            let is_overdue = repair_after.is_some_and(|after| now - since >= after);
+            let least = if member.is_bucket() { LEAST_WAIT_FOR_A_BUCKET } else { Duration::ZERO };
+            let is_overdue = repair_after.is_some_and(|after| now - since >= after.max(least));
             let is_wiped = repair_after.is_some() && self.failover.is_wiped(member);
             if is_ordered || is_overdue || is_wiped {
                 self.failover.go_on_without(member)?;
@@ -132,8 +136,7 @@ impl DiskMonitor {
         seen.presence = presence;
         let (readable, members) = (disks.readable(), roster.ids());
         let is_short = readable.len() < members.len();
-        let awaits =
-            is_short && self.fs.store.catalog.awaiting_disks(&readable, &members).is_some();
+        let awaits = is_short && self.fs.store.awaiting_disks(&readable, &members).is_some();
         self.fs.syncer.awaits_disks.store(awaits, Relaxed);
     }
 
@@ -146,7 +149,9 @@ impl DiskMonitor {
             stranger.detach();
             stranger.submit(Lane::Admin, |io| io.release());
         }
-        let absent = Vec::from_iter(roster.members.iter().filter(|it| disks.get(it.id).is_none()));
+        let absent = Vec::from_iter(
+            roster.members.iter().filter(|it| disks.get(it.id).is_none() && !it.is_bucket()),
+        );
         // The mount need not have been told of every path at which one is expected.
         absent.iter().filter(|it| it.is_at_path).for_each(|it| drop(disks.at(it.path())));
         let mut vacant = disks.vacant();
@@ -154,7 +159,7 @@ impl DiskMonitor {
         let is_offline = |id: DiskId| self.roster.records.is_offline(id);
         let offline = roster.members.iter().filter(|it| it.is_at_path && is_offline(it.id));
         let is_let_be = |disk: &Disk| offline.clone().any(|member| member.path() == disk.path());
-        vacant.retain(|disk| !absent.is_empty() && !is_let_be(disk));
+        vacant.retain(|disk| !absent.is_empty() && !is_let_be(disk) && !disk.is_bucket());
         let (before, mut paths) = (self.roster.probed.lock().paths.clone(), HashMap::new());
         for reply in seen.path_probes.run(vacant, &self.fs.meta) {
             let state = match reply.result {

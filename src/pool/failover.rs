@@ -68,10 +68,22 @@ impl Failover {
         let classes = self.fs.store.space.classes();
         let class = classes.of(member.id);
         let is_peer = |id: DiskId| classes.of(id) == class;
+        let readable = disks.readable();
+        // Giving up on a bucket would bring nothing back.
+        if member.is_bucket()
+            && self
+                .fs
+                .store
+                .catalog
+                .has(|it| it.kind.class == class && it.margin(&|id| readable.contains(&id)) < 0)
+        {
+            return Ok(None);
+        }
         let is_ready =
             |id: &DiskId| is_peer(*id) && disks.get(*id).is_some_and(|it| it.takes_writes());
         let width = classes.code(&class).map_or(classes.size(&class), |code| code.nodes());
-        let voters = roster.voters().filter(|it| is_peer(it.id)).count();
+        let voters =
+            roster.members.iter().filter(|it| it.is_in_service() && is_peer(it.id)).count();
         let is_needed = member.role != Role::Away || voters < width;
         if let Some(spare) =
             roster.ids_with(Role::Spare).into_iter().find(is_ready).filter(|_| is_needed)
@@ -82,6 +94,12 @@ impl Failover {
         Ok(match member.role {
             Role::Away => None,
             _ if ready() >= width => Some(Replacement::Others),
+            // Their data does not spill over.
+            _ if member.is_bucket()
+                && classes.code(&class).is_none_or(|code| ready() <= code.tolerance()) =>
+            {
+                None
+            }
             _ => {
                 let census = self.fs.maintenance.usage.census()?;
                 census.of_class(&class).fits_narrower().then_some(Replacement::Parking)

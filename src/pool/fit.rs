@@ -71,7 +71,7 @@ pub fn require_fit(
     }
     // What only snapshots hold keeps its code too.
     for (policy, _) in its.used_by_policy().iter().filter(|_| class.is_default()) {
-        let spec = classes.own_route(policy).spec;
+        let spec = classes.route_from(policy, &class).spec;
         if disks.len() <= spec.tolerance() && fs.store.space.room_beside(&class, policy) == 0 {
             return refusal(format!(
                 "{} disks would be left at hand, too few for some data under the code {spec}\n  \
@@ -117,7 +117,10 @@ pub fn estimate(
     staying.retain(|id| Some(*id) != less);
     let classes = &reshaped(fs, spec, less, has_new_disk);
     let estimate = Reshaping { store, classes, staying: &staying, may_park }.estimate(&census);
-    let out = staying.iter().filter(|id| !store.disks.is_present(**id)).count();
+    let out = staying
+        .iter()
+        .filter(|id| !store.disks.is_present(**id) && !store.disks.is_bucket(**id))
+        .count();
     let can_lose_now = fs.meta.log.durable.can_lose().max(0) as usize;
     let (can_lose, mut policies) = (estimate.can_lose.saturating_sub(out), policies(fs)?);
     policies.extend(census.used_by_policy.keys().cloned());

@@ -7,12 +7,13 @@ use flexfs::code::Spec;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use super::bucket_advice::RELIES_ON_ITS_STORE;
 use super::classes::require_usable;
 use super::roster::{RosterEditor, refusal};
 use crate::format::{Account, ROOT_INO};
 use crate::fs::Fs;
 use crate::fs::settings::{Key, Setting, Settings, SettingsEditor, TreeUsage, survey};
-use crate::store::{Classes, Policy, Route, check_code};
+use crate::store::{Class, Classes, Policy, Route, check_code};
 use crate::text::{Bytes, counted};
 
 /// None takes a setting off, so that the folder inherits it.
@@ -29,6 +30,9 @@ pub struct Forecast {
     pub moved_bytes: u64,
     /// Where it does less than the user may think.
     pub warnings: Vec<String>,
+    /// Whether some of what moves goes to buckets.
+    #[serde(default)]
+    pub uploads: bool,
 }
 
 /// A complete spec, for so many disks. `mirror` is a name for one with `k=1`.
@@ -87,6 +91,7 @@ impl Folders {
             forecast.warnings = self.weaknesses(&classes, [&before, &after], folder == ROOT_INO)?;
             let usage = survey(&self.fs, folder, after.clone())?;
             forecast.moved_bytes = usage.pending_bytes;
+            forecast.uploads = usage.arriving.keys().any(|policy| classes.uploads(policy));
             forecast.warnings.extend(self.shortages(&classes, &usage)?);
         }
         for setting in changes.iter().filter_map(|it| it.1.as_ref()) {
@@ -124,8 +129,9 @@ impl Folders {
     ) -> io::Result<Vec<String>> {
         let old = before.policies().map(|policy| classes.own_route(&policy)).collect_vec();
         let others = SettingsEditor(&self.fs).policies()?.into_iter().map(|it| it.0);
-        let others =
-            others.chain([Policy::DEFAULT]).map(|it| classes.own_route(&it).spec.tolerance());
+        let others = others
+            .chain([Policy::DEFAULT])
+            .map(|it| classes.route_from(&it, &Class::DEFAULT).spec.tolerance());
         let (pool, mut warnings) = (others.min().unwrap_or(0), Vec::new());
         let usual = old[0].spec.tolerance().max(classes.spec.tolerance());
         for policy in after.policies().unique() {
@@ -138,8 +144,10 @@ impl Folders {
                     "the class {class} has {disks} disks, too few for {code}, so data there gets {spec}"
                 ));
             }
-            if tolerance < usual {
-                let whole = match tolerance < pool {
+            if classes.is_lone_bucket(class) {
+                warnings.push(format!("the class {class} {RELIES_ON_ITS_STORE}"));
+            } else if tolerance < usual {
+                let whole = match tolerance < pool && !classes.is_remote(class) {
                     true => {
                         ". So will the pool, which does not go on while some of its data is out of reach"
                     }
@@ -149,7 +157,7 @@ impl Folders {
                     "its data in the class {class}, under {spec}, will survive the loss of {} instead of {usual}{whole}",
                     counted(tolerance, "disk")
                 ));
-            } else if tolerance > classes.spec.tolerance() && !is_top {
+            } else if tolerance > classes.spec.tolerance() && !is_top && !classes.is_remote(class) {
                 warnings.push(format!(
                     "its data and the names will survive the loss of {tolerance} disks, but the pool's other \
                      files only that of {}; after more, `mount --salvage` shows it",
@@ -163,7 +171,9 @@ impl Folders {
     fn shortages(&self, classes: &Classes, usage: &TreeUsage) -> io::Result<Vec<String>> {
         let (space, mut warnings) = (&self.fs.store.space, Vec::new());
         self.fs.store.probe(true);
-        for (policy, &(bytes, may_shrink)) in &usage.arriving {
+        for (policy, &(bytes, may_shrink)) in
+            usage.arriving.iter().filter(|it| !classes.uploads(it.0))
+        {
             let routes = classes.routes(policy);
             let freed = |it: &Route| {
                 (*usage.leaving.get(&it.class).unwrap_or(&0) as f64 * it.spec.rate()) as u64

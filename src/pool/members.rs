@@ -8,17 +8,20 @@ use super::classes::{ClassChange, MAX_CLASSES};
 use super::drives::named;
 use super::fit::{estimate, require_fit};
 use super::roster::{RosterEditor, refusal};
-use crate::disk::{DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label};
-use crate::format::{DiskId, ErrorCounts, JobRow, Member, Role};
+use crate::disk::{
+    BucketUrl, Credentials, DescriptorBudget, Disk, Io, Lane, MAX_DISKS, Replies, label, random_id,
+};
+use crate::format::{DiskId, ErrorCounts, Features, JobRow, Member, Role, is_bucket};
 use crate::fs::settings::SettingsEditor;
 use crate::fs::{EventKind, Fs};
-use crate::jobs::{Estimate, JobName};
-use crate::meta::{PathState, add_member, path_probe};
+use crate::jobs::{Estimate, JobName, Ownership};
+use crate::meta::{PathState, add_member, examine_bucket, path_probe};
 use crate::store::Class;
 
 pub struct Members {
     pub(super) fs: Arc<Fs>,
     pub(super) roster: Arc<RosterEditor>,
+    pub(super) ownership: Arc<Ownership>,
 }
 
 /// What becomes of a leaving disk's columns that no other disk is free for.
@@ -48,7 +51,7 @@ impl Members {
         let is_in_the_way =
             |it: &&Member| it.is_at_path && Some(it.id) != instead_of && it.path() == path;
         let lies_in = |inner: &Path, outer: &Path| inner.starts_with(outer.join("flexfs"));
-        let mut paths = roster.members.iter().map(Member::path);
+        let mut paths = roster.members.iter().map(Member::path).filter(|it| !is_bucket(it));
         if let Some(other) = paths.find(|other| lies_in(path, other) || lies_in(other, path)) {
             return refusal(format!(
                 "one of {path:?} and {other:?} lies among the other's files\n  \
@@ -84,13 +87,49 @@ impl Members {
             }
             Err(error) => return refusal(format!("cannot use {path:?} as a disk: {error}")),
         };
+        if disk.is_bucket() {
+            return refusal(format!(
+                "cannot use {path:?} as a disk: {why}\n  Give it another prefix."
+            ));
+        }
         refusal(format!(
             "cannot use {path:?} as a disk: {why}\n  \
              If nothing in it is needed, delete its `flexfs` folder."
         ))
     }
 
+    fn label_bucket(&self, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
+        self.fs.syncer.record_features(&[Features::BUCKETS])?;
+        let (id, pool, roster) = (DiskId(random_id()), self.fs.meta.pool, self.fs.meta.roster());
+        let (state, seen) =
+            Replies::call(disk, Lane::Admin, move |io| examine_bucket(io, pool, &roster))?;
+        if state != PathState::Vacant || !self.ownership.take(disk, id, seen)? {
+            return refusal("another pool has just taken it".into());
+        }
+        disk.attach(id);
+        Ok(disk.member(id, role))
+    }
+
+    /// A class has buckets or folders, and the default one has folders.
+    fn require_same_kind(&self, class: &Class, path: &Path) -> io::Result<()> {
+        let classes = self.fs.store.space.classes();
+        match (is_bucket(path), classes.is_remote(class)) {
+            (true, false) if classes.all().any(|it| it == *class) => refusal(format!(
+                "the class {class} is of folders, and takes no bucket\n  Add it to a class of buckets, with --class NAME."
+            )),
+            (false, true) => refusal(format!(
+                "the class {class} is of buckets, and takes no folder\n  Add it to another class."
+            )),
+            _ => Ok(()),
+        }
+    }
+
     fn label_as(&self, disk: &Arc<Disk>, role: Role) -> io::Result<Member> {
+        if disk.is_bucket() {
+            return self
+                .label_bucket(disk, role)
+                .or_else(|error| refusal(format!("cannot use {disk} as a disk: {error}")));
+        }
         add_member(&self.fs.meta, disk, role).or_else(|error| {
             let _ = Replies::call(disk, Lane::Admin, |io: &Io| io.abandon());
             refusal(format!(
@@ -107,6 +146,7 @@ impl Members {
     pub fn add_to(&self, class: &Class, path: &Path, as_spare: bool) -> io::Result<()> {
         let _roster = self.roster.lock.lock();
         self.roster.control.require_writable()?;
+        self.require_same_kind(class, path)?;
         let (disk, classes) = (self.vacancy(path, None)?, self.fs.store.space.classes());
         if classes.all().filter(|other| other != class).count() >= MAX_CLASSES {
             return refusal(format!("a pool has at most {MAX_CLASSES} classes"));
@@ -123,6 +163,19 @@ impl Members {
             format!("added the {} {path:?}{to}", if as_spare { "spare" } else { "disk" }),
         );
         Ok(())
+    }
+
+    /// Has a bucket, or one that is about to be added, use these until the unmount.
+    pub fn use_credentials(&self, url: &Path, credentials: Credentials) {
+        let url = self.roster.meant_path(url).unwrap_or_else(|_| url.into());
+        if BucketUrl::parse(&url).is_ok_and(|it| !it.names_credentials()) {
+            self.fs
+                .store
+                .disks
+                .candidate(&url)
+                .bucket()
+                .inspect(|it| it.use_credentials(credentials));
+        }
     }
 
     fn announce(&self, kind: EventKind, message: String) {
@@ -149,6 +202,8 @@ impl Members {
     ) -> io::Result<(Member, Option<Arc<Disk>>)> {
         self.roster.control.require_writable()?;
         let old = self.roster.member_at(path)?;
+        let class = self.fs.store.space.classes().of(old.id);
+        successor.map_or(Ok(()), |path| self.require_same_kind(&class, path))?;
         let new = successor.map(|path| self.vacancy(path, Some(old.id))).transpose()?;
         let is_bare = |new: &&Arc<Disk>| {
             new.path() == old.path()
@@ -227,6 +282,7 @@ impl Members {
 
     /// Whether the disk at a path is still on its way out.
     pub fn is_retiring(&self, path: &Path) -> bool {
+        let path = self.roster.full_path(path).unwrap_or_else(|_| path.into());
         self.fs.meta.roster().members.iter().any(|it| it.path() == path && it.is_leaving())
     }
 
@@ -243,23 +299,29 @@ impl Members {
             needed.map_or(Ok(()), |kind| self.fs.syncer.checkpoint(kind))
         };
         take_off_metadata()?;
-        let _roster = self.roster.lock.lock();
+        let lock = self.roster.lock.lock();
         let Some(member) =
             self.fs.meta.roster().member(id).cloned().filter(|it| it.role != Role::Active)
         else {
             return Ok(());
         };
+        self.ownership.forget(id)?;
         self.order_rewrite(id, false)?;
         self.roster.edit(|roster| roster.members.retain(|member| member.id != id))?;
         if let Some(disk) = self.fs.store.disks.get(id) {
             // The records since the checkpoint may have had one of their copies on it.
             take_off_metadata()?;
             let wipe = move |io: &Io| {
-                let wiped = io.expect(id).and_then(|()| label::wipe(io));
+                // A bucket's own label says whether it may be wiped.
+                let wiped = if io.disk().is_bucket() { Ok(()) } else { io.expect(id) };
+                let wiped = wiped.and_then(|()| label::wipe(io));
                 io.release();
                 wiped
             };
-            if let Err(error) = Replies::call(&disk, Lane::Admin, wipe) {
+            let wiping = Replies::from_all([&disk], Lane::Admin, wipe);
+            // Emptying a bucket may take minutes.
+            let _lock = (!disk.is_bucket()).then_some(lock);
+            if let Err(error) = wiping.wait_for_all().remove(0).result {
                 log::warn!("files of flexfs are left on {disk}: {error}");
             }
         }

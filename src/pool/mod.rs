@@ -1,6 +1,8 @@
 //! A mounted pool: the one handle that the daemon and FUSE hold.
 
 mod advice;
+mod bucket_advice;
+mod bucket_monitor;
 mod check;
 mod classes;
 mod conversion;
@@ -26,16 +28,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-pub use check::{Findings, check};
-pub use drives::{DriveMap, named};
-pub use folders::{Forecast, parse_code};
-pub use members::Departure;
-pub use status::{ClassStatus, DiskState, DiskStatus, PoolState, Status, Upcoming};
-
 use crate::fs::{Backpressure, Fs};
-use crate::jobs::{self, Estimate, JobControl, Scheduler, Settings};
+use crate::jobs::{self, Estimate, JobControl, Ownership, Scheduler, Settings};
 use crate::lock::{Rank, Ranked};
 use crate::meta::{Meta, recall_damage};
+use bucket_monitor::BucketMonitor;
 use conversion::Converter;
 use disk_monitor::DiskMonitor;
 use failover::Failover;
@@ -46,12 +43,20 @@ use records::DiskRecords;
 use roster::RosterEditor;
 use steering::Steering;
 
+pub use bucket_monitor::Occasion;
+pub use check::{Findings, check};
+pub use drives::{DriveMap, named};
+pub use folders::{Forecast, parse_code};
+pub use members::Departure;
+pub use status::{ClassStatus, DiskState, DiskStatus, PoolState, Status, Upcoming};
+
 pub struct Pool {
     pub fs: Arc<Fs>,
     pub jobs: Arc<Scheduler>,
     pub members: Arc<Members>,
     pub converter: Arc<Converter>,
     pub monitor: Arc<DiskMonitor>,
+    pub buckets: Arc<BucketMonitor>,
     pub control: Arc<JobControl>,
     pub steering: Steering,
     pub offliner: Offliner,
@@ -79,7 +84,22 @@ impl Pool {
             probed,
             records,
         });
-        let members = Arc::new(Members { fs: fs.clone(), roster: roster.clone() });
+        let ownership = Arc::new(Ownership {
+            pool: fs.meta.pool,
+            store: fs.store.clone(),
+            fs: fs.maintenance.clone(),
+        });
+        let buckets = Arc::new(BucketMonitor {
+            fs: fs.clone(),
+            roster: roster.clone(),
+            ownership: ownership.clone(),
+            looks: Ranked::new(Rank::DiskMonitor, Mutex::default()),
+        });
+        let members = Arc::new(Members {
+            fs: fs.clone(),
+            roster: roster.clone(),
+            ownership: ownership.clone(),
+        });
         let converter = Arc::new(Converter { fs: fs.clone(), roster: roster.clone() });
         let monitor = Arc::new(DiskMonitor {
             fs: fs.clone(),
@@ -90,7 +110,7 @@ impl Pool {
         // The reclaimer's thread ends with the file system, so the jobs must not keep that alive.
         let weak = Arc::downgrade(&members);
         let dismiss = Box::new(move |id| weak.upgrade().map_or(Ok(()), |it| it.dismiss(id)));
-        let jobs = jobs::start(&fs, &control, dismiss, requests)?;
+        let jobs = jobs::start(&fs, &control, ownership, dismiss, requests)?;
         let steering = Steering {
             fs: fs.maintenance.clone(),
             jobs: jobs.clone(),
@@ -98,6 +118,7 @@ impl Pool {
             members: members.clone(),
             converter: converter.clone(),
             monitor: monitor.clone(),
+            buckets: buckets.clone(),
             cancellations: Mutex::default(),
         };
         steering.load()?;
@@ -110,6 +131,7 @@ impl Pool {
             members,
             converter,
             monitor,
+            buckets,
             control,
             steering,
             offliner,

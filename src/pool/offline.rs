@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::roster::{RosterEditor, refusal};
 use crate::disk::{Disk, Lane, Replies};
-use crate::format::{DiskId, Role};
+use crate::format::{DiskId, Role, is_bucket};
 use crate::fs::{EventKind, Fs};
 use crate::meta::{PathState, path_probe};
 use crate::text::quoted;
@@ -50,6 +50,7 @@ impl Offliner {
     /// the path is also looked for, at the others that the pool watches.
     pub fn bring_online(&self, path: &Path) -> io::Result<()> {
         let (_roster, disks) = (self.roster.lock.lock(), &self.fs.store.disks);
+        let path = &self.roster.meant_path(path)?;
         let there = self.attach_if(|id| disks.get(id).is_none(), &disks.candidate(path));
         if there.as_ref().is_ok_and(|id| self.end_maintenance(*id)) {
             return Ok(());
@@ -58,11 +59,16 @@ impl Offliner {
             Ok(member) => member.id,
             Err(unknown) => return there.map(drop).map_err(|_| unknown),
         };
-        let mut vacant = disks.vacant().into_iter().filter(|it| it.path() != path);
+        let mut vacant =
+            disks.vacant().into_iter().filter(|it| it.path() != path && !it.is_bucket());
         if disks.get(named).is_some()
             || vacant.any(|disk| self.attach_if(|id| id == named, &disk).is_ok())
         {
             self.end_maintenance(named);
+        } else if let (Err(why), true) = (&there, is_bucket(path)) {
+            return refusal(format!(
+                "cannot take {path:?} back: {why}\n  Check its URL and its credentials."
+            ));
         } else if let Err(why) = there {
             return refusal(format!(
                 "cannot take {path:?} back: {why}\n  \
@@ -128,7 +134,10 @@ impl Offliner {
 
     fn can_do_without(&self, id: DiskId) -> bool {
         let (disks, roster) = (&self.fs.store.disks, self.fs.meta.roster());
-        if disks.get(id).is_none() || roster.ids_with(Role::Spare).contains(&id) {
+        if disks.get(id).is_none()
+            || disks.is_bucket(id)
+            || roster.ids_with(Role::Spare).contains(&id)
+        {
             return true;
         }
         let others = disks.writable().into_iter().filter(|(other, _)| *other != id).count();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::disk::{Disk, Lane, Replies, Reply};
-use crate::format::DiskId;
+use crate::format::{DiskId, Member};
 use crate::meta::{Meta, PathState, path_probe};
 
 const ANSWER_WITHIN: Duration = Duration::from_millis(500);
@@ -52,4 +52,15 @@ pub struct ProbeResults {
     pub replacements: HashSet<DiskId>,
     /// Since when each voter has been missing, or has taken no writes.
     pub out_since: HashMap<DiskId, Instant>,
+    /// What lies at each bucket's URL.
+    pub buckets: HashMap<PathBuf, PathState>,
+    /// The buckets whose labels are another copy's.
+    pub unowned: HashSet<DiskId>,
+}
+
+impl ProbeResults {
+    /// Whether a bucket has answered, and has no label.
+    pub fn is_emptied(&self, member: &Member) -> bool {
+        matches!(self.buckets.get(member.path()), Some(PathState::Vacant | PathState::Remains))
+    }
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use itertools::Itertools;
 
 use super::advice::advice;
+use super::bucket_advice::bucket_warnings;
 use super::classes::{self, Protection};
 use super::status::Shedding;
 use super::upcoming::upcoming;
@@ -41,14 +42,32 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
     let policies = used.iter().map(|it| it.0.clone());
     let by_class =
         classes::protection(&pool.fs, &census, &policies.chain([Policy::DEFAULT]).collect_vec());
-    let protection =
-        by_class.values().copied().reduce(Protection::and).expect("there is the default");
+    let protection = by_class
+        .iter()
+        .filter(|it| !census.classes.is_lone_bucket(it.0))
+        .map(|it| *it.1)
+        .reduce(Protection::and)
+        .expect("there is the default");
     let metadata = meta.log.durable.metadata_can_lose();
     let can_lose =
         if losses.is_empty() { protection.can_lose.min(metadata).max(0) as usize } else { 0 };
     let out: Vec<&Member> =
         census.roster.voters().filter(|it| !store.disks.is_present(it.id)).collect();
-    let at_hand = store.disks.attached_ids();
+    let buckets_out = census
+        .roster
+        .buckets()
+        .filter(|it| it.is_in_service() && !store.disks.is_present(it.id))
+        .count();
+    // A bucket that does not answer has lost nothing.
+    let probed = pool.roster.probed.lock().clone();
+    let awaited = census.roster.buckets().filter(|it| it.is_at_path && !probed.is_emptied(it));
+    let at_hand = store
+        .disks
+        .attached_ids()
+        .into_iter()
+        .chain(awaited.map(|it| it.id))
+        .unique()
+        .collect_vec();
     let is_in_use =
         |it: Arc<Segment>| census.needed_spans([it.start.span]).iter().any(|it| it.used > 0);
     let state = if !damaged_files.is_empty() || store.catalog.unreadable_on(&at_hand).any(is_in_use)
@@ -56,7 +75,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         PoolState::Failed
     } else if !pool.fs.syncer.is_writable() {
         PoolState::ReadOnly
-    } else if !out.is_empty() || can_lose < protection.full || !protection.is_full {
+    } else if out.len() + buckets_out > 0 || can_lose < protection.full || !protection.is_full {
         PoolState::Degraded
     } else {
         PoolState::Healthy
@@ -77,9 +96,9 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         cipher: store.key().map(|key| key.cipher),
         can_lose,
         full_can_lose: protection.full,
-        classes: classes::statuses(&pool.fs, &census, &by_class),
+        classes: classes::statuses(&pool.fs, &census, &by_class)?,
         weakest: classes::weakest(&pool.fs, &census, &used, point)?,
-        disks_out: out.len(),
+        disks_out: out.len() + buckets_out,
         disks,
         jobs,
         damaged_files,
@@ -102,7 +121,9 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
             quoted(point)
         )
     }));
-    for spare in status.disks.iter().filter(|disk| disk.state == DiskState::Spare) {
+    for spare in
+        status.disks.iter().filter(|disk| disk.state == DiskState::Spare && !disk.is_bucket)
+    {
         status.warnings.extend(drives.warnings_beside(Path::new(&spare.path), &spare.backing()));
     }
     for class in status.classes.iter().filter(|class| class.spilled_bytes > 0) {
@@ -114,6 +135,7 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
             name = class.name
         ));
     }
+    status.warnings.extend(bucket_warnings(pool, &census, &quoted(point)));
     status.upcoming = upcoming(pool, &status, &census, &out, &quoted(point))?;
     status.advice = advice(pool, &status, &census, &out, &quoted(point))?;
     Ok(status)
@@ -141,7 +163,11 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
             DiskState::Slow
         }
         (None, _) => {
-            let found = results.paths.get(member.path()).map(|(found, _)| found);
+            let found = results
+                .paths
+                .get(member.path())
+                .map(|(found, _)| found)
+                .or(results.buckets.get(member.path()));
             note = found.map(|it| {
                 why_missing(it, store.disks.at(member.path()).fs_info(), member, &record)
             });
@@ -164,17 +190,24 @@ fn disk_status(pool: &Pool, member: &Member, census: &Census, is_repairing: bool
     let count = |pick: fn(&IoCounters) -> &AtomicU64| {
         disk.as_ref().map_or(0, |disk| pick(&disk.counters).load(Relaxed))
     };
+    if results.unowned.contains(&member.id) && note.is_none() {
+        note = Some("it is only read".into());
+    }
     let backing = attached.as_ref().map(|disk| disk.backing()).unwrap_or_default();
     DiskStatus {
         path: member.path().to_string_lossy().into(),
         state,
         class: class.to_string(),
+        is_bucket: member.is_bucket(),
         note,
         identity: record.identity,
         drives: backing.drives,
         on_system_disk: backing.is_system,
         stored_bytes: census.share(member.id),
-        free_bytes: attached.as_ref().map_or(0, |disk| disk.fs_info().free_bytes),
+        free_bytes: attached
+            .as_ref()
+            .filter(|it| !it.is_bucket())
+            .map_or(0, |disk| disk.fs_info().free_bytes),
         read_bytes: count(|it| &it.read_bytes),
         written_bytes: count(|it| &it.written_bytes),
         io_errors: errors.io,

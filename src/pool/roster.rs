@@ -1,7 +1,7 @@
 //! Edits the roster, for commands and for the monitor. The moves that follow are the jobs'.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use itertools::Itertools;
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::classes::{ClassChange, update_rows};
 use super::path_probes::ProbeResults;
 use super::records::DiskRecords;
+use crate::disk::BucketUrl;
 use crate::format::{Member, Roster};
 use crate::fs::Fs;
 use crate::jobs::JobControl;
@@ -29,8 +30,32 @@ pub fn refusal<T>(message: String) -> io::Result<T> {
 }
 
 impl RosterEditor {
-    pub fn member_at(&self, path: &Path) -> io::Result<Member> {
+    /// The path in the roster for one that a command gives, which may be a part of a bucket's URL.
+    pub fn full_path(&self, path: &Path) -> io::Result<PathBuf> {
         let roster = self.fs.meta.roster();
+        let Some(given) = BucketUrl::parse(path).ok().filter(|_| !roster.has_path(path)) else {
+            return Ok(path.into());
+        };
+        let is_meant = |it: &&Path| BucketUrl::parse(it).is_ok_and(|url| given.may_mean(&url));
+        match roster.buckets().map(Member::path).filter(is_meant).unique().at_most_one() {
+            Ok(found) => Ok(found.unwrap_or(path).into()),
+            Err(_) => refusal(format!(
+                "several buckets are called {path:?}\n  Give the whole URL, as `flexfs status` shows it."
+            )),
+        }
+    }
+
+    /// The same where a URL with any keys is meant as it is written, since it may be a new one.
+    pub fn meant_path(&self, path: &Path) -> io::Result<PathBuf> {
+        if path.as_os_str().as_encoded_bytes().contains(&b'?') {
+            Ok(path.into())
+        } else {
+            self.full_path(path)
+        }
+    }
+
+    pub fn member_at(&self, path: &Path) -> io::Result<Member> {
+        let (roster, path) = (self.fs.meta.roster(), &self.full_path(path)?);
         let here = roster.members.iter().filter(|member| member.path() == path);
         match here.max_by_key(|member| (member.is_at_path, !member.is_retired())) {
             Some(member) => Ok(member.clone()),

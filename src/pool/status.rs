@@ -12,7 +12,7 @@ use crate::disk::{Backing, LatencyReport};
 use crate::format::{Identity, Time};
 use crate::fs::Space;
 use crate::jobs::{JobName, JobStatus};
-use crate::text::{Bytes, counted, roughly};
+use crate::text::{Bytes, counted, roughly, timestamp};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -83,6 +83,14 @@ pub struct ClassStatus {
     pub free_bytes: u64,
     /// What belongs in it, and lies in other classes.
     pub spilled_bytes: u64,
+    #[serde(default)]
+    pub is_buckets: bool,
+    /// What is yet to be uploaded to them.
+    #[serde(default)]
+    pub waiting_bytes: u64,
+    /// When they got their last checkpoint, in seconds since 1970. Zero if they have none.
+    #[serde(default)]
+    pub checkpointed_at: u64,
 }
 
 /// What shedding the code's lower layers would come to. The pool never does that unasked.
@@ -124,6 +132,8 @@ pub struct DiskStatus {
     pub state: DiskState,
     #[serde(default)]
     pub class: String,
+    #[serde(default)]
+    pub is_bucket: bool,
     /// Why it is in that state.
     pub note: Option<String>,
     #[serde(flatten)]
@@ -191,12 +201,20 @@ impl DiskStatus {
 
 impl ClassStatus {
     pub fn describe(&self) -> String {
-        let (name, disks) = (&self.name, counted(self.disks, "disk"));
+        let (name, disks) =
+            (&self.name, counted(self.disks, if self.is_buckets { "bucket" } else { "disk" }));
         let Some(code) = &self.code else {
             return format!("{name}: {disks}, too few to take data");
         };
         let [used, free] = [self.used_bytes, self.free_bytes].map(Bytes);
-        format!("{name}: {disks}, {code}, can lose {}; {used} used, {free} free", self.can_lose)
+        let rest = match (self.is_buckets, self.checkpointed_at) {
+            (false, _) => format!("{free} free"),
+            (true, 0) => format!("{} to upload; no checkpoint yet", Bytes(self.waiting_bytes)),
+            (true, at) => {
+                format!("{} to upload; checkpoint of {}", Bytes(self.waiting_bytes), timestamp(at))
+            }
+        };
+        format!("{name}: {disks}, {code}, can lose {}; {used} used, {rest}", self.can_lose)
     }
 }
 
@@ -218,6 +236,7 @@ impl Status {
         use DiskState::*;
         let holds_data = |disk: &&DiskStatus| {
             matches!(disk.state, Online | Slow | Rebuilding | Draining)
+                && !disk.is_bucket
                 && Some(Path::new(&disk.path)) != without
         };
         let entry = |disk: &DiskStatus| (disk.path.clone().into(), disk.backing());

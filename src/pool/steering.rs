@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::bucket_monitor::{BucketMonitor, Occasion};
 use super::conversion::Converter;
 use super::disk_monitor::DiskMonitor;
 use super::members::Members;
@@ -20,6 +21,7 @@ pub struct Steering {
     pub(super) members: Arc<Members>,
     pub(super) converter: Arc<Converter>,
     pub(super) monitor: Arc<DiskMonitor>,
+    pub(super) buckets: Arc<BucketMonitor>,
     /// How often each job has been cancelled, which tells those who wait for it.
     pub(super) cancellations: Mutex<HashMap<JobName, u64>>,
 }
@@ -40,12 +42,36 @@ impl Steering {
 
     /// Starts a job that is not under way already, and resumes it if it is paused.
     pub fn order(&self, job: JobName) -> io::Result<()> {
+        if job == JobName::Upload && self.members.fs.store.space.classes().remote().next().is_none()
+        {
+            return Err(io::Error::other(
+                "this pool has no buckets\n  To add one: flexfs disk add MNT s3://BUCKET/PREFIX --class NAME",
+            ));
+        }
         self.resume(job)?;
+        self.buckets.poll(if job == JobName::Repair {
+            Occasion::Repair
+        } else {
+            Occasion::Command
+        });
         self.fs.events.announce(EventKind::JobOrdered, format!("a {job} was ordered"));
         let ordered =
             if job == JobName::Repair { self.monitor.repair_now() } else { self.jobs.order(job) };
         self.control.note_change();
         ordered
+    }
+
+    /// Starts a scrub anew, which reads all that is in buckets too.
+    pub fn order_full_scrub(&self) -> io::Result<()> {
+        self.control.require_writable()?;
+        if self.fs.cursors.get(JobRow::FULL_SCRUB)? == 0 {
+            self.jobs.interrupt(|| {
+                [JobRow::FULL_SCRUB, JobRow::SCRUB]
+                    .iter()
+                    .try_for_each(|row| self.fs.cursors.set(row, 1))
+            })?;
+        }
+        self.order(JobName::Scrub)
     }
 
     /// Works on a job until nothing of it is left that can be done. Fails if that is not its end.
@@ -117,12 +143,14 @@ impl Steering {
                 if job == JobName::Scrub {
                     // Else one that was due would start again at once.
                     cursors.finish(JobRow::SCRUB_WAIT)?;
+                    cursors.remove(JobRow::FULL_SCRUB)?;
                 }
                 Some(String::new())
             }
             None if job == JobName::Drain => {
                 self.members.keep_draining()?.map(|disks| format!(", and the pool keeps {disks}"))
             }
+            None if job == JobName::Upload => None,
             None => self.converter.revert_code()?.map(|code| {
                 format!("; the code is {code} again, and what has been converted is converted back")
             }),

@@ -47,6 +47,7 @@ impl Action {
             Self::Flush => fs.store.spans.flush()?,
             Self::CloseSpans => fs.store.appender.close_spans()?,
             Self::Watch => pool.monitor.poll(),
+            Self::Order(JobName::Upload) if fs.store.space.classes().remote().next().is_none() => {}
             Self::Order(job) => pool.steering.order(job)?,
             Self::Pause(job) => pool.steering.pause(job)?,
             Self::Resume(job) => pool.steering.resume(job)?,
@@ -85,7 +86,11 @@ impl Life<'_, '_> {
         use Action::*;
         let under_way = self.daemon.pool.jobs.status().into_iter().map(|job| job.kind);
         let Run { rng, shape, tally, .. } = &mut self.run;
-        let jobs: Vec<_> = under_way.flat_map(|job| [job; 6]).chain(JobName::ALL).collect();
+        let jobs: Vec<_> = under_way
+            .flat_map(|job| [job; 6])
+            .chain(JobName::ALL)
+            .filter(|job| shape.has_buckets || *job != JobName::Upload)
+            .collect();
         let job = jobs[rng.usize(..jobs.len())];
         let action = [Pause(job), Resume(job), Cancel(job)][rng.usize(..3)];
         tally.steerings.fetch_add(1, Relaxed);

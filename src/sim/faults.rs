@@ -7,6 +7,7 @@ use flexfs::code::Spec;
 
 use super::drive::{Drive, Rot};
 use super::machine::{Bay, Delay, Flakiness, Machine};
+use super::object_store::Trouble;
 use super::{Rng, one_in, skewed};
 
 /// Sets of bays.
@@ -174,6 +175,7 @@ impl Faults {
     /// Plugs in every disk, and lets every call succeed. What was damaged stays so.
     pub fn restore(&mut self, machine: &mut Machine) {
         machine.bays.iter_mut().for_each(|bay| bay.restore());
+        machine.buckets.iter_mut().for_each(|bucket| bucket.trouble = Trouble::None);
         machine.state_fault = None;
         self.troubled.clear();
         (self.is_outage, self.is_squeezed) = (false, false);

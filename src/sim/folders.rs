@@ -56,9 +56,9 @@ pub fn folders_down_to(tree: &Tree, folder: u64) -> Vec<u64> {
     all
 }
 
-/// The lost disks and bad sectors that all data bears, however its folders are moved about.
-pub fn weakest(fs: &Fs) -> Result<(usize, usize)> {
-    let (classes, stored) = (fs.store.space.classes(), fs.store.catalog.kinds());
+/// All that data has or may get, however its folders are moved about.
+fn policies(fs: &Fs) -> Result<Vec<Policy>> {
+    let stored = fs.store.catalog.kinds();
     let (mut named, mut codes) = (vec![Class::DEFAULT], vec![None]);
     for setting in Choices::of(fs)?.settings.into_values().flatten() {
         named.extend(setting.class().cloned());
@@ -66,9 +66,16 @@ pub fn weakest(fs: &Fs) -> Result<(usize, usize)> {
     }
     let coming =
         iproduct!(named, codes).map(|(class, code)| Policy { class, code, ..Policy::DEFAULT });
-    let specs = coming.chain(stored.into_keys().map(|kind| kind.policy));
-    let bears =
-        specs.map(|it| classes.own_route(&it).spec).map(|it| (it.tolerance(), it.spare_cells()));
+    Ok(coming.chain(stored.into_keys().map(|kind| kind.policy)).collect())
+}
+
+/// The lost disks and bad sectors that all data on local disks bears.
+pub fn weakest(fs: &Fs) -> Result<(usize, usize)> {
+    let classes = fs.store.space.classes();
+    let bears = policies(fs)?
+        .into_iter()
+        .map(|it| classes.route_from(&it, &Class::DEFAULT).spec)
+        .map(|it| (it.tolerance(), it.spare_cells()));
     bears.reduce(|a, b| (a.0.min(b.0), a.1.min(b.1))).context("the pool has a code")
 }
 
@@ -116,6 +123,24 @@ impl Life<'_, '_> {
         let ((tolerance, spare_cells), faults) = (weakest(&self.daemon.fs)?, &mut self.run.faults);
         faults.tolerance = faults.tolerance.min(tolerance);
         faults.spare_cells = faults.spare_cells.min(spare_cells);
+        let (fs, classes) = (&self.daemon.fs, self.daemon.fs.store.space.classes());
+        for class in classes.remote() {
+            let codes = policies(fs)?.into_iter().map(|it| it.code).chain([None]);
+            let coming = codes.map(|code| {
+                classes.own_route(&Policy { class: class.clone(), code, ..Policy::DEFAULT }).spec
+            });
+            let stored = fs
+                .store
+                .catalog
+                .kinds()
+                .into_keys()
+                .filter(|it| it.class == class)
+                .map(|it| it.spec);
+            self.run.bucket_tolerance = coming
+                .chain(stored)
+                .map(|it| it.tolerance())
+                .fold(self.run.bucket_tolerance, usize::min);
+        }
         Ok(())
     }
 
@@ -144,7 +169,7 @@ impl Life<'_, '_> {
         let typed = (0..count).map(|_| draw(rng, self.run.shape.scale_bytes));
         let typed = typed.unique_by(|(key, _)| *key).collect_vec();
         // With more than one disk lost, a weaker setting would put the pool beyond its promise.
-        let may_weaken = self.run.faults.lost().len() <= 1;
+        let may_weaken = self.run.faults.lost().len() <= 1 && self.run.harmed_buckets() <= 1;
         let is_harmless = |key| [Key::Compression, Key::Quota, Key::SmallSize].contains(&key);
         let typed = typed.into_iter().filter(|it| may_weaken || is_harmless(it.0)).collect_vec();
         for (_, class) in typed.iter().filter(|it| CLASSES[..2].contains(&&*it.1)) {
@@ -153,6 +178,16 @@ impl Life<'_, '_> {
                 self.add_disks(class, count);
             }
         }
+        self.set_on(folder, typed)
+    }
+
+    pub fn set_on_any_folder(&mut self, typed: Vec<(Key, String)>) -> bool {
+        let model = self.run.history.now().clone();
+        let folder = any_of_kind(&mut self.run.rng, &model.live, libc::S_IFDIR).unwrap_or(ROOT_INO);
+        self.set_on(folder, typed)
+    }
+
+    fn set_on(&mut self, folder: u64, typed: Vec<(Key, String)>) -> bool {
         let folders = &self.daemon.pool.folders;
         let outcome = folders.parse(folder, &typed).and_then(|changes| {
             if changes
@@ -176,6 +211,9 @@ impl Life<'_, '_> {
         }
         ensure!(self.perform(Action::Sync)?, "it cannot sync");
         self.finish(JobName::Repair)?;
+        if self.run.shape.has_buckets {
+            self.finish(JobName::Upload)?;
+        }
         let (fs, tree) = (&self.daemon.fs, &self.run.history.now().live);
         let marks = fs.meta.with(|rows| rows.jobs_named_like(JobRow::MISPLACED, 1))?;
         ensure!(marks.is_empty(), "{marks:?} is left");

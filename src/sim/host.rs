@@ -10,9 +10,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::machine::{Limits, Machine, StateFault};
+use super::object_store::{BucketPort, OBJECT_BYTES};
 use super::port::Port;
 use super::time::Time;
-use crate::disk::{Clock, Host, LocalFile, Medium, StateFile};
+use crate::disk::{Clock, Host, LocalFile, Medium, ObjectStore, StateFile, Uplink};
 
 #[derive(Clone)]
 pub struct SimulatedHost {
@@ -26,6 +27,18 @@ pub struct SimulatedHost {
 impl Host for SimulatedHost {
     fn medium_at(&self, path: &Path) -> Arc<dyn Medium> {
         Arc::new(Port::new(self.clone(), path))
+    }
+
+    fn objects_at(&self, url: &Path, uplink: Arc<Uplink>) -> Arc<dyn ObjectStore> {
+        Arc::new(BucketPort { host: self.clone(), url: url.into(), uplink })
+    }
+
+    fn object_bytes(&self) -> usize {
+        OBJECT_BYTES
+    }
+
+    fn machine_id(&self) -> Vec<u8> {
+        vec![self.machine.lock().id]
     }
 
     fn state_file(&self, file: File) -> StateFile {

@@ -19,6 +19,7 @@ use super::workload::{Workload, any_of_kind};
 use super::{keys, one_in, outages, skewed, snapshots, working_copy};
 use crate::format::ROOT_INO;
 use crate::fs::{self, Error, Handle, Node};
+use crate::pool::Occasion;
 
 const MAX_STEPS: usize = 70;
 
@@ -91,6 +92,9 @@ impl Life<'_, '_> {
 
     fn step(&mut self) -> Result<()> {
         self.run.expect_repairs();
+        if self.run.shape.has_buckets && one_in(&mut self.run.rng, 5) {
+            self.use_buckets()?;
+        }
         match self.run.rng.u32(..272) {
             0..110 => self.call()?,
             110..160 => self.action()?,
@@ -257,6 +261,7 @@ impl Life<'_, '_> {
         self.daemon.finish_background();
         self.run.restore();
         ensure!(self.daemon.await_disks() || !self.process.is_running(), "a disk is not let back");
+        self.daemon.pool.buckets.poll(Occasion::Command);
         if self.daemon.bring_disks_online() {
             self.daemon.pool.monitor.poll();
         }

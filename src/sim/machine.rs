@@ -11,6 +11,7 @@ use std::time::Duration;
 use super::Rng;
 use super::drive::Drive;
 use super::keys::Keys;
+use super::object_store::SimulatedBucket;
 
 const DISK_BYTES: u64 = 64 << 20;
 
@@ -119,7 +120,10 @@ impl Bay {
 
 #[derive(Clone)]
 pub struct Machine {
+    pub id: u8,
     pub bays: Vec<Bay>,
+    /// They are elsewhere, and need no power from here.
+    pub buckets: Vec<SimulatedBucket>,
     pub rng: Rng,
     pub state_folder: StateFolder,
     pub state_fault: Option<StateFault>,
@@ -145,7 +149,9 @@ pub struct Machine {
 impl Machine {
     pub fn new(disks: usize, rng: Rng) -> Self {
         let mut machine = Self {
+            id: 0,
             bays: Vec::new(),
+            buckets: Vec::new(),
             rng,
             state_folder: StateFolder::new(),
             state_fault: None,
@@ -186,6 +192,13 @@ impl Machine {
             room_bytes: DISK_BYTES,
         });
         path
+    }
+
+    /// Makes an empty bucket.
+    pub fn add_bucket(&mut self) -> PathBuf {
+        let url = PathBuf::from(format!("s3://simulated{}", self.buckets.len()));
+        self.buckets.push(SimulatedBucket { url: url.clone(), ..SimulatedBucket::default() });
+        url
     }
 
     /// The bays whose disks have not been scrapped.

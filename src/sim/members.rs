@@ -28,7 +28,10 @@ pub const MAX_TASKS: usize = 5000;
 impl Run<'_> {
     pub fn replace_missing_disks(&self, Daemon { fs, pool, .. }: &Daemon) -> io::Result<()> {
         for member in fs.meta.roster().members {
-            if !member.is_retired() && fs.store.disks.get(member.id).is_none() {
+            if !member.is_retired()
+                && !member.is_bucket()
+                && fs.store.disks.get(member.id).is_none()
+            {
                 let new = self.machine.lock().add_bay();
                 pool.members.retire(member.path(), Departure::Replace(&new))?;
             }
@@ -42,7 +45,10 @@ impl Life<'_, '_> {
     pub fn change_members(&mut self) -> Result<()> {
         let (pool, roster) = (self.daemon.pool.clone(), self.daemon.fs.meta.roster());
         let (faults, run) = (self.run.faults.clone(), &mut *self.run);
-        let old = run.rng.choice(&roster.members).context("the pool has no disks")?;
+        let old = run
+            .rng
+            .choice(Vec::from_iter(roster.members.iter().filter(|it| !it.is_bucket())))
+            .context("the pool has no disks")?;
         let (old, is_usual) = (old.path(), pool.fs.store.space.classes().of(old.id).is_default());
         let can_shrink = match is_usual {
             true => faults.disks > (2 * pool.fs.store.spec().tolerance()).max(2),
@@ -150,6 +156,7 @@ impl Life<'_, '_> {
     pub fn expect_full_protection(&mut self) -> Result<()> {
         let classes = self.daemon.fs.store.space.classes();
         self.run.faults = Faults::none(&classes.spec, classes.active_in(&Class::DEFAULT).len());
+        self.run.bucket_tolerance = usize::MAX;
         self.expect_the_weakest()?;
         self.run.tally.healings.fetch_add(1, Relaxed);
         let mut trial = self.run.fork();
@@ -167,11 +174,15 @@ impl Life<'_, '_> {
     fn bring_to_health(&mut self) -> Result<()> {
         let (fs, pool) = (self.daemon.fs.clone(), self.daemon.pool.clone());
         JobName::ALL.into_iter().try_for_each(|job| pool.steering.resume(job))?;
+        self.take_buckets_back()?;
         // A scrub that is under way has passed some of the damage, so it is finished first.
         self.finish(JobName::Repair)?;
         self.fill_the_ranks()?;
         self.finish(JobName::Repair)?;
         fs.store.appender.close_spans()?;
+        if self.run.shape.has_buckets {
+            pool.steering.order_full_scrub()?;
+        }
         self.finish(JobName::Scrub)?;
         self.scrap_the_others();
 
@@ -186,6 +197,7 @@ impl Life<'_, '_> {
         ensure!(findings.is_clean(), "a check finds {findings:?}");
         self.finish(JobName::Repair)?;
         self.expect_data_in_place()?;
+        self.expect_buckets_to_suffice()?;
         self.expect_no_stray_shards()
     }
 
@@ -202,7 +214,7 @@ impl Life<'_, '_> {
         let new_disk = || self.run.machine.lock().add_bay();
         self.run.replace_missing_disks(&self.daemon)?;
         let classes = fs.store.space.classes();
-        for class in classes.all() {
+        for class in classes.all().filter(|class| !classes.is_remote(class)) {
             let wanted = match class.is_default() {
                 true => self.run.faults.disks.max(2 * classes.spec.tolerance()),
                 false => classes.size(&class),

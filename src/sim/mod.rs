@@ -3,6 +3,7 @@
 //! `docs/simulator.md` says what it checks, and how to run more seeds.
 
 mod actions;
+mod buckets;
 mod daemon;
 mod drive;
 mod faults;
@@ -14,6 +15,7 @@ mod life;
 mod machine;
 mod members;
 mod model;
+mod object_store;
 mod observe;
 mod op;
 mod outages;

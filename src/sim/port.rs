@@ -163,6 +163,10 @@ impl Port {
 }
 
 impl Medium for Port {
+    fn folder_id(&self) -> u64 {
+        0
+    }
+
     fn fs_info(&self) -> io::Result<FsInfo> {
         let machine = self.host.machine.lock();
         let Some(index) = self.find_bay(&machine)? else {

@@ -19,6 +19,7 @@ use super::{Rng, keys, one_in, skewed};
 use crate::format::ROOT_INO;
 use crate::fs::Attr;
 use crate::meta::{Access, Meta, Refusal};
+use crate::pool::Occasion;
 
 const LIVES: usize = 5;
 
@@ -62,6 +63,10 @@ pub struct Tally {
     pub nonces: AtomicU64,
     pub key_changes: AtomicU64,
     pub forgeries: AtomicU64,
+    /// How often all buckets were out, and had to be claimed; and the segments read from them alone.
+    pub bucket_outages: AtomicU64,
+    pub claims: AtomicU64,
+    pub salvaged_segments: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -77,6 +82,9 @@ pub struct Run<'a> {
     pub choices: Option<Choices>,
     /// Whether worse than a power cut has happened to the state folder since it was last checked.
     pub is_copy_harmed: bool,
+    /// How many buckets all data in them can do without.
+    pub bucket_tolerance: usize,
+    pub has_bucket_checkpoint: bool,
     pub tally: &'a Tally,
     /// What has happened, for the report of a failure.
     trace: &'a Mutex<Vec<String>>,
@@ -101,6 +109,8 @@ impl<'a> Run<'a> {
             settled: None,
             choices: Some(Choices::default()),
             is_copy_harmed: false,
+            bucket_tolerance: usize::MAX,
+            has_bucket_checkpoint: false,
             tally,
             trace,
         }
@@ -127,6 +137,9 @@ impl<'a> Run<'a> {
                 self.fork().refuses_a_rollback(past.last().expect("it was just added"))?;
             }
             self.fork().stands_a_trial()?;
+            if self.shape.has_buckets {
+                self.fork().buckets_keep_their_checkpoint()?;
+            }
             self.meddle(&past);
         }
         self.mount().map(drop)?;
@@ -206,6 +219,7 @@ impl<'a> Run<'a> {
                         daemon.await_stragglers();
                     }
                     daemon.bring_disks_online();
+                    daemon.pool.buckets.poll(Occasion::Timer);
                     let seen = self.check(&daemon)?;
                     if daemon.fs.meta.is_writer() {
                         self.history = History::starting_at(seen.model);

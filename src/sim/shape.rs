@@ -46,6 +46,8 @@ pub struct Shape {
     pub keeps_atime: bool,
     /// Whether folders get settings and quotas, and disks get classes.
     pub has_settings: bool,
+    /// Only with those.
+    pub has_buckets: bool,
     /// None unless the pool is encrypted.
     pub cipher: Option<Cipher>,
 }
@@ -64,9 +66,12 @@ impl Shape {
             small_checkpoint_bytes: [0, 0, 0, 1 << 20][rng.usize(..4)],
             verified_pages: [0, 1024][rng.usize(..2)],
             cheap_plan_size: [0, 256][rng.usize(..2)],
+            bucket_stripe_sectors: [1, 16, 64][seed as usize / 3 % 3],
+            bucket_span_bytes: [64 << 10, 4 << 20][seed as usize / 2 % 2],
             ..Tuning::default()
         };
-        Self {
+        let shape = Self {
+            has_buckets: false,
             disks,
             spec: Spec::parse(code, disks).expect("the listed codes exist"),
             tuning,
@@ -77,7 +82,8 @@ impl Shape {
             has_settings: rng.bool(),
             cipher: [None, None, Some(Cipher::Aes256Gcm), Some(Cipher::ChaCha20Poly1305)]
                 [rng.usize(..4)],
-        }
+        };
+        Self { has_buckets: shape.has_settings && seed % 2 == 1, ..shape }
     }
 }
 

@@ -73,9 +73,11 @@ impl DamageLog {
 
     /// Returns whether it is news.
     fn add(&self, segment: &Segment, damage: Damage) -> bool {
+        // An object is replaced whole.
+        let is_in_a_bucket = self.disks.is_bucket(segment.disks[damage.column(segment)]);
         let (mut entries, id) = (self.entries.lock(), segment.id);
         let whole = Damage::Shard { column: damage.column(segment) };
-        let damage = if entries.len() < MAX_ENTRIES { damage } else { whole };
+        let damage = if entries.len() < MAX_ENTRIES && !is_in_a_bucket { damage } else { whole };
         let is_news = !segment.is_outdated()
             && !entries.contains_key(&(id, whole))
             && entries.insert((id, damage), (segment.start, damage.column(segment))).is_none();
@@ -173,7 +175,9 @@ impl DamageLog {
             let column = Some(damage.column(segment)).filter(|it| segment.parked_at(*it).is_none());
             self.disks.get(segment.disks[column?])
         };
-        let is_well = |damage: &Damage| disk(damage).is_some_and(|disk| disk.fault().is_none());
+        let is_well = |damage: &Damage| {
+            disk(damage).is_some_and(|disk| disk.fault().is_none() && disk.takes_writes())
+        };
         self.of(segment.id).into_iter().filter(is_well).collect()
     }
 

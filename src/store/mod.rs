@@ -20,11 +20,22 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use flexfs::code::Spec;
 
+use crate::crypto::PoolKey;
+use crate::disk::{Disks, Membership};
+use crate::format::{DiskId, sector_payload_bytes};
+use crate::wakeup::Wakeup;
+use catalog::Catalog;
+use damage::DamageLog;
+use memory::Memory;
+use placement::Allocator;
+use read::{Reader, StripeCache, StripeReader};
+use write::{Appender, OpenSpans};
+
 pub use damage::Damage;
 pub use footprint::{Footprint, Kind};
 pub use placement::{
-    Candidate, Class, Classes, FreeSpace, Policy, Purpose, Route, Target, capacity_of, check_code,
-    routes_at_hand,
+    Candidate, Class, Classes, FreeSpace, Policy, Purpose, Route, Target, awaits_buckets,
+    capacity_of, check_code, routes_at_hand,
 };
 pub use read::{
     DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, Stretch, Window, joined,
@@ -33,22 +44,11 @@ pub use read::{
 pub use repair::{
     Gaps, Lost, ShardFile, carrier_bytes, changed_layout, has_its_head, is_whole_at_home,
     park_columns, rebuild_columns, rebuild_sectors, report_short_shards, trim, verify,
-    write_lower_layers,
+    verify_sample, write_lower_layers,
 };
 pub use segment::{Parked, Segment};
 pub use tuning::Tuning;
 pub use write::{IMPATIENT_ATTEMPTS, Placed, SegmentStream, SpanWriter};
-
-use crate::crypto::PoolKey;
-use crate::disk::{Disks, Membership};
-use crate::format::sector_payload_bytes;
-use crate::wakeup::Wakeup;
-use catalog::Catalog;
-use damage::DamageLog;
-use memory::Memory;
-use placement::Allocator;
-use read::{Reader, StripeCache, StripeReader};
-use write::{Appender, OpenSpans};
 
 /// The store's parts. Each holds only those that it needs.
 pub struct Store {
@@ -121,7 +121,7 @@ impl Store {
     }
 
     pub fn configure(&self, spec: Spec, membership: Membership) {
-        self.space.set_code(spec, membership.active.clone());
+        self.space.set_code(spec, &membership);
         self.disks.set_membership(membership);
         self.space.refresh();
     }
@@ -136,6 +136,19 @@ impl Store {
     pub fn policy_of(&self, span: u64) -> Option<Policy> {
         // In this order, a span that closes meanwhile is found.
         self.spans.get(span).map(|it| it.policy.clone()).or_else(|| self.catalog.policy_of(span))
+    }
+
+    pub fn is_in_buckets(&self, segment: &Segment) -> bool {
+        self.space.classes().is_remote(&segment.class)
+    }
+
+    /// Whether some data on the pool's own disks cannot be read from those at hand, and could if all
+    /// members were there. Returns a segment of it.
+    pub fn awaiting_disks(&self, at_hand: &[DiskId], members: &[DiskId]) -> Option<Arc<Segment>> {
+        let buckets =
+            members.iter().filter(|id| self.disks.is_bucket(**id) && !at_hand.contains(id));
+        self.catalog
+            .awaiting_disks(&Vec::from_iter(at_hand.iter().chain(buckets).copied()), members)
     }
 
     /// A number that changes whenever a user reads or writes.

@@ -201,9 +201,9 @@ pub struct Lease {
 
 impl Lease {
     pub fn delete_on_drop(&self, disks: &Disks, segment: &Segment) {
-        // A disk that is out is swept when it is back.
+        // A disk that is out is swept when it is back, and a bucket after its next checkpoint.
         let files = |(column, id): (usize, &DiskId)| {
-            let disk = disks.get(*id).filter(|disk| !disk.is_out())?;
+            let disk = disks.get(*id).filter(|disk| !disk.is_out() && !disk.is_bucket())?;
             Some(ShardFile::with_mark(segment, column).map(move |file| (disk.clone(), file.name)))
         };
         *self.to_delete.lock() =

@@ -10,6 +10,9 @@ pub struct Tuning {
     pub backlog_bytes: u64,
     /// The data sectors in a stripe, as nearly as the code allows.
     pub stripe_sectors: usize,
+    /// The same in buckets, and how long a span gets there.
+    pub bucket_stripe_sectors: usize,
+    pub bucket_span_bytes: u64,
     pub max_shard_bytes: u64,
     /// A span may get so long even if that takes many segments.
     pub min_span_bytes: u64,
@@ -34,6 +37,8 @@ impl Default for Tuning {
             cache_bytes: 128 << 20,
             backlog_bytes: 96 << 20,
             stripe_sectors: 640,
+            bucket_stripe_sectors: 2560,
+            bucket_span_bytes: 256 << 20,
             max_shard_bytes: 256 << 20,
             min_span_bytes: 0,
             read_policy: ReadPolicy::default(),

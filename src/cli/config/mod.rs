@@ -15,7 +15,7 @@ use file::Value;
 type Fill = fn(&mut Wishes, &Value) -> Result<(), String>;
 
 /// A value is checked even where a flag overrides it, so a file that works once always does.
-const KEYS: [(&str, Fill); 26] = [
+const KEYS: [(&str, Fill); 27] = [
     ("mount", |it, value| fill(&mut it.point, value.path())),
     ("disks", |it, value| fill_disks(&mut it.disks, &mut it.doubts, value)),
     ("spare", |it, value| fill_disks(&mut it.spares, &mut it.doubts, value)),
@@ -38,6 +38,9 @@ const KEYS: [(&str, Fill); 26] = [
     ("scrub_every", |it, value| fill(&mut it.choices.scrub_every, value.parse(period))),
     ("job_rate", |it, value| fill(&mut it.choices.job_rate, value.parse(choices::job_rate))),
     ("scrub_rate", |it, value| fill(&mut it.choices.scrub_rate, value.parse(choices::job_rate))),
+    ("upload_rate", |it, value| {
+        fill(&mut it.choices.upload_rate, value.parse(choices::upload_rate))
+    }),
     ("snapshot_every", |it, value| {
         fill(&mut it.choices.snapshot_every, value.parse(choices::period_or_none))
     }),

@@ -121,7 +121,7 @@ fn disks(disks: &[DiskStatus]) -> Markup {
                     @if let Some(note) = &disk.note { " " small { (printable(note)) } }
                 }
                 td { (Bytes(disk.stored_bytes)) }
-                td { (Bytes(disk.free_bytes)) }
+                td { @if !disk.is_bucket { (Bytes(disk.free_bytes)) } }
                 td { (Bytes(disk.read_bytes)) }
                 td { (Bytes(disk.written_bytes)) }
                 td { (disk.lifetime_errors()) }

@@ -116,6 +116,10 @@ impl Medium for Folder {
         Backing::of(&self.root)
     }
 
+    fn folder_id(&self) -> u64 {
+        self.last_claim().map_or(0, |claim| claim.identity.1)
+    }
+
     fn claim(&self, create: bool) -> io::Result<()> {
         // A claim that still holds is kept, so that no one else gets in between.
         if self.is_locked() {

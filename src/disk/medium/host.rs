@@ -12,6 +12,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::folder::Folder;
 use super::{Clock, Medium};
+use crate::disk::bucket::{OBJECT_BYTES, ObjectStore, S3Store, Uplink};
 
 /// A file off the pool.
 pub trait LocalFile: FileExt + Send + Sync {
@@ -31,6 +32,15 @@ pub trait Host: Send + Sync {
     /// Finds the medium at a path, without touching it.
     fn medium_at(&self, path: &Path) -> Arc<dyn Medium>;
 
+    /// The same for a bucket's URL.
+    fn objects_at(&self, url: &Path, uplink: Arc<Uplink>) -> Arc<dyn ObjectStore>;
+
+    /// The length of a shard's objects.
+    fn object_bytes(&self) -> usize;
+
+    /// Tells this computer from others, if it has been given an identity.
+    fn machine_id(&self) -> Vec<u8>;
+
     /// The way to the bytes of a file in the state folder.
     fn state_file(&self, file: File) -> StateFile;
 
@@ -48,6 +58,7 @@ pub trait Host: Send + Sync {
 
 pub struct RealHost {
     max_descriptors: usize,
+    machine_id: Vec<u8>,
 }
 
 impl RealHost {
@@ -56,13 +67,28 @@ impl RealHost {
         let limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let current = getrlimit(Resource::Nofile).current;
-        Arc::new(Self { max_descriptors: current.map_or(usize::MAX, |it| it as usize) })
+        Arc::new(Self {
+            machine_id: std::fs::read("/etc/machine-id").unwrap_or_default(),
+            max_descriptors: current.map_or(usize::MAX, |it| it as usize),
+        })
     }
 }
 
 impl Host for RealHost {
     fn medium_at(&self, path: &Path) -> Arc<dyn Medium> {
         Folder::at(path)
+    }
+
+    fn objects_at(&self, url: &Path, uplink: Arc<Uplink>) -> Arc<dyn ObjectStore> {
+        Arc::new(S3Store::at(url, uplink))
+    }
+
+    fn object_bytes(&self) -> usize {
+        OBJECT_BYTES
+    }
+
+    fn machine_id(&self) -> Vec<u8> {
+        self.machine_id.clone()
     }
 
     fn state_file(&self, file: File) -> StateFile {

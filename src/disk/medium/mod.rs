@@ -57,6 +57,9 @@ pub trait Medium: Send + Sync {
 
     fn backing(&self) -> Backing;
 
+    /// Tells the claimed folder from a copy of it on the same file system.
+    fn folder_id(&self) -> u64;
+
     /// Opens and locks the folder, making it first if `create`. `NotFound` if there is none,
     /// `WouldBlock` if another process holds it.
     fn claim(&self, create: bool) -> io::Result<()>;

@@ -276,6 +276,14 @@ impl JobRow {
     pub const COMPACT: &[u8] = b"compact";
     pub const REBALANCE: &[u8] = b"rebalance";
     pub const SCRUB: &[u8] = b"scrub";
+    /// The scrub that is under way reads all that is in buckets too.
+    pub const FULL_SCRUB: &[u8] = b"full scrub";
+    /// Before a class of buckets. What is older than the cursor is uploaded, and then a checkpoint.
+    pub const UPLOAD: &[u8] = b"upload to ";
+    /// Before such a class. The cursor is a hash of the buckets and keys that its checkpoint is for.
+    pub const CHECKPOINT: &[u8] = b"checkpoint in ";
+    /// Before a bucket's id and a token that its label may have. The cursor orders those.
+    pub const TOKEN: &[u8] = b"token ";
     /// It ends where the wait for a scrub begins without one: at creation, and at a cancellation.
     pub const SCRUB_WAIT: &[u8] = b"scrub wait";
     /// Under way from a mount until its unmount.

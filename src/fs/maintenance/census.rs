@@ -22,7 +22,7 @@ pub struct Census {
     pub candidates: Vec<Candidate>,
     /// The bytes of the shards on each disk that has any.
     pub shares: HashMap<DiskId, u64>,
-    /// The bytes that files and snapshots need, and those that compaction could give back.
+    /// On local disks: the bytes that files and snapshots need, and those that compaction could give back.
     pub used: u64,
     pub dead: u64,
     pub used_by_policy: HashMap<Policy, u64>,
@@ -102,8 +102,16 @@ impl Census {
 
     /// The segments that have spilled over from a class that `admits` admits for their policy.
     pub fn spilled(&self, admits: impl Fn(&Policy) -> bool) -> Vec<Arc<Segment>> {
-        let is_elsewhere = |it: &Kind| it.class != self.classes.own_route(&it.policy).class;
+        let is_elsewhere =
+            |it: &Kind| it.class != self.classes.route_from(&it.policy, &it.class).class;
         self.counted(self.store.catalog.of_kinds(|it| is_elsewhere(it) && admits(&it.policy)))
+    }
+
+    /// The needed spans that wait on local disks for a class of buckets, the oldest first.
+    pub fn waiting_for(&self, class: &Class) -> Vec<SpanUsage> {
+        let waits = |it: &Kind| it.policy.class == *class && it.class != *class;
+        let segments = self.counted(self.store.catalog.of_kinds(waits));
+        self.needed_spans(segments.iter().map(|it| it.start.span))
     }
 
     pub fn policy_of(&self, span: u64) -> Policy {

@@ -33,6 +33,11 @@ impl<'a> ClassCensus<'a> {
         self.candidates.iter().filter(|it| !it.disk.is_late()).count() >= self.active.len()
     }
 
+    /// The same for buckets, of which there must be one at least.
+    pub fn takes_uploads(&self) -> bool {
+        !self.active.is_empty() && self.has_all_disks()
+    }
+
     /// Whether enough disks have the room for one rewrite after another at a code's best width.
     pub fn has_room_to_rewrite(&self, spec: &Spec) -> bool {
         let needed = 2 * self.census.store.space.max_shard_bytes();
@@ -49,7 +54,11 @@ impl<'a> ClassCensus<'a> {
             let its = kinds.iter().filter(|(kind, _)| kind.policy == *policy);
             let here: u64 = its.clone().filter(|it| it.0.class == self.class).map(|it| it.1).sum();
             let used = match its.map(|it| u128::from(*it.1)).sum() {
-                0 => used * u64::from(classes.own_route(policy).class == self.class),
+                0 => {
+                    used * u64::from(
+                        classes.route_from(policy, &Class::DEFAULT).class == self.class,
+                    )
+                }
                 all => (u128::from(used) * u128::from(here) / all) as u64,
             };
             (used > 0).then(|| (policy.clone(), used))

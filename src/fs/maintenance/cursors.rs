@@ -60,7 +60,7 @@ impl JobCursors {
         rest.map_or(Ok(()), |rest| self.set(&name(rest), 1))
     }
 
-    fn put(&self, name: &[u8], cursor: u64, finished: Time) -> io::Result<()> {
+    pub fn put(&self, name: &[u8], cursor: u64, finished: Time) -> io::Result<()> {
         self.meta.with(|rows| rows.put(JobRow { name: name.to_vec().into(), cursor, finished }))
     }
 }

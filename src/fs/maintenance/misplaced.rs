@@ -172,6 +172,9 @@ impl MisplacedData {
     /// A pool that is nearly full goes in small steps, between which compaction gives room back.
     fn batch_bytes(&self, policy: &Policy) -> u64 {
         let Store { allocator, space, .. } = &*self.relocator.meta.store;
+        if space.classes().uploads(policy) {
+            return allocator.bucket_span_bytes;
+        }
         allocator.max_span_bytes(policy).min(space.available_for(policy) / 2).max(LEAST_BATCH_BYTES)
     }
 

@@ -34,7 +34,7 @@ impl Relocator {
         let Store { allocator, catalog, .. } = &*self.meta.store;
         let policy = spans.iter().find_map(|span| catalog.policy_of(*span)).unwrap_or_default();
         let (losses, max_bytes) =
-            (as_extents_see(&self.meta, losses)?, allocator.max_span_bytes(&policy));
+            (as_extents_see(&self.meta, losses)?, allocator.max_copy_bytes(&policy));
         loop {
             let whole = spans.iter().map(|span| (*span, 0..MAX_SPAN_OFFSET));
             let extents = extents_at(&self.meta, whole, EXTENTS_PER_PASS, |_| Ok(true))?;

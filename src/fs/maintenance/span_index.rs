@@ -14,6 +14,7 @@ pub struct SpanUsage {
     /// So many of those bytes are needed. In an open span, the backlog can make this too high.
     pub used: u64,
     pub is_open: bool,
+    pub is_in_buckets: bool,
 }
 
 impl SpanUsage {
@@ -42,6 +43,8 @@ pub struct SpanIndex {
     /// Of the spans that have another than the default one, and what they use under each.
     policies: HashMap<u64, Policy>,
     pub used_by_policy: HashMap<Policy, u64>,
+    /// What is needed of the spans in buckets.
+    pub used_in_buckets: u64,
     /// Nothing tells when these close, so they are looked at each time.
     pub open: BTreeSet<u64>,
     unneeded: BTreeSet<u64>,
@@ -56,6 +59,7 @@ impl SpanIndex {
         if let Some(old) = self.spans.remove(&id) {
             self.open.remove(&id);
             self.unneeded.remove(&id);
+            self.used_in_buckets -= old.used * u64::from(old.is_in_buckets);
             self.by_dead_percent.remove(&(old.dead_percent(), id));
             self.by_length.remove(&(old.length, id));
             if let Some(policy) = self.policies.remove(&id) {
@@ -76,6 +80,7 @@ impl SpanIndex {
             *self.used_by_policy.entry(policy.clone()).or_default() += span.used;
             self.policies.insert(id, policy);
         }
+        self.used_in_buckets += span.used * u64::from(span.is_in_buckets);
         self.spans.insert(id, span);
     }
 

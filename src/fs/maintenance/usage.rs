@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use itertools::Itertools;
@@ -41,7 +42,12 @@ pub struct Space {
     /// The part of that which holds parked columns.
     #[serde(default)]
     pub parked_bytes: u64,
-    /// What can still be written; the reclaimable bytes are part of it.
+    /// What is needed in buckets, and what is reclaimable there.
+    #[serde(default)]
+    pub bucket_bytes: u64,
+    #[serde(default)]
+    pub bucket_reclaimable_bytes: u64,
+    /// What can still be written; the reclaimable bytes on local disks are part of it.
     pub free_bytes: u64,
     pub files: u64,
 }
@@ -52,9 +58,18 @@ impl Space {
         (self.live_bytes - self.shared_bytes + self.snapshot_bytes).saturating_sub(self.saved_bytes)
     }
 
-    /// The pool's size.
+    /// The same without the buckets.
+    pub fn local_used_bytes(&self) -> u64 {
+        self.used_bytes().saturating_sub(self.bucket_bytes)
+    }
+
+    pub fn local_reclaimable_bytes(&self) -> u64 {
+        self.reclaimable_bytes.saturating_sub(self.bucket_reclaimable_bytes)
+    }
+
+    /// The size of the pool's own disks.
     pub fn total_bytes(&self) -> u64 {
-        self.used_bytes() + self.reserved_bytes + self.free_bytes
+        self.local_used_bytes() + self.reserved_bytes + self.free_bytes
     }
 }
 
@@ -62,11 +77,18 @@ pub struct SpaceUsage {
     meta: Arc<Meta>,
     txs: Arc<Transactions>,
     index: Arc<RankedMutex<SpanIndex>>,
+    /// As the index last had it.
+    used_in_buckets: AtomicU64,
 }
 
 impl SpaceUsage {
     pub(super) fn new(meta: Arc<Meta>, txs: Arc<Transactions>) -> Self {
-        Self { meta, txs, index: Ranked::new(Rank::Census, SpanIndex::default()).into() }
+        Self {
+            meta,
+            txs,
+            used_in_buckets: 0.into(),
+            index: Ranked::new(Rank::Census, SpanIndex::default()).into(),
+        }
     }
 
     pub fn census(&self) -> io::Result<Census> {
@@ -81,10 +103,10 @@ impl SpaceUsage {
             used_by_policy,
             roster: self.meta.roster(),
             spec: store.spec(),
-            candidates: store.space.candidates(),
+            candidates: [store.space.candidates(), store.space.buckets()].concat(),
             shares: store.catalog.shares(),
-            used: space.used_bytes(),
-            dead: space.reclaimable_bytes,
+            used: space.local_used_bytes(),
+            dead: space.local_reclaimable_bytes(),
             spans_with_losses: losses.iter().map(|loss| loss.span).collect(),
             looked_at: 0.into(),
             store,
@@ -111,9 +133,12 @@ impl SpaceUsage {
                 let used = usage.used() - usage.savings().saved_bytes;
                 let used = (used + unpublished.get(&id).unwrap_or(&0)).min(length);
                 let policy = segments.first().map(|it| it.policy.clone()).unwrap_or_default();
-                index.set(SpanUsage { id, length, usage, used, is_open }, policy);
+                let is_in_buckets =
+                    segments.first().is_some_and(|it| self.meta.store.is_in_buckets(it));
+                index.set(SpanUsage { id, length, usage, used, is_open, is_in_buckets }, policy);
             }
         }
+        self.used_in_buckets.store(index.used_in_buckets, Relaxed);
     }
 
     /// Quick, and never waits for a disk. It leaves `parity_bytes` out.
@@ -131,6 +156,12 @@ impl SpaceUsage {
         });
         let needed = usage.used().saturating_sub(savings.saved_bytes) + unpublished;
         let reclaimable_bytes = stored.saturating_sub(needed);
+        let classes = space.classes();
+        let kinds = (!classes.buckets().is_empty()).then(|| catalog.kinds()).into_iter().flatten();
+        let in_buckets: u64 =
+            kinds.filter(|it| classes.is_remote(&it.0.class)).map(|it| it.1).sum();
+        let bucket_bytes = self.used_in_buckets.load(Relaxed).min(in_buckets);
+        let bucket_reclaimable_bytes = (in_buckets - bucket_bytes).min(reclaimable_bytes);
         Space {
             live_bytes: usage.mapped + unpublished,
             shared_bytes: usage.mapped.saturating_sub(usage.live),
@@ -141,7 +172,10 @@ impl SpaceUsage {
             reclaimable_bytes,
             parity_bytes: 0,
             parked_bytes: catalog.parked_bytes(),
-            free_bytes: space.available_for(policy) + space.worth_to(policy, reclaimable_bytes),
+            bucket_bytes,
+            bucket_reclaimable_bytes,
+            free_bytes: space.available_for(policy)
+                + space.worth_to(policy, reclaimable_bytes - bucket_reclaimable_bytes),
             files,
         }
     }
@@ -150,7 +184,7 @@ impl SpaceUsage {
     pub fn room_to_follow(&self, policy: &Policy) -> u64 {
         const LEFT_SHARE: u64 = 16;
         let space = self.totals_for(policy);
-        let size = space.used_bytes().min(self.meta.store.space.size_for(policy));
+        let size = space.local_used_bytes().min(self.meta.store.space.size_for(policy));
         space.free_bytes.saturating_sub(size / LEFT_SHARE)
     }
 

@@ -55,7 +55,7 @@ impl<'a> Fallback<'a> {
     /// Whether a job has to park or rewrite a segment, and may now.
     pub fn is_due(&self, segment: &Segment, job: JobName) -> bool {
         let Some(class) = self.classes.get(&segment.class) else { return false };
-        let routes = self.census.classes.routes(&segment.policy);
+        let routes = self.census.classes.routes_from(&segment.policy, &segment.class);
         let can_be_protected = routes_at_hand(&routes, &self.census.candidates).next().is_some()
             || class.census.candidates.len() > routes[0].spec.tolerance();
         // The pool has chosen to go on with fewer disks, however full it has become since.

@@ -110,7 +110,7 @@ impl Rebuilder {
         let leaving = leaving.sorted_by_key(|&it| {
             (segment.parked_at(it).is_some(), self.store.disks.is_present(segment.disks[it]))
         });
-        let targets = targets_for(&segment, &self.store.space.candidates());
+        let targets = targets_for(&segment, &self.store.space.candidates_in(&segment.class));
         self.move_columns(&segment, &leaving.zip(targets).collect_vec(), throttle)
     }
 

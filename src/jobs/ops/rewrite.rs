@@ -14,8 +14,11 @@ use crate::format::Loss;
 use crate::fs::{Maintenance, Move, Moves, SpanUsage};
 use crate::jobs::JobName;
 use crate::jobs::drop_spans::DropSpans;
-use crate::jobs::scheduler::{Task, Throttle};
-use crate::store::{Footprint, Segment, SpanWriter, Store, Stretch};
+use crate::jobs::scheduler::{JobControl, Task, Throttle};
+use crate::store::{Footprint, Segment, SpanWriter, Store, Stretch, Target};
+
+/// Less than this part of a span in buckets is not worth objects of its own.
+const LEAST_UPLOAD_SHARE: u64 = 16;
 
 pub struct Rewriter {
     pub store: Arc<Store>,
@@ -57,8 +60,8 @@ impl Rewriter {
         let (store, bytes) = (&self.store, moves.bytes());
         let spans: Vec<u64> = moves.sources().map(|(span, _)| span).dedup().collect();
         let approve = |new: &Segment, bytes| self.require_improvement(&spans, new, bytes, job);
-        let mut writer =
-            SpanWriter::begin(store, (moves.start.span, &moves.policy), bytes, &approve)?;
+        let target = self.target(job, moves, &spans, throttle.control)?;
+        let mut writer = SpanWriter::begin(store, (moves.start.span, target), bytes, &approve)?;
         let mut pieces = moves.pieces().into_iter().peekable();
         let window_bytes = store.stripes.memory.job_window_bytes();
         for at in (0..bytes).step_by(window_bytes as usize) {
@@ -83,6 +86,39 @@ impl Rewriter {
         self.fs.relocator.record_frames(&written.frames)
     }
 
+    /// Bytes for buckets go there if they are uploaded, come from there, or follow their settings in
+    /// numbers that make large objects. Other copies of them wait on local disks.
+    fn target(
+        &self,
+        job: JobName,
+        moves: &Moves,
+        spans: &[u64],
+        control: &JobControl,
+    ) -> io::Result<Target> {
+        let (Store { allocator, catalog, space, .. }, policy) = (&*self.store, &moves.policy);
+        let classes = space.classes();
+        if !classes.uploads(policy) {
+            return Ok(allocator.target(policy));
+        }
+        let (old, least) = (
+            spans.iter().flat_map(|span| catalog.of_span(*span)).collect_vec(),
+            allocator.bucket_span_bytes / LEAST_UPLOAD_SHARE,
+        );
+        let follows = old.len() < spans.len() || old.iter().any(|it| it.policy != *policy);
+        let uploads = match follows {
+            true => moves.bytes() >= least || space.available_for(policy) < 2 * least,
+            false => job == JobName::Upload || old.iter().any(|it| classes.is_remote(&it.class)),
+        };
+        if uploads && follows && control.is_paused(JobName::Upload) {
+            return Err(io::Error::other("uploads are paused"));
+        }
+        Ok(if uploads {
+            Target { policy: policy.clone(), routes: vec![classes.own_route(policy)] }
+        } else {
+            allocator.target(policy)
+        })
+    }
+
     /// The disks at hand may allow only a code that protects less, or that wastes the gain.
     fn require_improvement(
         &self,
@@ -92,8 +128,10 @@ impl Rewriter {
         job: JobName,
     ) -> io::Result<()> {
         let old: Vec<_> = spans.iter().flat_map(|span| self.store.catalog.of_span(*span)).collect();
-        let (roster, own) =
-            (self.fs.durable.roster(), self.store.space.classes().own_route(&new.policy));
+        let (roster, own) = (
+            self.fs.durable.roster(),
+            self.store.space.classes().route_from(&new.policy, &new.class),
+        );
         // Columns on disks that may come back count.
         let protection = |segment: &Segment| {
             let may_return = |disk| roster.member(disk).is_some_and(|it| it.is_at_path);

@@ -11,7 +11,7 @@ use crate::format::Address;
 use crate::fs::{Maintenance, SpanUsage};
 use crate::jobs::scheduler::Throttle;
 use crate::meta::Usage;
-use crate::store::{Store, verify};
+use crate::store::{Gaps, Store, report_short_shards, verify, verify_sample};
 
 pub struct Verifier {
     pub store: Arc<Store>,
@@ -35,6 +35,25 @@ impl Verifier {
             self.verified.lock().insert(segment.id);
         }
         Ok(())
+    }
+
+    /// The same for a scrub that is to cost little. In buckets it checks the shards' lengths and one
+    /// stripe, and reads more only if some data seems lost.
+    pub fn run_routinely(&self, start: Address, throttle: &Throttle) -> io::Result<()> {
+        let store = &self.store;
+        if let Some(segment) = store.catalog.find(start).filter(|it| store.is_in_buckets(it))
+            && self.fs.losses.in_span(start.span)?.is_empty()
+        {
+            if !segment.is_readable_on(&store.disks.readable()) {
+                return Err(Gaps::awaits_disks());
+            }
+            report_short_shards(store, std::slice::from_ref(&segment))?;
+            if verify_sample(&store.stripes, &segment) {
+                throttle.report(segment.length);
+                return throttle.done(0);
+            }
+        }
+        self.run(start, throttle)
     }
 
     /// Whether some file has bytes among those that a span has lost. It must have lost some.

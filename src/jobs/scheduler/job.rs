@@ -31,19 +31,28 @@ pub enum JobName {
     Convert,
     Rebalance,
     Scrub,
+    Upload,
 }
 
 impl JobName {
-    pub const ALL: [Self; 6] =
-        [Self::Repair, Self::Drain, Self::Compact, Self::Convert, Self::Rebalance, Self::Scrub];
+    pub const ALL: [Self; 7] = [
+        Self::Repair,
+        Self::Drain,
+        Self::Compact,
+        Self::Convert,
+        Self::Rebalance,
+        Self::Scrub,
+        Self::Upload,
+    ];
 
-    /// The name of the row that says that it has been ordered. The others follow from the roster.
+    /// The name of the row that says that it has been ordered. The others follow from the roster,
+    /// or have a row for each class.
     pub fn row(self) -> Option<&'static [u8]> {
         match self {
             Self::Compact => Some(JobRow::COMPACT),
             Self::Rebalance => Some(JobRow::REBALANCE),
             Self::Scrub => Some(JobRow::SCRUB),
-            Self::Repair | Self::Drain | Self::Convert => None,
+            Self::Repair | Self::Drain | Self::Convert | Self::Upload => None,
         }
     }
 }

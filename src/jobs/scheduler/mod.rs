@@ -14,20 +14,22 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{Builder, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
+use itertools::Itertools;
 use parking_lot::MutexGuard;
+
+use super::ops::{order_upload, upload_order};
+use crate::format::Role;
+use crate::fs::{Census, EventKind, Maintenance};
+use crate::lock::{Guard, RankedMutex};
+use crate::store::{Kind, Store};
+use crate::text::Bytes;
+use plan::Plan;
 
 pub use control::{JobControl, Settings};
 pub use failures::Failures;
 pub use job::{Job, JobName, Task};
 pub use progress::{JobStatus, ProgressBoard};
 pub use throttle::Throttle;
-
-use crate::format::Role;
-use crate::fs::{Census, EventKind, Maintenance};
-use crate::lock::RankedMutex;
-use crate::store::{Kind, Store};
-use crate::text::Bytes;
-use plan::Plan;
 
 /// With no event, the jobs are asked again after this: a scrub may be due, or a disk have room.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
@@ -74,15 +76,42 @@ impl Scheduler {
     /// are still wanted afterwards begin again.
     pub fn interrupt<T>(&self, change: impl FnOnce() -> T) -> T {
         self.control.interruptions.fetch_add(1, SeqCst);
-        let _alone = self.agenda.lock();
+        let _alone = self.take_agenda();
         self.control.interruptions.fetch_sub(1, SeqCst);
         let outcome = change();
         self.control.note_change();
         outcome
     }
 
+    /// Waits for the tasks that are under way, but not for the end of an upload.
+    pub(super) fn take_agenda(&self) -> Guard<MutexGuard<'_, Agenda>> {
+        let _interruption = self.store.disks.uplink.interrupt();
+        self.agenda.lock()
+    }
+
+    /// Whether a job has an order that it has not carried out. None if it goes by none.
+    fn is_ordered(&self, name: JobName) -> io::Result<Option<bool>> {
+        if name != JobName::Upload {
+            return name.row().map(|row| Ok(self.fs.cursors.get(row)? > 0)).transpose();
+        }
+        let classes = self.store.space.classes();
+        classes
+            .remote()
+            .map(|class| upload_order(&self.fs, &class))
+            .process_results(|mut orders| Some(orders.any(|it| it > 0)))
+    }
+
     /// Sets the cursor of a job that has one, unless it is under way already.
     pub fn order(&self, name: JobName) -> io::Result<()> {
+        if name == JobName::Upload {
+            self.fs.syncer.sync()?;
+            self.store
+                .space
+                .classes()
+                .remote()
+                .try_for_each(|class| order_upload(&self.store, &self.fs, &class))?;
+            return Ok(self.fs.syncer.commit()?);
+        }
         let Some(row) = name.row() else { return Ok(()) };
         let cursor = if name == JobName::Compact {
             // Bytes that wait in an open span's last stripe belong in a segment too.
@@ -103,7 +132,8 @@ impl Scheduler {
             // Segments that were written while disks were out may be too narrow to be safe.
             let widens = || {
                 let Store { damage, catalog, space, .. } = &*self.store;
-                let wanted = |it: &Kind| space.classes().own_route(&it.policy).spec.tolerance();
+                let wanted =
+                    |it: &Kind| space.classes().route_from(&it.policy, &it.class).spec.tolerance();
                 damage.margins(catalog).iter().any(|(kind, margin)| *margin < wanted(kind) as isize)
             };
             let converts = || name == JobName::Repair && widens();
@@ -116,7 +146,7 @@ impl Scheduler {
                     || (mends() && self.step_while(|job| job == JobName::Repair)?),
             )
         };
-        while name.row().map(|row| self.fs.cursors.get(row)).transpose()? != Some(0) {
+        while self.is_ordered(name)? != Some(false) {
             if !step()? {
                 self.agenda.lock().plans.iter_mut().for_each(Plan::expire);
                 if !step()? {
@@ -133,7 +163,7 @@ impl Scheduler {
     /// Breaks off the tasks that are under way, waits for them, and starts no other.
     pub fn stop(&self) {
         self.control.is_stopping.store(true, SeqCst);
-        drop(self.agenda.lock());
+        drop(self.take_agenda());
     }
 
     /// Does the most urgent task of all, provided that one of an `awaited` job can be done.
@@ -269,7 +299,7 @@ impl Scheduler {
     }
 }
 
-/// Compaction comes and goes all the time.
+/// Compaction and uploads come and go all the time.
 fn is_of_note(&(name, done_bytes): &(JobName, u64)) -> bool {
-    done_bytes > 0 && name != JobName::Compact
+    done_bytes > 0 && !matches!(name, JobName::Compact | JobName::Upload)
 }

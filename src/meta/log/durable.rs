@@ -147,13 +147,18 @@ impl Durable {
         (checkpoints.fold(isize::MAX, isize::min), records.fold(isize::MAX, isize::min))
     }
 
-    /// How many more disks can go, whichever they are, before data is lost or a mount fails.
+    /// How many more local disks can go, whichever they are, before data is lost or a mount fails.
     pub fn can_lose(&self) -> isize {
         let Store { catalog, damage, space, .. } = &*self.store;
         let (classes, roster) = (space.classes(), self.roster());
         let voters = roster.voters().filter(|it| classes.of(it.id).is_default()).count();
         let code = classes.spec.narrowed(voters).tolerance() as isize;
-        damage.margins(catalog).into_values().fold(self.metadata_can_lose().min(code), isize::min)
+        damage
+            .margins(catalog)
+            .into_iter()
+            .filter(|it| !classes.is_remote(&it.0.class))
+            .map(|it| it.1)
+            .fold(self.metadata_can_lose().min(code), isize::min)
     }
 
     /// The same for the metadata alone.

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::{Locked, Refusal};
 use crate::crypto::PoolKey;
 use crate::disk::{Disk, Disks, Io, Lane, Quorum, Replies, label};
-use crate::format::{Checkpoints, DiskId, Label, LabelState, Role, Root, Roster};
+use crate::format::{Checkpoints, DiskId, Label, LabelState, Role, Root, Roster, is_bucket};
 use crate::meta::log::roots;
 
 /// What a discovery does about an encrypted pool.
@@ -133,6 +133,12 @@ impl Discovery {
         named: &[Arc<Disk>],
         unlocking: &Unlocking,
     ) -> Result<Option<Self>, Refusal> {
+        // Buckets are searched only if nothing else is named. Else the mount finds them later.
+        let folders = named.iter().filter(|disk| !disk.is_bucket()).cloned().collect_vec();
+        if folders.is_empty() {
+            return Self::run_with(disks, named, true, unlocking);
+        }
+        let named = &folders;
         let quick = Self::run_with(disks, named, false, unlocking);
         let is_short = |discovery: &Self| {
             let quorum = Quorum::of(&discovery.root.roster);
@@ -169,18 +175,23 @@ impl Discovery {
         let Some(mut root) = newest_root(&seen)? else {
             return match (seen.first().map(path).or(remains), unusable.pop()) {
                 (_, Some((path, error))) => Err(Refusal::Unusable { path, error }),
+                (Some(path), None) if is_bucket(&path) => Err(Refusal::NoCheckpoint(path)),
                 (Some(path), None) => Err(Refusal::Remains(path)),
                 (None, None) => Ok(None),
             };
         };
 
         let named: Vec<PathBuf> = named.iter().map(|disk| disk.path().into()).collect();
-        let mut tried = named.clone();
+        let (mut tried, is_of_buckets) = (named.clone(), named.iter().all(|it| is_bucket(it)));
         // A copy of a pool must never reach for the original's folders.
-        while has_not_moved(&root.roster, &seen) {
+        while !is_of_buckets && has_not_moved(&root.roster, &seen) {
             let is_new = |path: &&Path| tried.iter().all(|it| it != path);
-            let remembered =
-                root.roster.members.iter().filter(|it| it.is_at_path).map(|it| it.path());
+            let remembered = root
+                .roster
+                .members
+                .iter()
+                .filter(|it| it.is_at_path && !it.is_bucket())
+                .map(|it| it.path());
             let more: Vec<_> = remembered.filter(is_new).map(|path| disks.at(path)).collect();
             if more.is_empty() {
                 break;
@@ -230,6 +241,11 @@ impl Discovery {
         self.root.pool
     }
 
+    /// Whether only buckets were named. They give the pool as of their last checkpoint.
+    pub fn is_of_buckets(&self) -> bool {
+        self.named.iter().all(|path| is_bucket(path))
+    }
+
     /// Whether the user has named a path, and it was not only remembered.
     pub fn is_named(&self, path: &Path) -> bool {
         self.named.iter().any(|named| named == path)
@@ -277,7 +293,9 @@ impl Discovery {
             let is_named = self.is_named(member.path());
             match disk_of(member.id) {
                 Some(disk) => *member = disk.member(member.id, member.role),
-                None if member.is_retired() => {}
+                // The pool itself may be running on them.
+                None if self.is_of_buckets() => member.is_at_path &= is_named,
+                None if member.is_retired() || member.is_bucket() => {}
                 None if !has_moved || (is_named && !is_taken(member.path())) => {}
                 None => match unclaimed.next().filter(|_| member.role != Role::Spare) {
                     Some(path) => member.expect_at(path),

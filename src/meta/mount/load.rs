@@ -66,9 +66,14 @@ impl Loaded {
                 "it is encrypted, and has no keys",
             )));
         }
+        if discovery.is_of_buckets() && options.access != Access::Salvage {
+            return Err(Refusal::OnlyBuckets);
+        }
         discovery.attach();
         let lock = |path| DbFile::lock(path, discovery.disks.host.clone(), discovery.key.clone());
-        let db_file = options.working_copy.as_deref().map(lock);
+        // What a working copy knows beyond the buckets' checkpoint was on the other disks.
+        let db_file =
+            options.working_copy.as_deref().filter(|_| !discovery.is_of_buckets()).map(lock);
         let db_file = if options.access == Access::Salvage {
             db_file.and_then(Result::ok)
         } else {
@@ -163,6 +168,7 @@ impl State {
         }
         let left_out_segments =
             load_segments(&mut tables, &store, is_strict).map_err(Refusal::MetadataLost)?;
+        disks.set_membership(Membership::of(&roster));
         if is_strict {
             require_quorum(discovery, &roster, Some(&history))?;
             require_data(discovery, &store, &roster)?;
@@ -285,7 +291,7 @@ fn paths_of(
     roster
         .members
         .iter()
-        .filter(|member| member.role != Role::Spare && lacks(member.id))
+        .filter(|member| member.role != Role::Spare && !member.is_bucket() && lacks(member.id))
         .map(|member| member.path().into())
         .collect()
 }
@@ -341,7 +347,7 @@ fn require_whole(discovery: &Discovery, history: &History) -> Result<(), Refusal
 
 /// Data that only waits for missing disks is not to be taken for lost.
 fn require_data(discovery: &Discovery, store: &Store, roster: &Roster) -> Result<(), Refusal> {
-    match store.catalog.awaiting_disks(&store.disks.attached_ids(), &roster.ids()) {
+    match store.awaiting_disks(&store.disks.attached_ids(), &roster.ids()) {
         Some(segment) => Err(too_many_missing(discovery, roster, segment.spec().tolerance())),
         None => Ok(()),
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+use super::buckets::attach_buckets;
 use super::load::{Loaded, State};
 use super::{Discovery, OpenOptions, Refusal};
 use crate::disk::{Answer, Disk, Lane, Quorum, Replies, label};
@@ -81,6 +82,7 @@ pub fn open(discovery: Discovery, options: &OpenOptions) -> Result<Arc<Meta>, Re
             .and_then(|()| meta.retry_after_rebuild(first_commit));
         begun.map_err(Refusal::Unwritable)?;
     }
+    attach_buckets(&meta).map_err(Refusal::MetadataLost)?;
     for (span, tails) in &tails.into_iter().chunk_by(|tail| tail.span) {
         let pieces: Vec<_> = tails.map(|tail| (tail.address(), tail.bytes.into_vec())).collect();
         let policy = meta.with(|rows| rows.policy_of(span)).map_err(Refusal::MetadataLost)?;

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::discover::read_label_and_root;
 use crate::crypto::PoolKey;
-use crate::disk::Io;
+use crate::disk::{Io, LabelObject};
 use crate::format::{DiskId, LabelState, Roster};
 use crate::meta::Meta;
 
@@ -30,12 +30,39 @@ pub fn path_probe(
     let (pool, epoch, roster) = (meta.pool, meta.newest_epoch, meta.roster());
     let key = meta.store.key();
     move |io: &Io| {
+        if io.disk().is_bucket() {
+            return Ok(examine_bucket(io, pool, &roster)?.0);
+        }
         let state = examine(io, (pool, key.as_deref()), epoch, &roster);
         if !matches!(state, Ok(PathState::Member(_))) {
             io.release();
         }
         state
     }
+}
+
+/// Also returns its label.
+pub fn examine_bucket(
+    io: &Io,
+    pool: Uuid,
+    roster: &Roster,
+) -> io::Result<(PathState, LabelObject)> {
+    let (bucket, foreign) = (io.bucket()?, |why: &str| PathState::Foreign(why.into()));
+    let seen = io.statfs().and_then(|_| bucket.read_label())?;
+    let state = match &seen.state {
+        LabelState::Nothing => PathState::Vacant,
+        LabelState::Unlabelled => PathState::Remains,
+        LabelState::Unsupported(what) => PathState::Foreign(format!("it has {what}")),
+        LabelState::Labelled(label) if label.pool != pool => foreign("it belongs to another pool"),
+        LabelState::Labelled(label) if roster.member(label.disk).is_some() => {
+            PathState::Member(label.disk)
+        }
+        LabelState::Labelled(_) if bucket.has_shards()? => {
+            foreign("it has left the pool, or belongs to a copy of it")
+        }
+        LabelState::Labelled(_) => PathState::Vacant,
+    };
+    Ok((state, seen))
 }
 
 fn examine(

@@ -36,16 +36,20 @@ impl Recovery {
         working_copy: Option<PathBuf>,
         tuning: Tuning,
     ) -> Result<Self, Refusal> {
+        if discovery.is_of_buckets() {
+            return Err(Refusal::OnlyBuckets);
+        }
         let options =
             OpenOptions { access: Access::Salvage, working_copy, accept_rollback: true, tuning };
         let loaded = Loaded::new(discovery, &options)?;
         let Loaded { discovery, state: State { store, history, head, tables, .. }, .. } = &loaded;
         let mut roster = discovery.relocated(tables.roster().map_err(Refusal::MetadataLost)?);
         let (quorum, members) = (Quorum::of(&roster), roster.ids());
-        let is_absent = |member: &mut Member| store.disks.get(member.id).is_none();
+        let is_absent =
+            |member: &mut Member| store.disks.get(member.id).is_none() && !member.is_bucket();
         let absent = roster.members.extract_if(.., is_absent).map(|it| it.path().into()).collect();
         let known = history.newest.max(discovery.root.mark);
-        let at_hand = store.disks.attached_ids();
+        let at_hand = roster.ids();
         let unreadable_bytes = store.catalog.unreadable_on(&at_hand).map(|it| it.length).sum();
         // Beyond what any mount mends, a salvage drops the segments that make no sense.
         let has_left_out_rows = loaded.state.left_out_segments > 0;
@@ -61,7 +65,7 @@ impl Recovery {
             unreadable_bytes,
             is_needless: witnesses >= quorum.to_start_writing()
                 && history.head >= known
-                && store.catalog.awaiting_disks(&at_hand, &members).is_none()
+                && store.awaiting_disks(&at_hand, &members).is_none()
                 && !has_left_out_rows
                 && Quorum::of(&discovery.root.roster) == quorum,
             roster,

@@ -1,11 +1,12 @@
 //! Why a pool is not opened. Each message names the cause, and on its second line the remedy.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use itertools::Itertools;
 
 use super::Locked;
+use crate::format::is_bucket;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
@@ -58,7 +59,7 @@ pub enum Refusal {
     #[error("the key cannot be tried: {0}\n  End other programs, or use the recovery key.")]
     KeyUntried(io::Error),
 
-    #[error("cannot use {path:?} as a disk: {error}\n  {}", remedy(error))]
+    #[error("cannot use {path:?} as a disk: {error}\n  {}", remedy(path, error))]
     Unusable { path: PathBuf, error: io::Error },
 
     #[error(
@@ -66,6 +67,16 @@ pub enum Refusal {
          Name the pool's other disks too. To make a new pool here, delete its `flexfs` folder."
     )]
     Remains(PathBuf),
+    #[error(
+        "{0:?} has no checkpoint of its pool, and nor have the other buckets\n  \
+             Name all buckets of the class. `flexfs upload` on the mounted pool writes one."
+    )]
+    NoCheckpoint(PathBuf),
+    #[error(
+        "only buckets are named, and they hold just a checkpoint of their pool\n  \
+             Name its folders. If those are gone, copy the files out with: flexfs mount --salvage …"
+    )]
+    OnlyBuckets,
 
     #[error(
         "{} of {of} disks are missing ({}), and this pool can lose {can_lose}\n  \
@@ -115,8 +126,12 @@ fn list(paths: &[PathBuf]) -> String {
     paths.iter().map(|path| format!("{path:?}")).join(", ")
 }
 
-fn remedy(error: &io::Error) -> &'static str {
-    if error.kind() == io::ErrorKind::PermissionDenied && !rustix::process::geteuid().is_root() {
+fn remedy(path: &Path, error: &io::Error) -> &'static str {
+    if is_bucket(path) {
+        return "Check its URL and its credentials.";
+    } else if error.kind() == io::ErrorKind::PermissionDenied
+        && !rustix::process::geteuid().is_root()
+    {
         return "If it belongs to root, run this with sudo. Else name a folder that this user can write to.";
     }
     "It must be a folder that this user can write to."

@@ -1,5 +1,6 @@
 //! Fixed chains of events on the simulated machine, each with the one result that it must have.
 
+mod buckets;
 mod checkpoints;
 mod defragmenting;
 mod encryption;

@@ -38,7 +38,12 @@ impl Pool {
     }
 
     fn with_cipher(disks: usize, code: &str, cipher: Option<Cipher>) -> Self {
-        let tuning = Tuning { backlog_bytes: 64 << 10, stripe_sectors: 1, ..Tuning::default() };
+        let tuning = Tuning {
+            backlog_bytes: 64 << 10,
+            stripe_sectors: 1,
+            bucket_stripe_sectors: 16,
+            ..Tuning::default()
+        };
         let spec = Spec::parse(code, disks).unwrap();
         let shape = Shape {
             disks,
@@ -49,6 +54,7 @@ impl Pool {
             repair_after: None,
             keeps_atime: false,
             has_settings: false,
+            has_buckets: false,
             cipher,
         };
         let machine = Arc::new(Mutex::new(Machine::new(disks, Rng::with_seed(0))));

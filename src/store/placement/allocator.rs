@@ -61,26 +61,32 @@ pub struct Allocator {
     /// How many segments are being written.
     pub writers: AtomicUsize,
     /// The encoded stripes that they have in the disks' queues.
-    pub in_flight_bytes: AtomicUsize,
+    pub in_flight_bytes: Arc<AtomicUsize>,
     /// Whether the labels allow split shards.
     pub splits_shards: AtomicBool,
     next_id: AtomicU64,
     stripe_sectors: usize,
     min_span_bytes: u64,
+    bucket_stripe_sectors: usize,
+    pub bucket_span_bytes: u64,
 }
 
 impl Allocator {
     pub fn new(space: Arc<FreeSpace>, catalog: Arc<Catalog>, tuning: &Tuning) -> Self {
-        let Tuning { stripe_sectors, min_span_bytes, .. } = *tuning;
+        let Tuning {
+            stripe_sectors, min_span_bytes, bucket_stripe_sectors, bucket_span_bytes, ..
+        } = *tuning;
         Self {
             space,
             catalog,
             writers: 0.into(),
-            in_flight_bytes: 0.into(),
+            in_flight_bytes: Arc::default(),
             splits_shards: false.into(),
             next_id: 0.into(),
             stripe_sectors,
             min_span_bytes,
+            bucket_stripe_sectors,
+            bucket_span_bytes,
         }
     }
 
@@ -110,11 +116,21 @@ impl Allocator {
         self.max_span_bytes(policy).max(least)
     }
 
-    /// What the longest segment holds.
+    /// The same for a job's copy, which may go to buckets.
+    pub fn max_copy_bytes(&self, policy: &Policy) -> u64 {
+        if self.space.classes().uploads(policy) {
+            self.bucket_span_bytes
+        } else {
+            self.max_span_bytes(policy)
+        }
+    }
+
+    /// What the longest segment holds. One that waits for its upload is no more than one task's work.
     fn segment_bytes(&self, policy: &Policy) -> u64 {
         let spec = self.space.spec_at_hand(policy);
-        ((self.space.max_shard_bytes() * spec.nodes() as u64) as f64 * self.space.efficiency(&spec))
-            as u64
+        let stored_bytes = self.space.max_shard_bytes() * spec.nodes() as u64;
+        let bytes = (stored_bytes as f64 * self.space.efficiency(&spec)) as u64;
+        if self.space.classes().uploads(policy) { bytes.min(self.bucket_span_bytes) } else { bytes }
     }
 
     /// The usual stripes of a code.
@@ -153,8 +169,25 @@ impl Allocator {
         segment.spec() == spec || fitted().is_ok_and(|it| it.code.spec() == segment.spec())
     }
 
+    /// On local disks.
     pub fn target(&self, policy: &Policy) -> Target {
         Target { policy: policy.clone(), routes: self.space.classes().routes(policy) }
+    }
+
+    /// With no shard split, so that each is few objects. It is never narrowed for buckets that are
+    /// out, since widening it would cost a download.
+    fn place_in_buckets(&self, route: &Route, bytes: u64) -> io::Result<Placement> {
+        let spec = route.spec.narrowed(self.space.classes().active_in(&route.class).len());
+        let (mut disks, turn) = (self.space.candidates_in(&route.class), self.new_id());
+        if disks.len() < spec.nodes() {
+            return Err(awaits_buckets(&route.class));
+        }
+        let layout =
+            Layout::near_for_buckets(self.catalog.code(&spec)?, self.bucket_stripe_sectors)?;
+        let layout = layout.with_key(self.catalog.key.clone()).fitted_to(bytes);
+        disks.sort_by_key(|it| sector::seed(&[it.id.0, turn]));
+        disks.truncate(spec.nodes());
+        Ok(Placement { route: route.clone(), layout, disks })
     }
 
     /// On the first route that has room.
@@ -164,6 +197,10 @@ impl Allocator {
         sizing: Sizing,
         purpose: Purpose,
     ) -> io::Result<Placement> {
+        if self.space.classes().is_remote(&target.routes[0].class) {
+            return self
+                .place_in_buckets(&target.routes[0], sizing.bytes().expect("only jobs upload"));
+        }
         let candidates = self.space.with_a_quorum(match purpose {
             // It may have been given the reserves since the disks were found full.
             Purpose::Checkpoint => FreeSpace::candidates_even_if_full,
@@ -282,6 +319,10 @@ impl Allocator {
         }
         Err(io::Error::new(ErrorKind::StorageFull, "too few disks have room for a segment"))
     }
+}
+
+pub fn awaits_buckets(class: &Class) -> io::Error {
+    io::Error::other(format!("not all buckets of the class {class} take writes"))
 }
 
 /// Fails, with the reason, for a code that a pool cannot use.

@@ -1,6 +1,7 @@
 //! The classes of disks, their codes, and the order in which a policy's data goes to them. Pure.
 //!
 //! A segment lies within one class. It leaves its policy's only for one that protects it as well.
+//! Data for buckets waits on the local disks, as if it were the pool's own, and none spills over to buckets.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -26,13 +27,20 @@ pub struct Classes {
     /// Of all classes.
     pub active: Vec<DiskId>,
     of_disk: HashMap<DiskId, Class>,
+    buckets: Vec<DiskId>,
     /// For each of the others: how many disks its code is for, and that code.
     others: BTreeMap<Class, (usize, Option<Spec>)>,
 }
 
 impl Classes {
     pub fn new(spec: Spec, active: Vec<DiskId>, rows: &[ClassRow]) -> Self {
-        let mut classes = Self { spec, active, of_disk: HashMap::new(), others: BTreeMap::new() };
+        let mut classes = Self {
+            spec,
+            active,
+            of_disk: HashMap::new(),
+            buckets: Vec::new(),
+            others: BTreeMap::new(),
+        };
         for row in rows {
             let class = Class::named(&row.name);
             classes.of_disk.extend(row.disks.0.iter().map(|disk| (*disk, class.clone())));
@@ -44,8 +52,70 @@ impl Classes {
     /// Gives a class other than the default one the code for so many disks.
     pub fn resize(&mut self, class: &Class, size: usize) {
         if !class.is_default() {
-            let code = (size >= MIN_CLASS_DISKS).then(|| Spec::parse("mds", size).ok()).flatten();
+            let code = match size {
+                MIN_CLASS_DISKS.. => Spec::parse("mds", size).ok(),
+                // It relies on its store.
+                1 if self.is_remote(class) => Spec::mds(1, 0).ok(),
+                _ => None,
+            };
             self.others.insert(class.clone(), (size, code));
+        }
+    }
+
+    pub fn buckets(&self) -> &[DiskId] {
+        &self.buckets
+    }
+
+    pub fn set_buckets(&mut self, buckets: Vec<DiskId>) {
+        self.buckets = buckets;
+        for (class, (size, _)) in self.others.clone() {
+            self.resize(&class, size);
+        }
+    }
+
+    /// Whether its disks are buckets.
+    pub fn is_remote(&self, class: &Class) -> bool {
+        self.buckets.iter().any(|id| self.of_disk.get(id) == Some(class))
+    }
+
+    /// The classes of buckets that take data.
+    pub fn remote(&self) -> impl Iterator<Item = Class> {
+        self.all().filter(|class| self.is_remote(class) && self.code(class).is_some())
+    }
+
+    /// Whether a route leads to a single bucket, which no code protects.
+    pub fn is_lone_bucket(&self, class: &Class) -> bool {
+        self.is_remote(class) && self.size(class) <= 1
+    }
+
+    /// Whether a policy's data belongs in buckets.
+    pub fn uploads(&self, policy: &Policy) -> bool {
+        self.is_remote(&policy.class) && self.code(&policy.class).is_some()
+    }
+
+    /// The policy by which data is placed while it is on local disks.
+    pub fn local(&self, policy: &Policy) -> Policy {
+        match self.uploads(policy) {
+            true => Policy { compression: policy.compression, ..Policy::DEFAULT },
+            false => policy.clone(),
+        }
+    }
+
+    /// Where a policy's data that lies in a class belongs, short of an upload.
+    pub fn route_from(&self, policy: &Policy, class: &Class) -> Route {
+        if self.is_remote(class) {
+            self.own_route(policy)
+        } else {
+            self.own_route(&self.local(policy))
+        }
+    }
+
+    /// The same, and then where it may spill over to.
+    pub fn routes_from(&self, policy: &Policy, class: &Class) -> Vec<Route> {
+        if self.is_remote(class) && self.uploads(policy) {
+            vec![self.own_route(policy)]
+        } else {
+            self.routes(policy)
         }
     }
 
@@ -90,6 +160,9 @@ impl Classes {
 
     /// The code that a policy's data is to have while it lies in a class.
     pub fn spec_in(&self, policy: &Policy, class: &Class) -> Spec {
+        if self.uploads(policy) && !self.is_remote(class) {
+            return self.spec_in(&self.local(policy), class);
+        }
         let own = self.own_route(policy);
         match self.code(class) {
             Some(its) if policy.code.is_none() && its.tolerance() >= own.spec.tolerance() => {
@@ -100,10 +173,13 @@ impl Classes {
         }
     }
 
-    /// Its own, and then those that it may spill over to.
+    /// On local disks: its own, and then those that it may spill over to.
     pub fn routes(&self, policy: &Policy) -> Vec<Route> {
+        let policy = &self.local(policy);
         let own = self.own_route(policy);
-        let others = self.all().filter(|class| *class != own.class && self.code(class).is_some());
+        let others = self.all().filter(|class| {
+            *class != own.class && self.code(class).is_some() && !self.is_remote(class)
+        });
         let others = others.map(|class| Route { spec: self.spec_in(policy, &class), class });
         let others = others.filter(|it| {
             it.spec.tolerance() >= own.spec.tolerance()

@@ -6,7 +6,7 @@ mod classes;
 mod policy;
 mod space;
 
-pub use allocator::{Allocator, Placement, Sizing, Target, check_code};
+pub use allocator::{Allocator, Placement, Sizing, Target, awaits_buckets, check_code};
 pub use classes::{Classes, Route};
 pub use policy::{Class, Policy};
 pub use space::{Candidate, FreeSpace, Purpose, capacity_of, routes_at_hand};

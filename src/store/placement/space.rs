@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::capacity::{efficiency, payload_capacity};
 use super::{Class, Classes, Policy, Route};
-use crate::disk::{Disk, Disks, Fault, FsInfo};
+use crate::disk::{Disk, Disks, Fault, FsInfo, Membership};
 use crate::format::{ClassRow, DiskId};
 
 /// A shard is at most this part of its disk, so that reclaiming one segment needs little room.
@@ -139,28 +139,40 @@ impl FreeSpace {
         self.classes.read().clone()
     }
 
-    pub fn set_code(&self, spec: Spec, active: Vec<DiskId>) {
+    pub fn set_code(&self, spec: Spec, membership: &Membership) {
         let mut classes = self.classes.write();
         let classes = Arc::make_mut(&mut classes);
-        (classes.spec, classes.active) = (spec, active);
+        (classes.spec, classes.active) = (spec, membership.active.clone());
+        classes.set_buckets(membership.buckets.clone());
     }
 
     pub fn set_classes(&self, rows: &[ClassRow]) {
         let mut classes = self.classes.write();
-        *classes = Classes::new(classes.spec.clone(), classes.active.clone(), rows).into();
+        let mut new = Classes::new(classes.spec.clone(), classes.active.clone(), rows);
+        new.set_buckets(classes.buckets().into());
+        *classes = new.into();
     }
 
-    /// A policy's code, as wide as the candidates of its class allow.
+    /// A policy's code on local disks, as wide as the candidates of its class allow.
     pub fn spec_at_hand(&self, policy: &Policy) -> Spec {
-        let Route { class, spec } = self.classes().own_route(policy);
+        let Route { class, spec } = self.classes().route_from(policy, &Class::DEFAULT);
         spec.narrowed(self.candidates_in(&class).len().max(1))
     }
 
     pub fn candidates_in(&self, class: &Class) -> Vec<Candidate> {
-        class.among(&self.candidates())
+        class.among(&if self.classes().is_remote(class) {
+            self.buckets()
+        } else {
+            self.candidates()
+        })
     }
 
-    /// The disks that new shards may go to, if they have the room.
+    /// The buckets that new shards may go to.
+    pub fn buckets(&self) -> Vec<Candidate> {
+        self.shares(self.disks.writable_buckets())
+    }
+
+    /// The local disks that new shards may go to, if they have the room.
     pub fn candidates(&self) -> Vec<Candidate> {
         let mut candidates = self.candidates_even_if_full();
         for full in candidates.iter_mut().filter(|it| it.disk.fault() == Some(Fault::Full)) {
@@ -234,7 +246,8 @@ impl FreeSpace {
     /// Takes in the policies of the spans that are open.
     pub fn expect_backlogs_of<'a>(&self, policies: impl Iterator<Item = &'a Policy>) {
         let classes = self.classes();
-        let each = policies.map(|policy| self.efficiency(&classes.own_route(policy).spec));
+        let each = policies
+            .map(|policy| self.efficiency(&classes.route_from(policy, &Class::DEFAULT).spec));
         self.backlog_efficiency.store(each.fold(1.0, f64::min));
     }
 
@@ -268,6 +281,11 @@ impl FreeSpace {
 
     /// What one class has room for under a code.
     pub fn room_on(&self, route: &Route) -> u64 {
+        if self.classes().is_remote(&route.class) {
+            return capacity_of(&route.spec, &self.candidates_in(&route.class), |it| {
+                it.fs_info.free_bytes
+            });
+        }
         Capacity::of(self, std::slice::from_ref(route), &self.last_look.lock().candidates).bytes
     }
 
@@ -281,6 +299,9 @@ impl FreeSpace {
     /// Whether the shards in a class can grow by so much, out of the room that users could write
     /// to. The disks' reserves are for work that gives space back.
     pub fn can_grow_by(&self, class: &Class, stored_bytes: u64) -> bool {
+        if self.classes().is_remote(class) {
+            return true;
+        }
         let policy = Policy { class: class.clone(), ..Policy::DEFAULT };
         let room = self.room_on(&self.classes().own_route(&policy));
         let room = room.min(self.available_for(&policy));

@@ -130,7 +130,12 @@ impl Fetch {
             return Err(error);
         }
         io.check_works(self.disk)?;
-        Ok(if Io::is_about_the_file(&error) { Fetched::NoShard } else { Fetched::Failed })
+        match Io::is_about_the_file(&error) {
+            true => Ok(Fetched::NoShard),
+            // A store has no bad sectors, and has been asked again already.
+            false if io.disk().is_bucket() => Err(error),
+            false => Ok(Fetched::Failed),
+        }
     }
 
     /// Leaves zeros, which fail their checksum, where a sector cannot be read.

@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::decode::{Decode, complete_decodes};
 use super::policy::HedgePlan;
 use super::{DiskLoad, HedgeBudget, ReadPolicy, Sectors, State, decodes};
-use crate::disk::{Deadline, MAX_READ_WAIT};
+use crate::disk::Deadline;
 
 /// A read from one disk.
 pub struct ReadRequest {
@@ -30,6 +30,7 @@ pub struct ReadPlanner {
     /// More has been asked for than the decodes need, so other sets of rows may suffice first.
     has_surplus: bool,
     timeout: Duration,
+    pub max_wait: Duration,
     /// When disks were last asked because others were late. Times count from the read's start.
     hedged_at: Duration,
 }
@@ -43,7 +44,7 @@ impl ReadPlanner {
         disks: &[Option<DiskLoad>],
         budget: &HedgeBudget,
     ) -> (Self, Vec<ReadRequest>) {
-        let HedgePlan { penalty, timeout } =
+        let HedgePlan { penalty, timeout, max_wait } =
             policy.hedge_plan(disks, longest(&wanted), Deadline::STUCK);
         budget.earn(wanted.iter().map(Range::len).sum());
         let mut planner = Self {
@@ -55,6 +56,7 @@ impl ReadPlanner {
             decodes: Vec::new(),
             has_surplus: false,
             timeout,
+            max_wait,
             hedged_at: Duration::ZERO,
         };
         let requests =
@@ -116,8 +118,8 @@ impl ReadPlanner {
 
     /// What more to ask for once the deadline has passed. It sets a later one.
     pub fn overdue(&mut self, now: Duration, budget: &HedgeBudget) -> Vec<ReadRequest> {
-        let is_optional = self.timeout < MAX_READ_WAIT;
-        self.timeout = (self.timeout * 2).min(MAX_READ_WAIT);
+        let is_optional = self.timeout < self.max_wait;
+        self.timeout = (self.timeout * 2).min(self.max_wait);
         if is_optional && !budget.allows_a_hedge() {
             return Vec::new();
         }

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Deadline, Estimate, MAX_READ_WAIT, is_far_slower, typical};
+use crate::disk::{Deadline, Estimate, Lane, MAX_READ_WAIT, is_far_slower, typical};
 
 /// Hedges may read one sector for so many that are wanted, and may save up for a burst.
 const WANTED_PER_HEDGED: i64 = 32;
 const MAX_SAVED_SECTORS: i64 = 2048;
+/// Over a slow line, a bucket is waited for so many times as long as is usual.
+const REMOTE_WAIT_FACTOR: u32 = 8;
 
 /// `docs/reads.md` describes them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +38,8 @@ pub struct HedgePlan {
     pub penalty: Vec<Option<Duration>>,
     /// How long answers are waited for before further disks are asked.
     pub timeout: Duration,
+    /// After this they are asked whatever the policy and the budget.
+    pub max_wait: Duration,
 }
 
 impl ReadPolicy {
@@ -49,7 +53,11 @@ impl ReadPolicy {
         let present = || disks.iter().flatten();
         let usual = typical(present().map(|disk| disk.estimate.of(sectors)));
         let hedges = self == Self::Hedged && !usual.is_zero();
-        let after = |deadline: Deadline| if hedges { deadline.after(usual) } else { MAX_READ_WAIT };
+        let is_remote = present().any(|disk| disk.estimate.is_remote);
+        let max_wait = MAX_READ_WAIT.max(usual * if is_remote { REMOTE_WAIT_FACTOR } else { 0 });
+        let after = |deadline: Deadline| {
+            if hedges { deadline.up_to(max_wait).after(usual) } else { max_wait }
+        };
         let penalty = |disk: &Option<DiskLoad>| {
             let DiskLoad { estimate, queued, silent_for } = (*disk)?;
             let own = estimate.of(sectors);
@@ -60,7 +68,9 @@ impl ReadPolicy {
         let penalty: Vec<_> = disks.iter().map(penalty).collect();
         let willing = disks.iter().zip(&penalty).filter(|(_, penalty)| penalty.is_none());
         let queued = willing.filter_map(|(disk, _)| Some(disk.as_ref()?.queued)).max().unwrap_or(0);
-        HedgePlan { penalty, timeout: after(Deadline::READ.behind(queued)) }
+        // A bucket answers its reads side by side.
+        let queued = if is_remote { queued / Lane::Read.max_bucket_threads() } else { queued };
+        HedgePlan { penalty, timeout: after(Deadline::READ.behind(queued)), max_wait }
     }
 }
 

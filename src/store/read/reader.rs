@@ -95,14 +95,21 @@ impl Reader {
     }
 
     /// How far a stream that has just read may read ahead.
-    pub fn window(&self, stream: u64) -> Window {
+    pub fn window(&self, stream: u64, is_remote: bool) -> Window {
         let memory = &self.stripes.memory;
         memory.note_read_ahead();
-        if !self.stripes.disks.seek() {
+        if is_remote {
+            let cache_bytes = memory.own_cache_bytes.load(Relaxed);
+            return self.streams.lock().remote_window(stream, cache_bytes, Instant::now());
+        } else if !self.stripes.disks.seek() {
             return Window::without_seeks(memory.own_cache_bytes.load(Relaxed));
         }
         let cache_bytes = memory.max_cache_bytes();
         self.streams.lock().window(stream, cache_bytes, Instant::now())
+    }
+
+    pub fn is_in_buckets(&self, address: Address) -> bool {
+        self.catalog.find(address).is_some_and(|it| self.stripes.disks.is_bucket(it.disks[0]))
     }
 
     /// Starts fetching the stripes that a stream is about to read. Stretches that are a small part

@@ -42,6 +42,11 @@ impl Streams {
         Window { bytes, step_eighths: (3 + self.read_at.len() as u64).min(7) }
     }
 
+    /// The same for one from buckets, whose requests are to stay under way all the time.
+    pub fn remote_window(&mut self, stream: u64, cache_bytes: u64, now: Instant) -> Window {
+        Window { step_eighths: 1, ..self.window(stream, cache_bytes, now) }
+    }
+
     pub fn end(&mut self, stream: u64) {
         self.read_at.remove(&stream);
     }

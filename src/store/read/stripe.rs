@@ -13,7 +13,7 @@ use super::fetch::{Fetch, Fetched};
 use super::parked::ParkedRead;
 use super::pipeline::pipeline;
 use super::{DiskLoad, HedgeBudget, ReadPlanner, ReadPolicy, ReadRequest, Sectors, State};
-use crate::disk::{Disk, Disks, Lane, MAX_READ_WAIT, Priority, Replies};
+use crate::disk::{Disk, Disks, Lane, Priority, Replies};
 use crate::store::damage::DamageLog;
 use crate::store::memory::Memory;
 use crate::store::{Damage, Segment};
@@ -203,7 +203,7 @@ impl StripeRead {
         let is_waking =
             is_at_rest(&self.disks) && self.replies.awaited().all(|it| it.may_be_asleep());
         let working =
-            self.replies.awaited().filter(|it| it.stalled_for(Lane::Read) < MAX_READ_WAIT);
+            self.replies.awaited().filter(|it| it.stalled_for(Lane::Read) < self.planner.max_wait);
         let working = working.unique_by(|disk| Arc::as_ptr(disk)).count();
         !is_waking && working <= self.planner.sectors.segment.spec().tolerance()
     }

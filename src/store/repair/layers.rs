@@ -24,7 +24,9 @@ const MAX_WASTED_SHARE: u64 = 8;
 
 /// The layout that a segment would have under another code, if its data can stay where it is.
 pub fn changed_layout(allocator: &Allocator, segment: &Segment, spec: &Spec) -> Option<Layout> {
-    let code = allocator.catalog.code(spec).ok().filter(|_| spec != segment.spec())?;
+    let code = allocator.catalog.code(spec).ok().filter(|_| {
+        spec != segment.spec() && !allocator.space.classes().is_remote(&segment.class)
+    })?;
     let layout = segment.layout.with_layers_of(code)?;
     let (bytes, rewritten) =
         (layout.stored_bytes(segment.length), allocator.stored_bytes(spec, segment.length).ok()?);

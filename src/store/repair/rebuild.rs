@@ -25,7 +25,8 @@ pub(super) const IN_FLIGHT_BYTES: usize = 8 << 20;
 const LONG_RUN_BYTES: usize = 52 << 20;
 
 /// Writes whole columns to the given disks, which may be the ones that they are on, and syncs
-/// them. Where a stripe is beyond the code's reach, the shards get what is left of it.
+/// them. Where a stripe is beyond the code's reach, the shards get what is left of it, and those in
+/// buckets end before it.
 pub fn rebuild_columns(
     reader: &StripeReader,
     segment: &Arc<Segment>,
@@ -36,7 +37,7 @@ pub fn rebuild_columns(
     for &(column, id) in columns {
         let mut shard = open(&reader.disks, segment, (column, id), Opening::Rebuild)?;
         // The rows name this shard already, and no commit may have recorded its damage yet.
-        if segment.disks[column] == id {
+        if segment.disks[column] == id && !shard.disk.is_bucket() {
             let mark = ShardFile::unfinished_mark(segment, column);
             mark.create(&shard.disk, id).inspect_err(|it| shard.disk.note_write_error(it))?;
             marks.push((mark, shard.disk.clone(), id));
@@ -59,9 +60,11 @@ pub fn rebuild_columns(
         if !suspect.is_empty() && !sectors.has_all(&wanted) {
             sectors = reader.read(Sectors::new(segment, stripe), wanted.clone());
         }
-        let mut is_whole = true;
+        let is_whole = sectors.has_all(&wanted);
+        // An object with a gap would take the place of one that may yet give those bytes.
+        targets.retain(|(_, shard)| is_whole || !shard.disk.is_bucket());
         for (run, shard) in &mut targets {
-            is_whole &= write_sectors(shard, &sectors, run.clone());
+            write_sectors(shard, &sectors, run.clone());
             if (stripe + 1) % run_stripes == 0 || stripe + 1 == segment.stripes() {
                 if is_long { shard.end_run_between_syncs() } else { shard.end_run() }
             }

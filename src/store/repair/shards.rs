@@ -77,6 +77,7 @@ impl ShardFile {
         for (id, files) in files {
             match disks.get(id) {
                 None => {}
+                Some(disk) if disk.is_bucket() => {}
                 Some(disk) if disk.is_out() || disk.is_late() => failed.push(id),
                 Some(disk) => {
                     asked.push(id);
@@ -100,7 +101,10 @@ pub fn report_short_shards(store: &Store, segments: &[Arc<Segment>]) -> io::Resu
     let (mut replies, mut asked) = (Replies::new(), Vec::new());
     for segment in segments.iter().flat_map(|it| it.carriers().chain([it])) {
         for (column, id) in segment.shards() {
-            let Some(disk) = store.disks.get(id) else { continue };
+            let Some(disk) = store.disks.get(id).filter(|it| !it.is_bucket() || it.serves_reads())
+            else {
+                continue;
+            };
             let (part, mark) =
                 (segment.parts(column).remove(0), ShardFile::unfinished_mark(segment, column));
             let bytes = part.bytes(segment.stripes());
@@ -125,7 +129,9 @@ pub fn report_short_shards(store: &Store, segments: &[Arc<Segment>]) -> io::Resu
 pub fn trim(disks: &Disks, segment: &Segment) {
     let mut replies = Replies::new();
     for (column, disk) in disks.get_all(&segment.disks).iter().enumerate() {
-        let Some(disk) = disk.as_ref().filter(|it| it.fault().is_none()) else { continue };
+        let Some(disk) = disk.as_ref().filter(|it| it.fault().is_none() && !it.is_bucket()) else {
+            continue;
+        };
         let (id, parts) = (segment.disks[column], segment.parts(column));
         replies.ask(disk, Lane::Write, move |io| {
             io.expect(id)?;

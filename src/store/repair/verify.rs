@@ -41,6 +41,23 @@ pub fn verify(
     Ok(gaps)
 }
 
+/// Reads one stripe, chosen by chance. Returns whether it had all of its data.
+pub fn verify_sample(reader: &StripeReader, segment: &Arc<Segment>) -> bool {
+    let (layout, stripe) = (&segment.layout, fastrand::u64(..segment.stripes().max(1)));
+    let is_wanted = |&sector: &usize| {
+        let disk = segment.disks[layout.column_of(sector)];
+        layout.data_index(sector).is_some()
+            || (!is_parked(segment, sector) && reader.disks.is_present(disk))
+    };
+    let sectors = reader
+        .read(Sectors::new(segment, stripe), layout.runs((0..layout.sectors()).filter(is_wanted)));
+    let has_its_data = (0..layout.data_sectors()).all(|it| sectors.has(layout.data_sector(it)));
+    if has_its_data {
+        report_wrong_despite_checksums(reader, &sectors, &sectors);
+    }
+    has_its_data
+}
+
 /// Whether each of a shard's files begins with its description. None if its disk is not available.
 pub fn has_its_head(disks: &Disks, segment: &Segment, column: usize) -> Option<bool> {
     ask_for_heads(disks, segment, [column]).pop()?
@@ -72,6 +89,9 @@ fn has_head(io: &Io, segment: &SegmentInfo, column: usize, name: &str) -> io::Re
         found => found,
     };
     io.check_works(segment.disks[column])?;
+    if io.disk().is_bucket() && found.as_ref().is_err_and(|it| !Io::is_about_the_file(it)) {
+        return found.map(|_| false);
+    }
     io.count_checksum_errors(found.is_ok().into());
     Ok(false)
 }

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -66,6 +67,9 @@ pub struct SegmentWriter {
     full_width: usize,
     /// Whether its disks are waited for until they are out, since no others could take over.
     is_patient: bool,
+    is_upload: bool,
+    /// The allocator's, but for an upload, which must not keep local writers waiting.
+    in_flight_bytes: Arc<AtomicUsize>,
     /// Its part of the store's claimed bytes.
     claim: u64,
 }
@@ -101,11 +105,13 @@ impl SegmentWriter {
         let shard = |(column, place): (usize, Candidate)| {
             ShardWriter::new(&segment, column, place.id, place.disk, Opening::Replace)
         };
-        let is_patient = disks.iter().any(|place| place.disk.is_late())
+        let is_upload = disks[0].disk.is_bucket();
+        let is_patient = is_upload
+            || disks.iter().any(|place| place.disk.is_late())
             || peers <= spec.tolerance() + spec.spare_cells() + 1;
         let shards = disks.into_iter().enumerate().map(shard).collect();
         segment.lease.growing.store(true, SeqCst);
-        allocator.writers.fetch_add(1, SeqCst);
+        allocator.writers.fetch_add(usize::from(!is_upload), SeqCst);
         let mut writer = Self {
             allocator: allocator.clone(),
             lag: Lag::new(segment.disks.len()),
@@ -126,7 +132,16 @@ impl SegmentWriter {
             known_disks: allocator.space.prompt_disks(),
             full_width: spec.nodes(),
             is_patient,
-            claim: sizing.bytes().filter(|_| purpose != Purpose::UserWrite).unwrap_or(0),
+            is_upload,
+            in_flight_bytes: if is_upload {
+                Arc::default()
+            } else {
+                allocator.in_flight_bytes.clone()
+            },
+            claim: sizing
+                .bytes()
+                .filter(|_| purpose != Purpose::UserWrite && !is_upload)
+                .unwrap_or(0),
         };
         allocator.space.claimed_bytes.fetch_add(writer.claim, SeqCst);
         writer.look_at_room();
@@ -231,7 +246,7 @@ impl SegmentWriter {
         assert!(self.segment.length.is_multiple_of(layout.payload_bytes()));
         let stripe_bytes = layout.sectors() * SECTOR_BYTES;
         while !self.in_flight.is_empty()
-            && self.allocator.in_flight_bytes.load(SeqCst) + stripe_bytes > IN_FLIGHT_BYTES
+            && self.in_flight_bytes.load(SeqCst) + stripe_bytes > IN_FLIGHT_BYTES
         {
             self.wait_for_oldest()?;
         }
@@ -252,7 +267,7 @@ impl SegmentWriter {
         self.segment.info.length += len as u64;
         self.held_back_bytes += lower.map_or(0, |it| it.len());
         self.gathered_bytes += stripe_bytes;
-        self.allocator.in_flight_bytes.fetch_add(stripe_bytes, SeqCst);
+        self.in_flight_bytes.fetch_add(stripe_bytes, SeqCst);
         if self.gathered_bytes + stripe_bytes > GATHERED_BYTES || !self.allocator.space.disks.seek()
         {
             self.submit();
@@ -267,7 +282,7 @@ impl SegmentWriter {
     /// Queues the lower layers of the stripes that were pushed.
     pub fn end_run(&mut self) {
         self.shards.iter_mut().for_each(ShardWriter::end_run);
-        self.allocator.in_flight_bytes.fetch_add(self.held_back_bytes, SeqCst);
+        self.in_flight_bytes.fetch_add(self.held_back_bytes, SeqCst);
         self.gathered_bytes += std::mem::take(&mut self.held_back_bytes);
         self.submit();
     }
@@ -323,9 +338,11 @@ impl SegmentWriter {
             }
         }
         self.waited += clock.since(began);
-        self.allocator.in_flight_bytes.fetch_sub(bytes, SeqCst);
+        self.in_flight_bytes.fetch_sub(bytes, SeqCst);
         // A hard disk does not lag for being slower than the SSDs that share a checkpoint with it.
-        if self.purpose != Purpose::Checkpoint || !self.allocator.space.classes().are_several() {
+        let is_mixed =
+            self.purpose == Purpose::Checkpoint && self.allocator.space.classes().are_several();
+        if !is_mixed && !self.is_upload {
             self.lag.laggards().for_each(|column| self.shards[column].disk.note_lag());
         }
         outcome
@@ -347,10 +364,10 @@ fn lower_layers(stripe: &[u8], layout: &Layout) -> Option<Bytes> {
 
 impl Drop for SegmentWriter {
     fn drop(&mut self) {
-        self.allocator.writers.fetch_sub(1, SeqCst);
+        self.allocator.writers.fetch_sub(usize::from(!self.is_upload), SeqCst);
         self.allocator.space.claimed_bytes.fetch_sub(self.claim, SeqCst);
         let in_flight_bytes: usize = self.in_flight.iter().map(|it| it.1).sum();
-        self.allocator.in_flight_bytes.fetch_sub(in_flight_bytes + self.gathered_bytes, SeqCst);
+        self.in_flight_bytes.fetch_sub(in_flight_bytes + self.gathered_bytes, SeqCst);
         self.segment.lease.growing.store(false, SeqCst);
         if self.synced_bytes == 0 {
             self.segment.lease.delete_on_drop(&self.allocator.space.disks, &self.segment);

@@ -11,7 +11,7 @@ use crate::format::{
     Address, Compression, FIRST_FRAMED_OFFSET, FRAME_BYTES, Frame, FrameAt, FramesRow,
     looks_like_noise,
 };
-use crate::store::{Policy, Purpose, Segment, Store};
+use crate::store::{Policy, Purpose, Segment, Store, Target};
 
 /// So many stripes' worth of frames tell how long all will be.
 const SAMPLED_STRIPES: u64 = 3;
@@ -22,7 +22,7 @@ pub type Approval<'a> = &'a dyn Fn(&Segment, u64) -> io::Result<()>;
 /// Dropping it before [`Self::finish`] deletes what it wrote.
 pub struct SpanWriter<'a> {
     store: &'a Store,
-    policy: &'a Policy,
+    target: Target,
     approve: Approval<'a>,
     /// The address of the next byte, and how many there are in all.
     next: Address,
@@ -52,18 +52,19 @@ impl Policy {
 impl<'a> SpanWriter<'a> {
     pub fn begin(
         store: &'a Store,
-        (span, policy): (u64, &'a Policy),
+        (span, target): (u64, Target),
         bytes: u64,
         approve: Approval<'a>,
     ) -> io::Result<Self> {
+        let policy = &target.policy;
         let stripe_bytes =
             store.allocator.layout(&store.space.spec_at_hand(policy))?.payload_bytes();
         let (frames, pending, written_bytes, stream) = Default::default();
         let mut writer = Self {
             store,
-            policy,
             approve,
             next: policy.first_address(span),
+            target,
             bytes,
             frames,
             pending,
@@ -80,8 +81,8 @@ impl<'a> SpanWriter<'a> {
     fn begin_segment(&self, bytes: u64) -> io::Result<SegmentStream> {
         let (allocator, start) =
             (&self.store.allocator, Address { offset: self.written_bytes, ..self.next });
-        let target = allocator.target(self.policy);
-        let stream = SegmentStream::begin(allocator, start, &target, bytes, Purpose::Job)?;
+
+        let stream = SegmentStream::begin(allocator, start, &self.target, bytes, Purpose::Job)?;
         (self.approve)(stream.segment(), self.written_bytes + bytes).map(|()| stream)
     }
 
@@ -94,7 +95,7 @@ impl<'a> SpanWriter<'a> {
 
     fn write_frame(&mut self, bytes: &[u8]) -> io::Result<()> {
         // No sample judges them: a copy that shrinks less than its source could fill the pool.
-        let pack = || self.policy.compression.pack(self.next, bytes);
+        let pack = || self.target.policy.compression.pack(self.next, bytes);
         let packed = (!looks_like_noise(bytes)).then(pack).flatten();
         let plain = (Frame::Plain(bytes.len() as u32), bytes);
         let (frame, stored) = packed.as_ref().map_or(plain, |it| (it.0, &it.1));

@@ -79,6 +79,14 @@ impl OpenSpans {
         self.open.read().values().filter_map(Weak::upgrade).collect()
     }
 
+    /// Each span's id and policy, and how many bytes it has got.
+    pub fn lengths(&self) -> Vec<(u64, Policy, u64)> {
+        self.all()
+            .iter()
+            .map(|span| (span.id, span.policy.clone(), span.backlog.lock().end))
+            .collect()
+    }
+
     pub fn register(&self, span: &Arc<OpenSpan>) {
         let mut open = self.open.write();
         open.retain(|_, span| span.strong_count() > 0);

@@ -1,0 +1,109 @@
+//! Gives a class of buckets a new checkpoint, and only then deletes what that does without.
+//!
+//! Nothing else deletes an object. It runs as a task, so no segment comes or goes in the buckets
+//! meanwhile, and the checkpoint names just those that the catalog does.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use itertools::Itertools;
+use parking_lot::Mutex;
+
+use super::{Ownership, survey_bucket};
+use crate::disk::{Lane, Replies};
+use crate::format::{JobRow, Time, sector};
+use crate::fs::Maintenance;
+use crate::jobs::scheduler::Throttle;
+use crate::meta::CheckpointKind;
+use crate::store::{Candidate, Class, Store, awaits_buckets};
+
+const EVERY: Duration = Duration::from_secs(24 * 60 * 60);
+
+pub struct BucketCheckpointer {
+    pub store: Arc<Store>,
+    pub fs: Arc<Maintenance>,
+    pub ownership: Arc<Ownership>,
+    /// How much had been committed after the last one of this mount.
+    pub recorded_bytes: Mutex<Option<u64>>,
+}
+
+fn row_name(prefix: &[u8], class: &Class) -> Vec<u8> {
+    [prefix, class.name().as_bytes()].concat()
+}
+
+/// None if it has none.
+pub fn checkpointed_at(fs: &Maintenance, class: &Class) -> io::Result<Option<Time>> {
+    Ok(fs.cursors.row(&row_name(JobRow::CHECKPOINT, class))?.map(|row| row.finished))
+}
+
+/// Has all that a class waits for uploaded, and then a checkpoint. It is durable with the next commit.
+pub fn order_upload(store: &Store, fs: &Maintenance, class: &Class) -> io::Result<()> {
+    fs.cursors.set(&row_name(JobRow::UPLOAD, class), store.allocator.new_id())
+}
+
+/// The spans before this one are ordered to be uploaded. Zero if there is no order.
+pub fn upload_order(fs: &Maintenance, class: &Class) -> io::Result<u64> {
+    fs.cursors.get(&row_name(JobRow::UPLOAD, class))
+}
+
+impl BucketCheckpointer {
+    /// Changes with a class's buckets, and with the pool's keys.
+    fn fingerprint(&self, class: &Class) -> io::Result<u64> {
+        let buckets =
+            self.store.space.classes().active_in(class).into_iter().map(|id| id.0).sorted();
+        let keys = self.fs.syncer.key_ids()?.into_iter().map(u64::from);
+        Ok((sector::seed(&buckets.chain(keys).collect_vec()) >> 1).max(1))
+    }
+
+    /// Whether a class that has a checkpoint needs another.
+    pub fn is_due(&self, class: &Class) -> io::Result<bool> {
+        let Some(row) = self.fs.cursors.row(&row_name(JobRow::CHECKPOINT, class))? else {
+            return Ok(false);
+        };
+        let has_changed = *self.recorded_bytes.lock() != Some(self.fs.durable.recorded_bytes());
+        // A clock that was ahead must not put it off.
+        let is_old = Time::now().since(row.finished) >= EVERY || row.finished > Time::now();
+        Ok((has_changed && is_old) || row.cursor != self.fingerprint(class)?)
+    }
+
+    pub fn run(&self, class: &Class, throttle: &Throttle) -> io::Result<()> {
+        let (Self { store, fs, .. }, buckets) = (self, self.store.space.candidates_in(class));
+        if buckets.is_empty() || buckets.len() < store.space.classes().active_in(class).len() {
+            return Err(awaits_buckets(class));
+        }
+        let (order, fingerprint) = (upload_order(fs, class)?, self.fingerprint(class)?);
+        // No copy of the pool that is older than this checkpoint can sweep what it names.
+        buckets.iter().try_for_each(|it| self.ownership.renew(&it.disk, it.id))?;
+        fs.syncer.checkpoint(CheckpointKind::Cheapest)?;
+        let checkpoint =
+            fs.syncer.export_checkpoint(class, &|| throttle.control.require_running())?;
+        fs.cursors.put(&row_name(JobRow::CHECKPOINT, class), fingerprint, Time::now())?;
+
+        let sweep = |Candidate { id, disk, .. }: &Candidate| {
+            let strays = survey_bucket(store, (*id, disk), &checkpoint)?;
+            Replies::call(disk, Lane::Write, move |io| io.bucket()?.delete_shards(strays))
+        };
+        for (bucket, outcome) in buckets.iter().map(|it| (it, sweep(it))) {
+            if let Err(error) = outcome {
+                log::warn!(
+                    "{} keeps unneeded objects until its next checkpoint: {error}",
+                    bucket.disk
+                );
+            }
+        }
+        if upload_order(fs, class)? == order {
+            fs.cursors.remove(&row_name(JobRow::UPLOAD, class))?;
+        }
+        fs.syncer.commit()?;
+        *self.recorded_bytes.lock() = Some(fs.durable.recorded_bytes());
+        Ok(())
+    }
+
+    /// For a class whose last bucket leaves.
+    pub fn forget(&self, class: &Class) -> io::Result<()> {
+        [JobRow::CHECKPOINT, JobRow::UPLOAD]
+            .iter()
+            .try_for_each(|it| self.fs.cursors.remove(&row_name(it, class)))
+    }
+}
