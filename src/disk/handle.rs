@@ -78,7 +78,10 @@ impl Disk {
         let threads = if bucket.is_some() { Lane::max_bucket_threads } else { Lane::max_threads };
         Arc::new(Self {
             path: path.into(),
-            medium: bucket.clone().map_or_else(|| host.medium_at(path), |bucket| bucket),
+            medium: match &bucket {
+                Some(bucket) => bucket.clone(),
+                None => host.medium_at(path),
+            },
             queues: Lane::ALL
                 .map(|lane| Queue::new(lane, threads(lane), host.max_queued(), host.clock())),
             clock: host.clock(),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::JobName;
 use super::ops::{BucketCheckpointer, Restorer, checkpointed_at};
 use super::scheduler::{Job, Task, Throttle};
+use crate::disk::{Lane, Replies};
 use crate::format::{DiskId, Member, Role};
 use crate::fs::Census;
 
@@ -44,19 +45,26 @@ impl Job for Drain {
 }
 
 impl Drain {
-    /// A bucket is emptied when it leaves, and its class's checkpoint may still name its objects.
+    /// Empties a bucket that is about to leave, once its class has a checkpoint that does without it.
     fn relieve(&self, id: DiskId, throttle: &Throttle) -> io::Result<()> {
-        let BucketCheckpointer { store, fs, .. } = &*self.checkpointer;
-        let (classes, is_emptied) =
-            (store.space.classes(), store.disks.get(id).is_some_and(|it| it.takes_writes()));
-        let class = classes.of(id);
-        if !classes.is_remote(&class) {
+        let BucketCheckpointer { store, fs, ownership, .. } = &*self.checkpointer;
+        let (classes, class) = (store.space.classes(), store.space.classes().of(id));
+        if !classes.is_remote(&class) || store.catalog.shares().contains_key(&id) {
             return Ok(());
         } else if classes.code(&class).is_none() {
             self.checkpointer.forget(&class)?;
-        } else if is_emptied && checkpointed_at(fs, &class)?.is_some() {
+        }
+        let Some(disk) = store.disks.get(id).filter(|it| !it.is_out()) else { return Ok(()) };
+        // The monitor may not have got to it since the mount.
+        if !disk.takes_writes() && ownership.renew(&disk, id).is_err() {
+            return Ok(());
+        }
+        // Until this commit, a mount may look for its shards there.
+        fs.syncer.commit()?;
+        if checkpointed_at(fs, &class)?.is_some() {
             self.checkpointer.run(&class, throttle)?;
         }
-        Ok(())
+        Replies::call(&disk, Lane::Write, |io| io.bucket()?.empty())
+            .inspect_err(|it| disk.note_write_error(it))
     }
 }

@@ -109,6 +109,11 @@ impl Upload {
         if tasks.is_empty() || census.of_class(&class).takes_uploads() {
             return Ok(tasks);
         }
+        // The monitor has yet to take them, or the status says whose they are.
+        let is_present = |id: &_| self.store.disks.is_present(*id);
+        if order == 0 && census.classes.active_in(&class).iter().all(is_present) {
+            return Ok(Vec::new());
+        }
         // It keeps the reason in the status.
         let (key, bytes) = (("await", class.clone()), waiting.iter().map(|it| it.used).sum());
         Ok(vec![Task::new(JobName::Upload, key, bytes, move |_| Err(awaits_buckets(&class)))])

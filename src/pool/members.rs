@@ -299,7 +299,7 @@ impl Members {
             needed.map_or(Ok(()), |kind| self.fs.syncer.checkpoint(kind))
         };
         take_off_metadata()?;
-        let lock = self.roster.lock.lock();
+        let _roster = self.roster.lock.lock();
         let Some(member) =
             self.fs.meta.roster().member(id).cloned().filter(|it| it.role != Role::Active)
         else {
@@ -308,20 +308,17 @@ impl Members {
         self.ownership.forget(id)?;
         self.order_rewrite(id, false)?;
         self.roster.edit(|roster| roster.members.retain(|member| member.id != id))?;
-        if let Some(disk) = self.fs.store.disks.get(id) {
+        if member.is_bucket() && !self.fs.store.disks.get(id).is_some_and(|it| it.takes_writes()) {
+            log::warn!("{:?} keeps its objects, since it takes no writes", member.path());
+        } else if let Some(disk) = self.fs.store.disks.get(id) {
             // The records since the checkpoint may have had one of their copies on it.
             take_off_metadata()?;
             let wipe = move |io: &Io| {
-                // A bucket's own label says whether it may be wiped.
-                let wiped = if io.disk().is_bucket() { Ok(()) } else { io.expect(id) };
-                let wiped = wiped.and_then(|()| label::wipe(io));
+                let wiped = io.expect(id).and_then(|()| label::wipe(io));
                 io.release();
                 wiped
             };
-            let wiping = Replies::from_all([&disk], Lane::Admin, wipe);
-            // Emptying a bucket may take minutes.
-            let _lock = (!disk.is_bucket()).then_some(lock);
-            if let Err(error) = wiping.wait_for_all().remove(0).result {
+            if let Err(error) = Replies::call(&disk, Lane::Admin, wipe) {
                 log::warn!("files of flexfs are left on {disk}: {error}");
             }
         }

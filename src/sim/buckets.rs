@@ -248,7 +248,8 @@ impl Life<'_, '_> {
             self.run.tally.claims.fetch_add(1, Relaxed);
             pool.buckets.claim()?;
         }
-        Ok(pool.monitor.poll())
+        pool.monitor.poll();
+        Ok(())
     }
 
     /// For a pool that has healed: the buckets hold nothing else than they must, and give all of
@@ -260,7 +261,12 @@ impl Life<'_, '_> {
         }
         // Reads that have just ended may still hold the segments that the first would sweep.
         self.finish(JobName::Upload).and_then(|()| self.finish(JobName::Upload))?;
-        self.run.machine.lock().buckets.iter_mut().for_each(|it| it.is_harmed = false);
+        let roster = fs.meta.roster();
+        // One that has left while it was out keeps its objects, and nobody names it.
+        self.run.machine.lock().buckets.retain_mut(|it| {
+            it.is_harmed = false;
+            roster.has_path(&it.url)
+        });
         self.run.has_bucket_checkpoint = true;
         let segments =
             fs.store.catalog.all().into_iter().filter(|it| it.class == class()).collect_vec();

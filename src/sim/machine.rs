@@ -196,7 +196,7 @@ impl Machine {
 
     /// Makes an empty bucket.
     pub fn add_bucket(&mut self) -> PathBuf {
-        let url = PathBuf::from(format!("s3://simulated{}", self.buckets.len()));
+        let url = PathBuf::from(format!("s3://simulated{}", self.rng.u32(..)));
         self.buckets.push(SimulatedBucket { url: url.clone(), ..SimulatedBucket::default() });
         url
     }

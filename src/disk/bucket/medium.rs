@@ -16,7 +16,9 @@ use super::upload::Upload;
 use super::{Credentials, ObjectStore, Uplink, Version, broken_off};
 use crate::disk::{Attempt, Backing, DiskFile, FsInfo, Medium, random_id};
 use crate::format::sector::SECTOR_BYTES;
-use crate::format::{LABEL_COPIES, LABEL_FILE, Label, LabelState, Owner, SHARD_FOLDER, ShardPart};
+use crate::format::{
+    CHECKPOINT_ID_BIT, LABEL_COPIES, LABEL_FILE, Label, LabelState, Owner, SHARD_FOLDER, ShardPart,
+};
 
 /// What a bucket is taken to have free.
 const ROOM_BYTES: u64 = 1 << 50;
@@ -150,8 +152,11 @@ impl Bucket {
         if is_fresh { Ok(()) } else { self.confirm_ownership() }
     }
 
-    pub(super) fn begin_writing(&self) -> io::Result<()> {
-        self.require_ownership().inspect(|()| self.has_news.store(true, SeqCst))
+    pub(super) fn begin_writing(&self, shard: &str) -> io::Result<()> {
+        // A checkpoint comes with a new label.
+        let is_data =
+            ShardPart::parse_name(shard).is_some_and(|(id, _)| id & CHECKPOINT_ID_BIT == 0);
+        self.require_ownership().inspect(|()| _ = self.has_news.fetch_or(is_data, SeqCst))
     }
 
     pub fn write_root(&self, frame: &[u8]) -> io::Result<()> {
@@ -210,13 +215,17 @@ impl Bucket {
             .try_for_each(|some| self.require_ownership().and_then(|()| self.objects.delete(some)))
     }
 
-    /// Deletes all that flexfs keeps there, the label last.
-    pub fn wipe(&self) -> io::Result<()> {
-        self.delete_shards(self.shards()?.into_iter().map(|(name, (_, indexes))| (name, indexes)))?;
+    /// Deletes all that flexfs keeps there but the label.
+    pub fn empty(&self) -> io::Result<()> {
         self.require_ownership()?;
-        [ROOT_OBJECT, LABEL_FILE]
-            .into_iter()
-            .try_for_each(|name| self.objects.delete(&[name.into()]))
+        self.objects.delete(&[ROOT_OBJECT.into()])?;
+        self.delete_shards(self.shards()?.into_iter().map(|(name, (_, indexes))| (name, indexes)))
+    }
+
+    pub fn wipe(&self) -> io::Result<()> {
+        self.empty()?;
+        self.require_ownership()?;
+        self.objects.delete(&[LABEL_FILE.into()])
     }
 
     fn arc(&self) -> Arc<Self> {

@@ -52,7 +52,7 @@ impl Upload {
 
     fn send(&self, state: &mut State) -> io::Result<()> {
         if state.sent == 0 {
-            self.bucket.begin_writing()?;
+            self.bucket.begin_writing(&self.name)?;
         }
         let (bucket, name) = (self.bucket.clone(), object_name(&self.name, state.sent));
         let (bytes, counted) = (std::mem::take(&mut state.filling), bucket.uplink.begin_object());

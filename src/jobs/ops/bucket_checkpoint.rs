@@ -3,6 +3,7 @@
 //! Nothing else deletes an object. It runs as a task, so no segment comes or goes in the buckets
 //! meanwhile, and the checkpoint names just those that the catalog does.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,8 +25,8 @@ pub struct BucketCheckpointer {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
     pub ownership: Arc<Ownership>,
-    /// How much had been committed after the last one of this mount.
-    pub recorded_bytes: Mutex<Option<u64>>,
+    /// How much had been committed after each class's last one of this mount.
+    pub recorded_bytes: Mutex<HashMap<Class, u64>>,
 }
 
 fn row_name(prefix: &[u8], class: &Class) -> Vec<u8> {
@@ -61,7 +62,8 @@ impl BucketCheckpointer {
         let Some(row) = self.fs.cursors.row(&row_name(JobRow::CHECKPOINT, class))? else {
             return Ok(false);
         };
-        let has_changed = *self.recorded_bytes.lock() != Some(self.fs.durable.recorded_bytes());
+        let recorded_bytes = self.fs.durable.recorded_bytes();
+        let has_changed = self.recorded_bytes.lock().get(class) != Some(&recorded_bytes);
         // A clock that was ahead must not put it off.
         let is_old = Time::now().since(row.finished) >= EVERY || row.finished > Time::now();
         Ok((has_changed && is_old) || row.cursor != self.fingerprint(class)?)
@@ -96,7 +98,8 @@ impl BucketCheckpointer {
             fs.cursors.remove(&row_name(JobRow::UPLOAD, class))?;
         }
         fs.syncer.commit()?;
-        *self.recorded_bytes.lock() = Some(fs.durable.recorded_bytes());
+        let recorded_bytes = fs.durable.recorded_bytes();
+        self.recorded_bytes.lock().insert(class.clone(), recorded_bytes);
         Ok(())
     }
 

@@ -190,7 +190,11 @@ fn a_replaced_bucket_is_emptied_only_once_the_checkpoint_does_without_it() {
         let _ = daemon.pool.members.retire(&pool.url(0), Departure::Replace(&new));
         while daemon.pool.jobs.step() {}
     };
-    pool.cut_at_each_write(replace, |pool| assert!(pool.salvages(0..2, "file", LEN)));
+    pool.cut_at_each_write(replace, |pool| {
+        assert!(pool.salvages(0..2, "file", LEN));
+        replace(pool, &pool.mount().1);
+        assert!(pool.machine.lock().buckets[0].objects.keys().all(|name| name == "label"));
+    });
     replace(&pool, &pool.mount().1);
     assert!(pool.machine.lock().buckets[0].objects.is_empty() && pool.salvages([1], "file", LEN));
 }
@@ -284,7 +288,8 @@ fn a_routine_scrub_reads_little_and_a_full_one_finds_every_flipped_bit() {
     let (_process, daemon) = pool.mount();
     upload(&daemon, "file", 20 * LEN);
     let read_bytes = || pool.machine.lock().buckets.iter().map(|it| it.read_bytes).sum::<u64>();
-    let (sound, before) = (pool.machine.lock().buckets[0].objects.clone(), read_bytes());
+    let sound = pool.machine.lock().buckets[0].objects.clone();
+    let before = read_bytes();
     let name = sound.keys().find(|it| it.ends_with("/30")).unwrap();
     work(&daemon, JobName::Scrub);
     assert!(read_bytes() - before < 5 * LEN as u64);
