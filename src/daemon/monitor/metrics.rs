@@ -50,12 +50,16 @@ const OF_DISK: [Plain<DiskStatus>; 10] = [
     ("disk_checksum_errors_total", "Sectors that were read back wrong.", |it| it.checksum_errors),
 ];
 
-const OF_CLASS: [Plain<ClassStatus>; 4] = [
+const OF_CLASS: [Plain<ClassStatus>; 6] = [
     ("class_can_lose_disks", "How many more disks of the class can go.", |it| it.can_lose as u64),
     ("class_used_bytes", "What the class holds, before parity.", |it| it.used_bytes),
     ("class_free_bytes", "What the class has room for.", |it| it.free_bytes),
     ("class_spilled_bytes", "What belongs in the class, and lies in others.", |it| {
         it.spilled_bytes
+    }),
+    ("class_waiting_bytes", "What is yet to be uploaded to its buckets.", |it| it.waiting_bytes),
+    ("class_checkpoint_timestamp_seconds", "When its buckets got their last checkpoint.", |it| {
+        it.checkpointed_at
     }),
 ];
 

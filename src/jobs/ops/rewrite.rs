@@ -9,6 +9,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use super::{order_upload, upload_order};
 use crate::buffer::Buffer;
 use crate::format::Loss;
 use crate::fs::{Maintenance, Move, Moves, SpanUsage};
@@ -61,6 +62,14 @@ impl Rewriter {
         let spans: Vec<u64> = moves.sources().map(|(span, _)| span).dedup().collect();
         let approve = |new: &Segment, bytes| self.require_improvement(&spans, new, bytes, job);
         let target = self.target(job, moves, &spans, throttle.control)?;
+        let (class, classes) = (&moves.policy.class, store.space.classes());
+        if classes.uploads(&moves.policy)
+            && target.routes[0].class != *class
+            && upload_order(&self.fs, class)? > 0
+        {
+            // The copy is newer than the order, and its bytes may not be.
+            order_upload(store, &self.fs, class)?;
+        }
         let mut writer = SpanWriter::begin(store, (moves.start.span, target), bytes, &approve)?;
         let mut pieces = moves.pieces().into_iter().peekable();
         let window_bytes = store.stripes.memory.job_window_bytes();

@@ -166,6 +166,15 @@ fn what_a_checkpoint_names_stays_until_the_next() {
 }
 
 #[test]
+fn an_ordered_upload_includes_what_a_compaction_copies_meanwhile() {
+    let pool = Pool::holding_a_file(1);
+    let (_process, daemon) = pool.mount_with_buckets();
+    (0..20).for_each(|at| store_noise(&daemon, &at.to_string(), 1000 + at));
+    work(&daemon, JobName::Upload);
+    assert!(pool.shard_bytes() == 0 && pool.salvages([0], "7", 1007));
+}
+
+#[test]
 fn a_checkpoint_is_taken_daily_if_the_pool_has_changed() {
     let pool = Pool::holding_a_file(1);
     let (_process, daemon) = pool.mount_with_buckets();
