@@ -127,6 +127,9 @@ impl Written<'_> {
                 "no disk begins with {scheme:?}\n  Write a bucket as s3://BUCKET/PREFIX?endpoint=https://HOST"
             )));
         }
+        if [&b"s3:"[..], b"s3//"].iter().any(|it| item.starts_with(it)) && !exists(&path) {
+            return Err(WrongUsage("a bucket's URL begins with s3://\n  Write a folder of such a name with ./ before it.".into()));
+        }
         let wrong = |why| WrongUsage(format!("{:?} {why}\n  {HINT}", OsStr::from_bytes(item)));
         Ok(range(item).map_err(wrong)?.iter().map(|name| self.path(name)).collect())
     }

@@ -111,7 +111,9 @@ impl SetArgs {
                 );
             }
             let is_paused = |job: &JobStatus| job.kind == JobName::Upload && job.paused;
-            if forecast.uploads && !client.status()?.status.jobs.iter().any(is_paused) {
+            if forecast.uploads && client.status()?.status.jobs.iter().any(is_paused) {
+                log::warn!("the data waits on the local disks, since uploads are paused");
+            } else if forecast.uploads {
                 client.ask::<()>(&Request::Order(JobName::Upload))?;
                 await_job(&client, JobName::Upload).with_context(|| {
                     format!("{set} is set, and its upload goes on in the background")
@@ -169,11 +171,14 @@ impl fmt::Display for FolderInfo {
             let (used, limit) = (Bytes(quota.used_bytes), Bytes(quota.quota_bytes));
             writeln!(out, "quota   {used} of {limit} in {}", printable(&quota.name))?;
         }
-        writeln!(
-            out,
-            "code    is meant to survive the loss of any {}",
-            counted(self.full_can_lose, "disk")
-        )?;
+        match self.full_can_lose {
+            0 => writeln!(out, "code    none in its bucket, which relies on its store")?,
+            disks => writeln!(
+                out,
+                "code    is meant to survive the loss of any {}",
+                counted(disks, "disk")
+            )?,
+        }
         if self.pending_bytes > 0 {
             writeln!(out, "{} have yet to follow these settings", Bytes(self.pending_bytes))?;
         }

@@ -210,12 +210,15 @@ impl JobArgs {
     fn run_by(self, name: JobName, order: Request) -> Result<()> {
         let client = self.pool.client()?;
         let before = client.status()?.status;
+        let is_sampled =
+            matches!(order, Request::Order(_)) && before.classes.iter().any(|it| it.is_buckets);
         client.ask::<()>(&order)?;
         let Some(report) = self.wait(&client, name)? else { return Ok(()) };
         let after = report.status.clone();
         let summary = match name {
             JobName::Scrub => {
-                format!("scrubbed, and mended {} damaged places", after.mended - before.mended)
+                let but = if is_sampled { " (the buckets by a sample)" } else { "" };
+                format!("scrubbed{but}, and mended {} damaged places", after.mended - before.mended)
             }
             JobName::Compact => {
                 let freed = stored_bytes(&before).saturating_sub(stored_bytes(&after));

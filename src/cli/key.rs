@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
@@ -14,6 +14,7 @@ use super::{print, slips};
 use crate::crypto::{Cipher, KeyKind, Keyring, Secret, WrappingKey};
 use crate::daemon::keys::{self, KeyInfo, KeyOptions, KeyReport, KeySource, PoolKeys};
 use crate::daemon::{Client, Request, StreamRequest};
+use crate::format::is_bucket;
 use crate::text::{name_of, printable};
 
 #[derive(clap::Args, Clone, Default)]
@@ -150,7 +151,7 @@ impl AddArgs {
         let mut connection = client.open_stream(StreamRequest::AddKey)?;
         wrapping.send(connection.input.get_ref())?;
         let report: KeyReport = connection.response()?;
-        for disk in &report.disks_behind {
+        for disk in folders_behind(&report) {
             log::warn!("{} has missed this, and gets the key once it works again", printable(disk));
         }
         let recovery_key = self.recovery.then(|| String::from_utf8_lossy(secret.expose()));
@@ -214,7 +215,7 @@ impl RemoveArgs {
         let remove = |id: &u32| client.ask::<KeyReport>(&Request::RemoveKey(*id));
         let mut reports: Vec<_> = ids.iter().map(remove).try_collect()?;
         let report = reports.pop().expect("there is at least one");
-        for disk in &report.disks_behind {
+        for disk in folders_behind(&report) {
             log::warn!(
                 "{} has missed this, and still holds the key: with that disk, it opens the whole \
                  pool. The disk loses it only if it works in the pool again.",
@@ -261,4 +262,16 @@ impl fmt::Display for Listing {
         }
         write!(out, "{table}")
     }
+}
+
+/// Says once that the buckets are behind too, which they are after every change.
+fn folders_behind(report: &KeyReport) -> Vec<&String> {
+    let (buckets, folders): (Vec<_>, Vec<_>) =
+        report.disks_behind.iter().partition(|it| is_bucket(Path::new(it)));
+    if !buckets.is_empty() {
+        log::warn!(
+            "the buckets keep the old keys until their next checkpoint; to wait for it: flexfs upload MNT"
+        );
+    }
+    folders
 }

@@ -45,9 +45,9 @@ pub enum DiskCommand {
     Replace {
         #[command(flatten)]
         job: ReshapingArgs,
-        /// The folder of the disk that leaves, as `flexfs status` names it
+        /// The folder or URL of the disk that leaves, as `flexfs status` names it
         old: PathBuf,
-        /// The new disk's folder
+        /// The new disk's folder, or the new bucket's URL
         new: PathBuf,
         /// Do not ask about what looks like a slip
         #[arg(long)]
@@ -57,7 +57,7 @@ pub enum DiskCommand {
     Remove {
         #[command(flatten)]
         job: ReshapingArgs,
-        /// The disk's folder
+        /// The disk's folder, or a bucket's URL
         dir: PathBuf,
         /// If too few disks are left for the code, park its columns on them in place of a rewrite
         #[arg(long)]
@@ -86,7 +86,7 @@ pub enum DiskCommand {
 pub struct NamedDisk {
     #[command(flatten)]
     pool: PoolArgs,
-    /// The disk's folder
+    /// The disk's folder, or a bucket's URL
     dir: PathBuf,
 }
 
@@ -131,6 +131,9 @@ impl DiskCommand {
             Self::Add { pool, dirs, class, spare, yes } => add(&pool, &dirs, class, spare, yes),
             Self::Replace { job, old, new, yes } => retire(&job, &old, Some(&new), yes, false),
             Self::Remove { job, dir, park, yes } => retire(&job, &dir, None, yes, park),
+            Self::Offline(disk) if is_bucket(&disk.dir) => {
+                disk.ask(Request::TakeOffline, "is offline")
+            }
             Self::Offline(disk) => {
                 disk.ask(Request::TakeOffline, "is offline, and can be unmounted")
             }

@@ -21,7 +21,7 @@ pub struct MountArgs {
     /// Where the pool is to appear; or a config file, whose name ends in .toml
     #[arg(value_name = "MNT", required_unless_present_any = ["config", "disks"])]
     point: Option<PathBuf>,
-    /// The disks' folders: d1..d12, /mnt/d1..12, a,b,c, or several arguments
+    /// The disks' folders: d1..d12, /mnt/d1..12, a,b,c, or several arguments. With --salvage, buckets' URLs do too
     #[arg(long, num_args = 1.., value_name = "DIRS")]
     disks: Vec<OsString>,
     /// A folder that takes a lost disk's place

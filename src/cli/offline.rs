@@ -17,7 +17,7 @@ use crate::text::{Bytes, printable};
 
 #[derive(clap::Args)]
 pub struct UnmountedArgs {
-    /// The disks' folders, as for `mount`
+    /// The disks' folders, as for `mount`; for `destroy` also buckets' URLs
     #[arg(long, required = true, num_args = 1.., value_name = "DIRS")]
     disks: Vec<OsString>,
     /// Report as JSON
@@ -78,13 +78,7 @@ impl UnmountedArgs {
             Some(key) => daemon::discover_unlocked(&paths, key.source().as_ref(), &paths[0])?,
             None => daemon::discover(&paths)?,
         };
-        found.with_context(|| {
-            format!(
-                "there is no pool on {:?} or the other disks\n  \
-                 Check that their file systems are mounted.",
-                paths[0]
-            )
-        })
+        found.with_context(|| daemon::no_pool_on(&paths[0]))
     }
 }
 

@@ -243,7 +243,7 @@ impl fmt::Display for Destroyed {
         missing.try_for_each(|it| match is_bucket(Path::new(it)) {
             true => writeln!(
                 out,
-                "a bucket keeps its objects; to empty it: flexfs destroy --disks {}",
+                "a bucket was left as it is; to empty it: flexfs destroy --disks {}",
                 quoted(Path::new(it))
             ),
             false => writeln!(out, "{} was not there, and keeps its share", printable(it)),
@@ -266,7 +266,12 @@ impl DestroyArgs {
         slips::require_consent(self.yes)?;
         daemon::destroy(&pool, self.meta)?;
         let is_seen = |id| pool.seen.iter().any(|seen| seen.label.disk == id);
-        let missing = pool.roster().members.iter().filter(|it| !is_seen(it.id)).map(|it| it.path());
+        let missing = pool
+            .roster()
+            .members
+            .iter()
+            .filter(|it| !is_seen(it.id) && (it.is_bucket() || !pool.is_of_buckets()))
+            .map(|it| it.path());
         let destroyed = Destroyed {
             pool: pool.pool(),
             wiped: pool.seen.iter().map(|it| it.disk.path().to_string_lossy().into()).collect(),

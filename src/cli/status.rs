@@ -126,8 +126,14 @@ impl Page<'_> {
             }
             None => Bytes(count(disk)).to_string(),
         };
+        let location =
+            |it: &DiskStatus| it.path.split('?').next().filter(|_| it.is_bucket).map(String::from);
+        // Commands know a bucket by this much, unless two have it.
+        let is_unique =
+            self.report.status.disks.iter().filter(|it| location(it) == location(disk)).count()
+                == 1;
         [
-            disk.path.clone(),
+            location(disk).filter(|_| is_unique).unwrap_or_else(|| disk.path.clone()),
             name_of(disk.state),
             Bytes(disk.stored_bytes).to_string(),
             if disk.is_bucket { "-".into() } else { Bytes(disk.free_bytes).to_string() },

@@ -113,6 +113,11 @@ pub fn require_all_named(pool: &Discovery) -> Result<()> {
     let paths = pool.seen.iter().map(|seen| seen.disk.path()).chain(others.iter().map(|it| &**it));
     let unnamed: Vec<_> = paths.filter(|path| !pool.is_named(path)).map(quoted).collect();
     ensure!(
+        unnamed.is_empty() || !pool.is_of_buckets(),
+        "this pool is still on {}\n  Destroy it there first, or take a bucket out with `flexfs disk remove`.",
+        unnamed.join(", ")
+    );
+    ensure!(
         unnamed.is_empty(),
         "this pool is also on {}\n  To destroy all of it, unmount it, and name those too. To wipe one disk, take it \
          out with `flexfs disk remove`, or delete its `flexfs` folder.",

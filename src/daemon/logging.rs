@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -50,6 +50,8 @@ pub(super) fn detach(log: &Path, begin: impl FnOnce()) {
     if fs::metadata(log).is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
         let _ = fs::rename(log, log.with_extension("log.old"));
     }
+    // A mount that writes nothing has made no state folder.
+    let _ = log.parent().map(|it| fs::DirBuilder::new().recursive(true).mode(0o700).create(it));
     let file = open(log).inspect_err(|error| log::warn!("cannot keep a log at {log:?}: {error}"));
     let file = file.or_else(|_| File::options().write(true).open("/dev/null"));
     let _ = File::open("/dev/null").map(rustix::stdio::dup2_stdin);

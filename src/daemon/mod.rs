@@ -40,7 +40,7 @@ pub use client::{Client, Connection, IN_PASSING};
 pub use holder::way_out;
 pub use lifecycle::{Blueprint, destroy, require_all_named};
 pub use monitor::Monitoring;
-pub use open::{Creation, Opening, discover, discover_unlocked};
+pub use open::{Creation, Opening, discover, discover_unlocked, no_pool_on};
 pub use protocol::{
     ChangeInfo, EventInfo, FolderEntry, FolderInfo, FolderRequest, QuotaInfo, Report, Request,
     SnapshotListing, SnapshotRequest, StreamRequest,

@@ -81,6 +81,15 @@ pub fn discover_unlocked(
     Ok((disks, found))
 }
 
+pub fn no_pool_on(first: &Path) -> String {
+    let remedy = if is_bucket(first) {
+        "Check the prefix, and the endpoint."
+    } else {
+        "Check that their file systems are mounted."
+    };
+    format!("there is no pool on {first:?} or the other disks\n  {remedy}")
+}
+
 type Look = Result<Option<Discovery>, Refusal>;
 
 fn lock_and_look(paths: &[PathBuf], unlocking: &Unlocking) -> Result<(Arc<Disks>, Look)> {
@@ -177,11 +186,9 @@ impl Opening {
     }
 
     fn blueprint(&self, found: Arc<Disks>) -> Result<Blueprint> {
-        let first = &self.disks[0];
         ensure!(
             self.creation != Creation::Never && self.access == Access::Write,
-            "there is no pool on {first:?} or the other disks\n  \
-             Check that their file systems are mounted."
+            no_pool_on(&self.disks[0])
         );
         let forced = self.creation == Creation::Always;
         Blueprint::on(found, &self.disks, self.code.as_deref(), forced)

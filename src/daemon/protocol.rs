@@ -175,6 +175,8 @@ impl Report {
         let name = name_of(state);
         if state == PoolState::Failed {
             return format!("{name}: some data cannot be read");
+        } else if self.status.classes.iter().any(|class| class.gives_eio) {
+            return format!("{name}: files in buckets cannot be read at present");
         } else if can_lose == 0 {
             return format!("{name}, cannot lose another disk");
         }

@@ -9,6 +9,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use super::is_broken_off;
 use crate::backoff::Backoff;
 
 const FIRST_WAIT: Duration = Duration::from_secs(1);
@@ -31,8 +32,8 @@ impl Fault {
     /// What a failed write says of a disk. None if the fault is the daemon's own.
     pub fn of_write(error: &io::Error) -> Option<Self> {
         match error.kind() {
-            _ if is_shortage(error) => None,
-            ErrorKind::ConnectionAborted if error.raw_os_error().is_none() => None,
+            _ if is_shortage(error) || is_broken_off(error) => None,
+
             ErrorKind::TimedOut if error.raw_os_error().is_none() => Some(Self::Late),
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Some(Self::Full),
             _ => Some(Self::FailsWrites(error.to_string())),

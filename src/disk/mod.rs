@@ -22,7 +22,7 @@ mod reserve;
 mod set;
 mod spindle;
 
-pub use bucket::{Bucket, BucketUrl, Credentials, LabelObject, Uplink};
+pub use bucket::{Bucket, BucketUrl, Credentials, LabelObject, Uplink, is_broken_off};
 #[cfg(test)]
 pub use bucket::{ObjectStore, Version};
 pub use deadline::{Deadline, MAX_READ_WAIT};

@@ -47,7 +47,7 @@ use sweep::Sweep;
 use upload::Upload;
 
 pub use estimate::{Estimate, Reshaping};
-pub use ops::{Ownership, checkpointed_at, order_upload};
+pub use ops::{Ownership, checkpoint_began_at, checkpointed_at, order_upload};
 pub use scheduler::{JobControl, JobName, JobStatus, Scheduler, Settings};
 pub use scrub::next_scrub;
 

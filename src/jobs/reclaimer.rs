@@ -58,6 +58,7 @@ impl Reclaimer {
 
     /// Its tasks are in no plan, so a failure is only of note if the background meets it too.
     fn run(&self, task: Task, census: &Census) -> bool {
+        self.scheduler.store.disks.uplink.begin_task();
         self.scheduler.run(&[task], census, &mut Failures::default())[0]
     }
 
@@ -65,10 +66,7 @@ impl Reclaimer {
         self.scheduler.control.is_urgent.store(true, SeqCst);
         let (_alone, outcome) = (self.scheduler.take_agenda(), work());
         self.scheduler.control.is_urgent.store(false, SeqCst);
-        if !self.scheduler.store.space.classes().buckets().is_empty() {
-            // An upload that has given way is no failure to wait after.
-            self.scheduler.control.note_change();
-        }
+
         outcome
     }
 

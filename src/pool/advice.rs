@@ -50,7 +50,13 @@ pub fn advice(
             "Repairs are paused, so no damage is mended. To go on: flexfs job resume {point} repair"
         ));
     }
-    if !meta.is_writer() {
+    if !meta.is_writer()
+        && store.disks.attached().is_empty()
+        && !store.disks.attached_buckets().is_empty()
+    {
+        advice.push("This is the buckets' last checkpoint, and files on other disks give EIO. Copy the rest into a new pool.".into());
+        return Ok(advice);
+    } else if !meta.is_writer() {
         advice.push(match store.disks.has_majority() {
             true => "The pool is mounted read-only, and repairs nothing.".into(),
             false => "Too few disks were there to write, or to be sure that this is the newest state. \
@@ -145,9 +151,10 @@ pub fn advice(
             census.spec.nodes()
         ));
     }
+    let is_a_copy = pool.roster.probed.lock().count_unowned(&roster) > 0;
     let restores = |job: &&JobStatus| matches!(job.kind, JobName::Repair | JobName::Convert);
     let restoring = || status.jobs.iter().filter(restores);
-    if status.state == PoolState::Degraded && status.disks_out == 0 {
+    if status.state == PoolState::Degraded && status.disks_out == 0 && !is_a_copy {
         let is_working = restoring().any(|job| job.error.is_none() && !job.paused);
         advice.push(match restoring().find(|job| job.paused && job.total_bytes > 0) {
             _ if is_working => "Full protection is being restored.".into(),
@@ -188,7 +195,12 @@ pub fn advice(
 
 /// For the class that can lose the fewest disks, unless the default one can lose as few.
 fn class_flag(status: &Status) -> String {
-    let weakest = status.classes.iter().enumerate().min_by_key(|(_, class)| class.can_lose);
+    let weakest = status
+        .classes
+        .iter()
+        .enumerate()
+        .filter(|(_, class)| !class.is_buckets)
+        .min_by_key(|(_, class)| class.can_lose);
     weakest.filter(|(at, _)| *at > 0).map_or(String::new(), |it| format!(" --class {}", it.1.name))
 }
 

@@ -30,8 +30,7 @@ pub fn bucket_warnings(pool: &Pool, census: &Census, point: &str) -> Vec<String>
             ));
         }
     }
-    let unowned = pool.roster.probed.lock().unowned.clone();
-    if let count @ 1.. = census.roster.buckets().filter(|it| unowned.contains(&it.id)).count() {
+    if let count @ 1.. = pool.roster.probed.lock().count_unowned(&census.roster) {
         warnings.push(format!(
             "nothing is uploaded to {}: this is a copy of the pool, or it has moved or was restored. \
              If no original is left: flexfs disk claim {point}",
@@ -51,7 +50,7 @@ pub fn bucket_advice(pool: &Pool, status: &Status, census: &Census, point: &str)
         .buckets()
         .filter(|it| it.role != Role::Spare && !it.is_retired() && is_out(it.path()));
     let mut advice = Vec::new();
-    for member in out {
+    for member in out.filter(|_| pool.fs.meta.is_writer()) {
         let path = quoted(member.path());
         advice.push(match pool.roster.probed.lock().is_emptied(member) {
             true => format!(
@@ -59,18 +58,17 @@ pub fn bucket_advice(pool: &Pool, status: &Status, census: &Census, point: &str)
                  else, to go on with what is left: flexfs disk claim {point}"
             ),
             false => format!(
-                "{path} is out, and is taken back when it answers. If it is gone for good: \
-                 flexfs disk replace {point} {path} URL"
+                "{path} is out, and is taken back when it answers.\n\
+                 To give it other credentials, in the URL or in AWS_* variables: flexfs disk online {point} URL\n\
+                 If it is gone for good: flexfs disk replace {point} {path} URL"
             ),
         });
     }
-    let (catalog, readable) = (&pool.fs.store.catalog, pool.fs.store.disks.readable());
-    for class in census.classes.remote() {
-        if catalog.has(|it| it.kind.class == class && it.margin(&|id| readable.contains(&id)) < 0) {
-            advice.push(format!(
-                "Files in the class {class} give EIO until more of its buckets are back."
-            ));
-        }
+    for class in status.classes.iter().filter(|class| class.gives_eio) {
+        advice.push(format!(
+            "Files in the class {} give EIO until more of its buckets are back.",
+            class.name
+        ));
     }
     advice
 }

@@ -15,7 +15,7 @@ use super::roster::{RosterEditor, refusal};
 use crate::backoff::Backoff;
 use crate::disk::{BucketUrl, Disk, Fault, Io, LabelObject, Lane, Replies};
 use crate::format::{DiskId, Member, Roster};
-use crate::fs::{EventKind, Fs};
+use crate::fs::{Event, EventKind, Fs};
 use crate::jobs::{JobName, Ownership, checkpointed_at, order_upload};
 use crate::lock::RankedMutex;
 use crate::meta::{PathState, examine_bucket};
@@ -33,6 +33,8 @@ const COMMAND_WAITS: Duration = Duration::from_secs(15);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Occasion {
     Timer,
+    /// So that the first status is true. No label is written yet.
+    Mount,
     Command,
     /// Those that were emptied are rebuilt, whatever the settings say.
     Repair,
@@ -53,6 +55,12 @@ pub struct BucketMonitor {
     pub(super) roster: Arc<RosterEditor>,
     pub(super) ownership: Arc<Ownership>,
     pub(super) looks: RankedMutex<HashMap<PathBuf, Looks>>,
+}
+
+impl Occasion {
+    fn is_a_command(self) -> bool {
+        !matches!(self, Self::Timer | Self::Mount)
+    }
 }
 
 impl Looks {
@@ -79,7 +87,7 @@ impl BucketMonitor {
             if occasion != Occasion::Timer || (its.under_way.is_none() && its.is_due(disk, now)) {
                 let look = move |io: &Io| examine_bucket(io, pool, &roster);
                 its.under_way = Some(Replies::from_all([disk], Lane::Admin, look));
-                waits = if occasion == Occasion::Timer { TIMER_WAITS } else { COMMAND_WAITS };
+                waits = if occasion.is_a_command() { COMMAND_WAITS } else { TIMER_WAITS };
             }
         }
         for disk in &watched {
@@ -92,7 +100,8 @@ impl BucketMonitor {
             if let Err(error) = self.act_on(disk, reply.result, occasion) {
                 log::debug!("cannot take {disk} into use: {error}");
             }
-            (its.under_way, its.ended_at) = (None, Some(clock.now()));
+            (its.under_way, its.ended_at) =
+                (None, Some(clock.now()).filter(|_| occasion != Occasion::Mount));
             match disk.id().is_some() && !disk.is_out() {
                 true => its.failures = Backoff::default(),
                 false => its.failures.note_failure(clock.now()),
@@ -159,7 +168,7 @@ impl BucketMonitor {
             // It may still be being emptied.
             (None, Some(seen))
                 if matches!(state, PathState::Vacant | PathState::Remains)
-                    && (before == Some(state) || occasion != Occasion::Timer) =>
+                    && (before == Some(state) || occasion.is_a_command()) =>
             {
                 self.refill(disk, seen, occasion)
             }
@@ -185,16 +194,20 @@ impl BucketMonitor {
         if is_ours {
             self.roster.probed.lock().unowned.remove(&id);
         } else if self.roster.probed.lock().unowned.insert(id) {
-            log::warn!(
-                "{disk} is only read: its label is not this copy's; `flexfs status` says more"
+            let message = format!(
+                "{disk} is only read, since this pool has moved or is a copy; `flexfs status` says what to do"
             );
+            log::warn!("{message}");
+            let disk = Some(disk.path().to_string_lossy().into());
+            self.fs.maintenance.events.record(Event { kind: EventKind::DiskFailed, message, disk });
         }
         let is_due = match (disk.fault(), disk.bucket()) {
             _ if !is_ours => {
                 disk.note_test(None);
                 false
             }
-            (Some(_), _) => occasion != Occasion::Timer || disk.is_due_for_a_test(),
+            _ if occasion == Occasion::Mount => false,
+            (Some(_), _) => occasion.is_a_command() || disk.is_due_for_a_test(),
             (None, bucket) => {
                 bucket.is_some_and(|it| !it.is_owned() || it.has_news())
                     || self.ownership.is_outdated(&seen)

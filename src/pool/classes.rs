@@ -12,7 +12,7 @@ use super::status::ClassStatus;
 use crate::format::{ClassRow, DiskId, Packed, Role, Roster};
 use crate::fs::settings::SettingsEditor;
 use crate::fs::{Census, Fs};
-use crate::jobs::checkpointed_at;
+use crate::jobs::{checkpoint_began_at, checkpointed_at};
 use crate::meta::Tables;
 use crate::store::{Class, Classes, Kind, Policy, Route, routes_at_hand};
 use crate::text::{nearest, quoted};
@@ -158,6 +158,9 @@ pub fn statuses(
 ) -> io::Result<Vec<ClassStatus>> {
     let (classes, kinds) = (&census.classes, fs.store.catalog.kinds());
     let metadata = fs.meta.log.durable.metadata_can_lose();
+    let checkpoint_time =
+        if fs.store.disks.attached().is_empty() { checkpoint_began_at } else { checkpointed_at };
+    let readable = fs.store.disks.readable();
     let status = |class: Class| {
         let (its, code) = (census.of_class(&class), classes.code(&class));
         let policy = Policy { class: class.clone(), ..Policy::DEFAULT };
@@ -171,10 +174,14 @@ pub fn statuses(
         let is_buckets = classes.is_remote(&class);
         let waits = |kind: &Kind| is_buckets && kind.policy.class == class && kind.class != class;
         let checkpointed_at =
-            is_buckets.then(|| checkpointed_at(&fs.maintenance, &class)).transpose()?;
+            is_buckets.then(|| checkpoint_time(&fs.maintenance, &class)).transpose()?;
         let metadata = if is_buckets { isize::MAX } else { metadata };
         Ok(ClassStatus {
             is_buckets,
+            gives_eio: is_buckets
+                && fs.store.catalog.has(|it| {
+                    it.kind.class == class && it.margin(&|id| readable.contains(&id)) < 0
+                }),
             waiting_bytes: kinds.iter().filter(|it| waits(it.0)).map(|it| it.1).sum(),
             checkpointed_at: checkpointed_at.flatten().map_or(0, |it| it.seconds()),
             name: class.to_string(),

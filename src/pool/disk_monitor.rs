@@ -132,6 +132,13 @@ impl DiskMonitor {
             self.fs.store.space.refresh();
             self.fs.store.spans.wake_flushers();
             self.roster.control.note_change();
+            // The metadata may have to be protected anew.
+            let has_gone = |was: &Presence| {
+                !disks.is_bucket(was.id) && was.usable_since.is_some() && !disks.is_present(was.id)
+            };
+            if seen.presence.iter().any(has_gone) {
+                disks.uplink.preempt();
+            }
         }
         seen.presence = presence;
         let (readable, members) = (disks.readable(), roster.ids());

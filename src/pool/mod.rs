@@ -124,6 +124,7 @@ impl Pool {
         steering.load()?;
         let offliner = Offliner { fs: fs.clone(), roster: roster.clone() };
         offliner.restore();
+        buckets.poll(Occasion::Mount);
         Ok(Arc::new(Self {
             folders: Folders { fs: fs.clone(), roster: roster.clone() },
             fs,

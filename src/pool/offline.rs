@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::roster::{RosterEditor, refusal};
 use crate::disk::{Disk, Lane, Replies};
-use crate::format::{DiskId, Role, is_bucket};
+use crate::format::{DiskId, Role};
 use crate::fs::{EventKind, Fs};
 use crate::meta::{PathState, path_probe};
 use crate::text::quoted;
@@ -51,7 +51,13 @@ impl Offliner {
     pub fn bring_online(&self, path: &Path) -> io::Result<()> {
         let (_roster, disks) = (self.roster.lock.lock(), &self.fs.store.disks);
         let path = &self.roster.meant_path(path)?;
-        let there = self.attach_if(|id| disks.get(id).is_none(), &disks.candidate(path));
+        let disk = disks.candidate(path);
+        let there = self.attach_if(|id| disks.get(id).is_none() || disk.is_bucket(), &disk);
+        if let (Err(why), true) = (&there, disk.is_bucket() && disk.id().is_none()) {
+            return refusal(format!(
+                "cannot take {path:?} back: {why}\n  Check its URL and its credentials."
+            ));
+        }
         if there.as_ref().is_ok_and(|id| self.end_maintenance(*id)) {
             return Ok(());
         }
@@ -65,10 +71,6 @@ impl Offliner {
             || vacant.any(|disk| self.attach_if(|id| id == named, &disk).is_ok())
         {
             self.end_maintenance(named);
-        } else if let (Err(why), true) = (&there, is_bucket(path)) {
-            return refusal(format!(
-                "cannot take {path:?} back: {why}\n  Check its URL and its credentials."
-            ));
         } else if let Err(why) = there {
             return refusal(format!(
                 "cannot take {path:?} back: {why}\n  \
@@ -102,6 +104,8 @@ impl Offliner {
         }
         match Replies::call(disk, Lane::Admin, path_probe(&self.fs.meta)) {
             Ok(PathState::Member(found)) if is_wanted(found) => {
+                // A bucket may be attached by its old URL.
+                self.let_go(found);
                 disk.attach(found);
                 Ok(found)
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::disk::{Disk, Lane, Replies, Reply};
-use crate::format::{DiskId, Member};
+use crate::format::{DiskId, Member, Roster};
 use crate::meta::{Meta, PathState, path_probe};
 
 const ANSWER_WITHIN: Duration = Duration::from_millis(500);
@@ -59,6 +59,10 @@ pub struct ProbeResults {
 }
 
 impl ProbeResults {
+    pub fn count_unowned(&self, roster: &Roster) -> usize {
+        roster.buckets().filter(|it| self.unowned.contains(&it.id)).count()
+    }
+
     /// Whether a bucket has answered, and has no label.
     pub fn is_emptied(&self, member: &Member) -> bool {
         matches!(self.buckets.get(member.path()), Some(PathState::Vacant | PathState::Remains))

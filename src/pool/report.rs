@@ -75,7 +75,10 @@ pub fn status(pool: &Pool, point: &Path) -> io::Result<Status> {
         PoolState::Failed
     } else if !pool.fs.syncer.is_writable() {
         PoolState::ReadOnly
-    } else if out.len() + buckets_out > 0 || can_lose < protection.full || !protection.is_full {
+    } else if out.len() + buckets_out + probed.count_unowned(&census.roster) > 0
+        || can_lose < protection.full
+        || !protection.is_full
+    {
         PoolState::Degraded
     } else {
         PoolState::Healthy

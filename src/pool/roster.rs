@@ -108,6 +108,7 @@ impl RosterEditor {
         self.fs.store.space.refresh();
         self.fs.store.spans.wake_flushers();
         self.control.note_change();
+        self.fs.store.disks.uplink.preempt();
         Ok(())
     }
 }

@@ -85,6 +85,9 @@ pub struct ClassStatus {
     pub spilled_bytes: u64,
     #[serde(default)]
     pub is_buckets: bool,
+    /// Too many of them are out to read all that they hold.
+    #[serde(default)]
+    pub gives_eio: bool,
     /// What is yet to be uploaded to them.
     #[serde(default)]
     pub waiting_bytes: u64,

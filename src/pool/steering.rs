@@ -54,10 +54,14 @@ impl Steering {
         } else {
             Occasion::Command
         });
-        self.fs.events.announce(EventKind::JobOrdered, format!("a {job} was ordered"));
+        let article = if job == JobName::Upload { "an" } else { "a" };
+        self.fs.events.announce(EventKind::JobOrdered, format!("{article} {job} was ordered"));
         let ordered =
             if job == JobName::Repair { self.monitor.repair_now() } else { self.jobs.order(job) };
         self.control.note_change();
+        if matches!(job, JobName::Repair | JobName::Compact) {
+            self.members.fs.store.disks.uplink.preempt();
+        }
         ordered
     }
 

@@ -52,7 +52,12 @@ pub fn upcoming(
     }
     if let Some(every) = pool.control.settings().scrub_every.filter(|_| is_idle(JobName::Scrub)) {
         let wait = next_scrub(&pool.fs.maintenance, every)?;
-        upcoming.push(job(JobName::Scrub, Some(wait), "everything is read and verified".into()));
+        let what = if census.classes.buckets().is_empty() {
+            "everything"
+        } else {
+            "all on the disks, and a sample of the buckets,"
+        };
+        upcoming.push(job(JobName::Scrub, Some(wait), format!("{what} is read and verified")));
     }
     Ok(upcoming)
 }

@@ -34,7 +34,12 @@ pub struct SimulatedBucket {
     pub is_harmed: bool,
     pub read_bytes: u64,
     pub writes: u64,
+    /// The last request to write the root, which a network may deliver again.
+    pub last_root: Option<Put>,
 }
+
+/// A name, the bytes, and the version that they may replace, if they have such a condition.
+pub type Put = (String, Bytes, Option<Option<Version>>);
 
 pub struct BucketPort {
     pub host: SimulatedHost,
@@ -43,8 +48,13 @@ pub struct BucketPort {
 }
 
 impl SimulatedBucket {
-    fn put(&mut self, name: &str, bytes: Bytes) {
-        self.objects.insert(name.into(), (bytes, self.writes));
+    /// Returns whether its condition was met.
+    pub fn deliver(&mut self, put: Put) -> bool {
+        self.last_root = Some(put.clone()).filter(|it| it.0 == "root.0").or(self.last_root.take());
+        let (name, bytes, expected) = put;
+        let is_met = expected.is_none_or(|it| it == self.version(&name));
+        self.objects.extend(is_met.then_some((name, (bytes, self.writes))));
+        is_met
     }
 
     fn version(&self, name: &str) -> Option<Version> {
@@ -85,13 +95,11 @@ impl BucketPort {
 impl ObjectStore for BucketPort {
     fn put(&self, name: &str, bytes: Bytes) -> io::Result<()> {
         self.uplink.require_wanted()?;
-        self.call(true, |bucket| bucket.put(name, bytes))
+        self.call(true, |bucket| _ = bucket.deliver((name.into(), bytes, None)))
     }
 
     fn swap(&self, name: &str, bytes: Bytes, expected: Option<&Version>) -> io::Result<bool> {
-        self.call(true, |it| {
-            (it.version(name).as_ref() == expected).then(|| it.put(name, bytes)).is_some()
-        })
+        self.call(true, |bucket| bucket.deliver((name.into(), bytes, Some(expected.cloned()))))
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<(usize, Version)> {

@@ -85,6 +85,9 @@ impl DamageLog {
         if is_news {
             self.note_change(segment);
             self.reported_count.fetch_add(1, SeqCst);
+            if !is_in_a_bucket {
+                self.disks.uplink.preempt();
+            }
             self.wakeup.ring();
         }
         is_news

@@ -159,9 +159,18 @@ impl Bucket {
         self.require_ownership().inspect(|()| _ = self.has_news.fetch_or(is_data, SeqCst))
     }
 
+    /// A try that was given up on may arrive after a later root, and name what that has let go. So
+    /// each replaces only the one that it has seen.
     pub fn write_root(&self, frame: &[u8]) -> io::Result<()> {
         self.require_ownership()?;
-        self.objects.put(ROOT_OBJECT, Bytes::copy_from_slice(frame))
+        let seen = match self.objects.read(ROOT_OBJECT, 0, &mut [0]) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            read => Some(read?.1),
+        };
+        match self.objects.swap(ROOT_OBJECT, Bytes::copy_from_slice(frame), seen.as_ref())? {
+            true => Ok(()),
+            false => Err(broken_off("an earlier root has got in between")),
+        }
     }
 
     pub fn has_shards(&self) -> io::Result<bool> {
@@ -175,14 +184,15 @@ impl Bucket {
 
     /// The shards below a folder, each with the lengths of its objects.
     fn objects_in(&self, folder: &str) -> io::Result<HashMap<String, BTreeMap<u64, u64>>> {
-        let mut shards = HashMap::<String, BTreeMap<_, _>>::new();
+        let (mut shards, mut outcome) = (HashMap::<String, BTreeMap<_, _>>::new(), Ok(()));
         self.objects.list(folder, &mut |name, len| {
             if let Some((shard, index)) = parse_object_name(name) {
                 shards.entry(shard.into()).or_default().insert(index, len);
             }
-            Continue(())
+            outcome = self.uplink.require_wanted();
+            if outcome.is_ok() { Continue(()) } else { Break(()) }
         })?;
-        Ok(shards)
+        outcome.map(|()| shards)
     }
 
     /// How much of a shard there is before its first gap.

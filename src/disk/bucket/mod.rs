@@ -13,5 +13,5 @@ pub use credentials::Credentials;
 pub use medium::{Bucket, LabelObject};
 pub use objects::{OBJECT_BYTES, ObjectStore, Version};
 pub use s3::S3Store;
-pub use uplink::{Uplink, broken_off};
+pub use uplink::{Uplink, broken_off, is_broken_off};
 pub use url::BucketUrl;

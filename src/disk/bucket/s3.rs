@@ -7,20 +7,22 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::StatusCode;
+use http::{HeaderMap, HeaderName, StatusCode};
+use md5::{Digest, Md5};
 use object_store::aws::{AmazonS3, AmazonS3Builder, AwsCredential};
 use object_store::path::Path as Key;
 use object_store::{
-    BackoffConfig, CredentialProvider, GetOptions, ObjectStore as _, ObjectStoreExt, PutMode,
-    RetryConfig, UpdateVersion,
+    BackoffConfig, ClientOptions, CredentialProvider, GetOptions, ObjectStore as _, ObjectStoreExt,
+    PutMode, RetryConfig, UpdateVersion,
 };
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::credentials::CredentialSource;
-use super::transport::{Rejection, Transport};
+use super::transport::{Rejection, Transport, causes, root_cause};
 use super::{BucketUrl, Credentials, ObjectStore, Uplink, Version};
 
 const RETRIES: RetryConfig = RetryConfig {
@@ -44,12 +46,30 @@ static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     builder.worker_threads(threads).thread_name("s3").enable_all().build()
 });
 
+struct Client {
+    s3: AmazonS3,
+    builder: AmazonS3Builder,
+}
+
+impl Client {
+    /// For sending these bytes. Not every store compares them with the hash in the signature.
+    fn for_sending(&self, bytes: &[u8]) -> io::Result<AmazonS3> {
+        let digest = BASE64_STANDARD.encode(Md5::digest(bytes)).try_into().expect("it is ASCII");
+        let headers = HeaderMap::from_iter([(HeaderName::from_static("content-md5"), digest)]);
+        let builder = self.builder.clone().with_credentials(self.s3.credentials().clone());
+        builder
+            .with_client_options(ClientOptions::new().with_default_headers(headers))
+            .build()
+            .map_err(plain)
+    }
+}
+
 pub struct S3Store {
     url: Result<BucketUrl, String>,
     credentials: Arc<CredentialSource>,
     uplink: Arc<Uplink>,
     /// Made at its first use, which is on the disk's own threads.
-    client: Mutex<Option<AmazonS3>>,
+    client: Mutex<Option<Arc<Client>>>,
 }
 
 #[async_trait::async_trait]
@@ -62,10 +82,6 @@ impl CredentialProvider for CredentialSource {
         let Credentials { key_id, secret, token } = self.get().map_err(failed)?;
         Ok(Arc::new(AwsCredential { key_id, secret_key: secret, token }))
     }
-}
-
-fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |&it| it.source())
 }
 
 fn rejection(error: &object_store::Error) -> Option<&Rejection> {
@@ -82,7 +98,7 @@ fn is_absent(error: &object_store::Error) -> bool {
 }
 
 fn plain(error: impl Error + 'static) -> io::Error {
-    io::Error::other(causes(&error).last().expect("it has itself").to_string())
+    io::Error::other(root_cause(&error))
 }
 
 impl S3Store {
@@ -92,7 +108,7 @@ impl S3Store {
         Self { url, credentials, uplink, client: Mutex::default() }
     }
 
-    fn connect(&self, url: &BucketUrl) -> io::Result<AmazonS3> {
+    fn connect(&self, url: &BucketUrl) -> io::Result<Arc<Client>> {
         let is_plain_http = url.endpoint.as_ref().is_some_and(|it| it.starts_with("http:"));
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(&url.bucket)
@@ -110,11 +126,11 @@ impl S3Store {
         if !url.asks_the_instance() {
             builder = builder.with_credentials(self.credentials.clone());
         }
-        builder.build().map_err(plain)
+        Ok(Client { s3: builder.clone().build().map_err(plain)?, builder }.into())
     }
 
     /// The client, and the key of an object.
-    fn open(&self, name: &str) -> io::Result<(AmazonS3, Key)> {
+    fn open(&self, name: &str) -> io::Result<(Arc<Client>, Key)> {
         let url = self.url.as_ref().map_err(|why| io::Error::other(why.clone()))?;
         let key = Key::parse(format!("{}/flexfs/{name}", url.prefix)).map_err(plain)?;
         let mut client = self.client.lock();
@@ -143,16 +159,17 @@ impl S3Store {
 impl ObjectStore for S3Store {
     fn put(&self, name: &str, bytes: Bytes) -> io::Result<()> {
         let ((client, key), (_, label)) = (self.open(name)?, self.open("label")?);
+        let sender = client.for_sending(&bytes)?;
         self.run_while_wanted(async {
             let mut rounds = 0;
             loop {
-                let Err(error) = client.put(&key, bytes.clone().into()).await else {
+                let Err(error) = sender.put(&key, bytes.clone().into()).await else {
                     return Ok(());
                 };
                 rounds += 1;
                 if rounds == UPLOAD_ROUNDS
                     || rejection(&error).is_some_and(|it| !it.may_pass())
-                    || client.head(&label).await.is_err()
+                    || client.s3.head(&label).await.is_err()
                 {
                     return Err(plain(error));
                 }
@@ -162,13 +179,14 @@ impl ObjectStore for S3Store {
 
     fn swap(&self, name: &str, bytes: Bytes, expected: Option<&Version>) -> io::Result<bool> {
         let (client, key) = self.open(name)?;
+        let sender = client.for_sending(&bytes)?;
         let mode = expected.map_or(PutMode::Create, |Version(tag)| {
             PutMode::Update(UpdateVersion { e_tag: Some(tag.clone()), version: None })
         });
         self.run(async {
-            let outcome = match client.put_opts(&key, bytes.clone().into(), mode.into()).await {
+            let outcome = match sender.put_opts(&key, bytes.clone().into(), mode.into()).await {
                 Err(error) if has_status(&error, StatusCode::NOT_IMPLEMENTED) => {
-                    client.put(&key, bytes.clone().into()).await
+                    sender.put(&key, bytes.clone().into()).await
                 }
                 outcome => outcome,
             };
@@ -177,7 +195,7 @@ impl ObjectStore for S3Store {
                 Err(error) if is_absent(&error) => Ok(false),
                 // It may have met an earlier try of its own, whose answer was lost.
                 Err(error) if has_status(&error, StatusCode::PRECONDITION_FAILED) => {
-                    match client.get_range(&key, 0..bytes.len() as u64).await {
+                    match client.s3.get_range(&key, 0..bytes.len() as u64).await {
                         Err(error) if is_absent(&error) => Ok(false),
                         found => Ok(found.map_err(plain)? == bytes),
                     }
@@ -191,10 +209,10 @@ impl ObjectStore for S3Store {
         let (client, key) = self.open(name)?;
         let options = GetOptions::new().with_range(Some(offset..offset + into.len() as u64));
         self.run(async {
-            let reply = match client.get_opts(&key, options).await {
+            let reply = match client.s3.get_opts(&key, options).await {
                 Err(error) if is_absent(&error) => return Err(ErrorKind::NotFound.into()),
                 Err(error) if has_status(&error, StatusCode::RANGE_NOT_SATISFIABLE) => {
-                    let tag = client.head(&key).await.map_err(plain)?.e_tag;
+                    let tag = client.s3.head(&key).await.map_err(plain)?.e_tag;
                     return Ok((0, Version(tag.unwrap_or_default())));
                 }
                 reply => reply.map_err(plain)?,
@@ -220,8 +238,8 @@ impl ObjectStore for S3Store {
     ) -> io::Result<()> {
         let (client, key) = self.open(folder)?;
         let top_bytes = key.as_ref().len() - folder.len();
-        self.run_while_wanted(async {
-            let mut objects = client.list(Some(&key));
+        self.run(async {
+            let mut objects = client.s3.list(Some(&key));
             while let Some(object) = objects.try_next().await.map_err(plain)? {
                 let is_inside = object.location.prefix_matches(&key);
                 if is_inside && each(&object.location.as_ref()[top_bytes..], object.size).is_break()
@@ -237,6 +255,7 @@ impl ObjectStore for S3Store {
         let delete = async |name: &String| {
             let (client, key) = self.open(name)?;
             client
+                .s3
                 .delete(&key)
                 .await
                 .or_else(|it| if is_absent(&it) { Ok(()) } else { Err(plain(it)) })

@@ -3,6 +3,7 @@
 //!
 //! Of an error's reply it keeps only the code. The rest may repeat the request's credentials.
 
+use std::error::Error;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,10 +34,11 @@ const PACED_PIECE_BYTES: usize = 16 << 10;
 /// No range or page is nearly as long.
 const MAX_REPLY_BYTES: usize = 64 << 20;
 /// S3 sends these with a status of the 400s, and means the request to be made again.
-const PASSING_CODES: [&str; 7] = [
+const PASSING_CODES: [&str; 8] = [
     "RequestTimeout",
     "IncompleteBody",
     "BadDigest",
+    "InvalidDigest",
     "XAmzContentSHA256Mismatch",
     "OperationAborted",
     "ConditionalRequestConflict",
@@ -68,8 +70,9 @@ impl Rejection {
     fn hint(&self) -> &str {
         match (self.status.as_u16(), &*self.code) {
             (_, "ExpiredToken" | "TokenRefreshRequired") => "; the credentials have expired",
+            (_, "NoSuchKey") => "; check that endpoint= has no bucket in it",
             (_, "RequestTimeTooSkewed") => "; this machine's clock is wrong",
-            (_, "NoSuchBucket") => "; make the bucket first",
+            (_, "NoSuchBucket") => "; check its name, or make it first",
             (300..=399, _) | (_, "AuthorizationHeaderMalformed") => "; check region= and endpoint=",
             (401 | 403, _) => "; check the credentials, and what they allow",
             (_, "") => self.status.canonical_reason().unwrap_or_default(),
@@ -86,9 +89,32 @@ pub struct Transport {
     usual: Arc<Mutex<Duration>>,
 }
 
-fn passing(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> HttpError {
+pub fn causes<'a>(
+    error: &'a (dyn Error + 'static),
+) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&it| it.source())
+}
+
+pub fn root_cause(error: &(dyn Error + 'static)) -> String {
+    causes(error).last().expect("it has itself").to_string()
+}
+
+fn passing(error: impl Into<Box<dyn Error + Send + Sync>>) -> HttpError {
     // All our requests may be repeated, and this is the kind that `object_store` always repeats.
     HttpError::new_boxed(HttpErrorKind::Request, error.into())
+}
+
+/// A handshake that has failed would fail again.
+fn unsent(error: reqwest::Error) -> HttpError {
+    let cause = root_cause(&error);
+    let hint = match error.is_connect() {
+        true if cause.contains("certificate") => {
+            "a private authority's certificate goes in SSL_CERT_FILE"
+        }
+        true if cause.contains("corrupt message") => "it may serve plain http://",
+        _ => return passing(error.without_url()),
+    };
+    HttpError::new_boxed(HttpErrorKind::Unknown, format!("{cause}; {hint}").into())
 }
 
 fn stalled() -> HttpError {
@@ -148,7 +174,7 @@ impl Transport {
         let deadline = || *progress.lock() + if is_upload { UPLOAD_STALL } else { stall };
         let reply = loop {
             match tokio::time::timeout_at(deadline().into(), &mut reply).await {
-                Ok(reply) => break reply.map_err(|error| passing(error.without_url())),
+                Ok(reply) => break reply.map_err(unsent),
                 Err(_) if deadline() <= Instant::now() => break Err(stalled()),
                 Err(_) => {}
             }

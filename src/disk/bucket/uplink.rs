@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -20,6 +20,8 @@ pub struct Uplink {
     free_at: Mutex<Option<Instant>>,
     in_flight: AtomicUsize,
     interruptions: AtomicUsize,
+    /// The task under way is to end.
+    is_preempted: AtomicBool,
 }
 
 /// Adds one to a count for as long as it lives.
@@ -34,6 +36,10 @@ impl Drop for Counted {
 /// The error of work that was not wanted or not allowed, which says nothing against its bucket.
 pub fn broken_off(why: &str) -> io::Error {
     io::Error::new(io::ErrorKind::ConnectionAborted, why)
+}
+
+pub fn is_broken_off(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::ConnectionAborted && error.raw_os_error().is_none()
 }
 
 impl Uplink {
@@ -74,10 +80,19 @@ impl Uplink {
         self.count(|it| &it.interruptions)
     }
 
+    /// The same until the next task begins, for when there may be a more urgent one.
+    pub fn preempt(&self) {
+        self.is_preempted.store(true, SeqCst);
+    }
+
+    pub fn begin_task(&self) {
+        self.is_preempted.store(false, SeqCst);
+    }
+
     pub fn require_wanted(&self) -> io::Result<()> {
-        match self.interruptions.load(SeqCst) {
-            0 => Ok(()),
-            _ => Err(broken_off("it has given way to other work")),
+        match self.interruptions.load(SeqCst) > 0 || self.is_preempted.load(SeqCst) {
+            false => Ok(()),
+            true => Err(broken_off("it has given way to other work")),
         }
     }
 }

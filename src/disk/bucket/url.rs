@@ -37,7 +37,9 @@ impl BucketUrl {
             "a bucket's URL begins with s3://, and has up to 2,048 bytes of printable text",
         )?;
         let (location, query) = rest.split_once('?').unwrap_or((rest, ""));
-        if location.contains('@') {
+        if location.contains('&') {
+            return Err("the first key of a bucket's URL follows a ?, and further ones an &".into());
+        } else if location.contains('@') {
             return Err(format!(
                 "a bucket's URL must not have a name or a password\n  {NO_SECRETS}"
             ));

@@ -13,6 +13,7 @@ use super::moves::Version;
 use super::relocation::EXTENTS_PER_PASS;
 use super::walk::Walk;
 use super::{Moves, Relocator};
+use crate::disk::is_broken_off;
 use crate::format::{Inode, JobRow, Life, NEVER, View};
 use crate::fs::fence::Fence;
 use crate::fs::settings::Key;
@@ -157,8 +158,10 @@ impl MisplacedData {
     ) -> io::Result<()> {
         let outcome = self.gather(following).and_then(|(batch, ended)| {
             for (policy, (extents, _)) in batch {
-                if let Err(error) = self.relocate(extents, &policy, &copy) {
-                    following.failures.insert(policy, error.to_string());
+                match self.relocate(extents, &policy, &copy) {
+                    Err(error) if is_broken_off(&error) => return Err(error),
+                    Err(error) => drop(following.failures.insert(policy, error.to_string())),
+                    Ok(()) => {}
                 }
             }
             ended.into_iter().try_for_each(|order| self.conclude(following, order))

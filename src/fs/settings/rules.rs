@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::{Setting, Settings};
-use crate::format::{Account, Inode, QuotaRow, ROOT_INO, SettingRow, View};
+use crate::format::{Account, Inode, JobRow, QuotaRow, ROOT_INO, SettingRow, View};
 use crate::meta::Tables;
 
 const MAX_CACHED_FOLDERS: usize = 4096;
@@ -49,7 +49,10 @@ impl Rules {
         }
         let limits = rows.all::<QuotaRow>()?.into_iter();
         rules.limits = limits.map(|row| (Account::of(row.account), row.bytes)).collect();
-        rules.are_on |= !rules.own.is_empty() || !rules.limits.is_empty();
+        // A crash may have come before the roots listed the feature.
+        rules.are_on |= !rules.own.is_empty()
+            || !rules.limits.is_empty()
+            || !rows.jobs_named_like(JobRow::MISPLACED, 1)?.is_empty();
         Ok(rules)
     }
 

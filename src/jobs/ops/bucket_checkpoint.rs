@@ -33,6 +33,11 @@ fn row_name(prefix: &[u8], class: &Class) -> Vec<u8> {
     [prefix, class.name().as_bytes()].concat()
 }
 
+/// When the checkpoint began that these rows were read from, in a salvage of its buckets.
+pub fn checkpoint_began_at(fs: &Maintenance, class: &Class) -> io::Result<Option<Time>> {
+    Ok(fs.cursors.row(&row_name(JobRow::UPLOAD, class))?.map(|row| row.finished))
+}
+
 /// None if it has none.
 pub fn checkpointed_at(fs: &Maintenance, class: &Class) -> io::Result<Option<Time>> {
     Ok(fs.cursors.row(&row_name(JobRow::CHECKPOINT, class))?.map(|row| row.finished))
@@ -77,6 +82,7 @@ impl BucketCheckpointer {
         let (order, fingerprint) = (upload_order(fs, class)?, self.fingerprint(class)?);
         // No copy of the pool that is older than this checkpoint can sweep what it names.
         buckets.iter().try_for_each(|it| self.ownership.renew(&it.disk, it.id))?;
+        fs.cursors.put(&row_name(JobRow::UPLOAD, class), upload_order(fs, class)?, Time::now())?;
         fs.syncer.checkpoint(CheckpointKind::Cheapest)?;
         let checkpoint =
             fs.syncer.export_checkpoint(class, &|| throttle.control.require_running())?;

@@ -12,7 +12,9 @@ mod restore;
 mod rewrite;
 mod verify;
 
-pub use bucket_checkpoint::{BucketCheckpointer, checkpointed_at, order_upload, upload_order};
+pub use bucket_checkpoint::{
+    BucketCheckpointer, checkpoint_began_at, checkpointed_at, order_upload, upload_order,
+};
 pub use bucket_sweep::survey_bucket;
 pub use edit::SegmentEditor;
 pub use layers::LayerChanger;

@@ -152,6 +152,12 @@ impl Rewriter {
         if new.spec().tolerance()
             < if is_open { usize::MAX } else { needed }.min(own.spec.tolerance())
         {
+            log::debug!(
+                "a copy under {:?} would get {} in {}, and not {own:?}",
+                new.policy,
+                new.spec(),
+                new.class
+            );
             return Err(io::Error::other("too few disks take writes to protect a copy as well"));
         }
         let freed: f64 = old.iter().map(|it| it.stored_bytes() as f64).sum();

@@ -18,6 +18,7 @@ use itertools::Itertools;
 use parking_lot::MutexGuard;
 
 use super::ops::{order_upload, upload_order};
+use crate::disk::is_broken_off;
 use crate::format::Role;
 use crate::fs::{Census, EventKind, Maintenance};
 use crate::lock::{Guard, RankedMutex};
@@ -174,6 +175,7 @@ impl Scheduler {
                 log::info!("the {name} was interrupted after {}, and goes on later", Bytes(bytes));
             }
         })?;
+        self.store.disks.uplink.begin_task();
         let census = self.update(&mut agenda)?;
         let (Agenda { failures, plans, .. }, now) = (&mut *agenda, self.store.disks.clock.now());
         self.show_progress(plans, failures, &census)?;
@@ -286,7 +288,9 @@ impl Scheduler {
                 failures.forget(task.key);
                 return true;
             };
-            if self.control.is_interrupted() {
+            if self.control.is_interrupted()
+                || (is_broken_off(&error) && store.disks.uplink.require_wanted().is_err())
+            {
                 return false;
             }
             let is_news = failures.note(task, error.to_string(), store.disks.clock.now());

@@ -103,7 +103,18 @@ impl Loaded {
                 }
             }
         }
-        Err(first_refusal.expect("a discovered pool has a root"))
+        match first_refusal.expect("a discovered pool has a root") {
+            Refusal::MetadataLost(error) if discovery.is_of_buckets() => {
+                let others = discovery
+                    .root
+                    .roster
+                    .buckets()
+                    .filter(|it| discovery.disks.get(it.id).is_none());
+                let others = others.map(|it| it.path().into()).collect();
+                Err(Refusal::TooFewBuckets { error, others })
+            }
+            refusal => Err(refusal),
+        }
     }
 }
 

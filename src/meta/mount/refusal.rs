@@ -69,14 +69,20 @@ pub enum Refusal {
     Remains(PathBuf),
     #[error(
         "{0:?} has no checkpoint of its pool, and nor have the other buckets\n  \
-             Name all buckets of the class. `flexfs upload` on the mounted pool writes one."
+         Name all buckets of the class. `flexfs upload` on the mounted pool writes one."
     )]
     NoCheckpoint(PathBuf),
     #[error(
         "only buckets are named, and they hold just a checkpoint of their pool\n  \
-             Name its folders. If those are gone, copy the files out with: flexfs mount --salvage …"
+         Name its folders. If those are gone, copy the files out with: flexfs mount --salvage …"
     )]
     OnlyBuckets,
+    #[error(
+        "the checkpoint cannot be read from these buckets: {error}\n  \
+         Name the others of their class too. The pool also had: {}",
+        list(others)
+    )]
+    TooFewBuckets { error: io::Error, others: Vec<PathBuf> },
 
     #[error(
         "{} of {of} disks are missing ({}), and this pool can lose {can_lose}\n  \

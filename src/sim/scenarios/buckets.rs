@@ -175,6 +175,30 @@ fn an_ordered_upload_includes_what_a_compaction_copies_meanwhile() {
 }
 
 #[test]
+fn an_upload_gives_way_when_a_local_disk_needs_a_repair() {
+    let pool = Pool::holding_a_file(1);
+    let (_process, daemon) = pool.mount_with_buckets();
+    let uplink = &daemon.fs.store.disks.uplink;
+    daemon.run_timers(1);
+    assert!(uplink.require_wanted().is_ok());
+    pool.unplug([0]);
+    daemon.pool.monitor.poll();
+    assert!(uplink.require_wanted().is_err());
+    upload(&daemon, "new", LEN / 2);
+    assert!(pool.salvages([0], "new", LEN / 2));
+}
+
+#[test]
+fn a_root_that_arrives_late_does_not_replace_a_later_one() {
+    let pool = Pool::holding_a_file(1);
+    let (_process, daemon) = pool.mount_with_buckets();
+    let late = pool.machine.lock().buckets[0].last_root.clone().unwrap();
+    upload(&daemon, "new", LEN / 2);
+    pool.machine.lock().buckets[0].deliver(late);
+    assert!(pool.salvages([0], "new", LEN / 2));
+}
+
+#[test]
 fn a_checkpoint_is_taken_daily_if_the_pool_has_changed() {
     let pool = Pool::holding_a_file(1);
     let (_process, daemon) = pool.mount_with_buckets();

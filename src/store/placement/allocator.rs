@@ -322,7 +322,9 @@ impl Allocator {
 }
 
 pub fn awaits_buckets(class: &Class) -> io::Error {
-    io::Error::other(format!("not all buckets of the class {class} take writes"))
+    io::Error::other(format!(
+        "not all buckets of the class {class} take writes: one is out, or they must be claimed with `flexfs disk claim`; `flexfs status` says which"
+    ))
 }
 
 /// Fails, with the reason, for a code that a pool cannot use.

@@ -59,8 +59,11 @@ impl ReadPlanner {
             max_wait,
             hedged_at: Duration::ZERO,
         };
-        let requests =
-            if policy == ReadPolicy::Eager { planner.all_rows() } else { planner.choose() };
+        let requests = if policy == ReadPolicy::Eager {
+            planner.all_rows(disks.iter().flatten().any(|it| it.estimate.is_remote))
+        } else {
+            planner.choose()
+        };
         (planner, requests)
     }
 
@@ -68,21 +71,32 @@ impl ReadPlanner {
         self.wanted.iter().cloned().flatten()
     }
 
-    fn all_rows(&mut self) -> Vec<ReadRequest> {
+    fn all_rows(&mut self, is_remote: bool) -> Vec<ReadRequest> {
         let segment = self.sectors.segment.clone();
         let (layout, mut requests) = (&segment.layout, Vec::new());
         let mut is_wanted = vec![false; layout.slices];
         self.wanted().for_each(|sector| is_wanted[sector % layout.slices] = true);
         // A disk serves its calls in order, so a small read must not queue behind the rows above it.
-        let mut rows: Vec<usize> = (0..layout.code.rows()).collect();
+        // A bucket does not, and gets one request for each layer.
+        let ends = match is_remote {
+            true => layout.code.layers().iter().map(|it| it.rows).collect_vec(),
+            false => (1..=layout.code.rows()).collect(),
+        };
+        let mut rows = [0]
+            .into_iter()
+            .chain(ends)
+            .tuple_windows()
+            .map(|(start, end)| start..end)
+            .collect_vec();
         let row_of = |sector: usize| sector % layout.column_sectors() / layout.cell_sectors();
-        rows.sort_by_cached_key(|&row| !self.wanted().any(|sector| row_of(sector) == row));
-        for row in rows {
+        rows.sort_by_cached_key(|rows| !self.wanted().any(|sector| rows.contains(&row_of(sector))));
+        for rows in rows {
             for column in (0..layout.columns())
                 .filter(|&it| self.is_present[it] && self.penalty[it].is_none())
             {
-                let first = layout.sectors_of_column(column).start + row * layout.cell_sectors();
-                let cell = (first..first + layout.cell_sectors())
+                let first =
+                    layout.sectors_of_column(column).start + rows.start * layout.cell_sectors();
+                let cell = (first..first + rows.len() * layout.cell_sectors())
                     .filter(|it| is_wanted[it % layout.slices]);
                 requests.extend(
                     layout.runs(cell).into_iter().map(|run| ReadRequest { run, one_by_one: false }),
