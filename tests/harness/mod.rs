@@ -8,6 +8,9 @@
 mod files;
 pub mod marks;
 mod media;
+#[allow(unused_imports)]
+pub mod proxy;
+pub mod s3;
 pub mod watching;
 
 use std::collections::BTreeMap;
@@ -179,6 +182,13 @@ impl Pool {
         command.envs(self.temporary_folder.iter().map(|folder| ("TMPDIR", folder)));
         // Tests that run in a unit must not have systemd ask for a passphrase.
         command.env_remove("INVOCATION_ID");
+        // Nor may the user's own store, credentials or proxy take the place of a test's.
+        for (name, _) in std::env::vars_os() {
+            let text = name.to_string_lossy().to_uppercase();
+            if text.starts_with("AWS_") || text.ends_with("_PROXY") {
+                command.env_remove(name);
+            }
+        }
         command
     }
 
