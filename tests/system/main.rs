@@ -1,6 +1,7 @@
 //! End-to-end tests that need root or outside programs. `docs/testing.md` lists what to install.
 
 mod backups;
+mod buckets;
 mod calls;
 mod disks;
 mod drives;
