@@ -1,6 +1,7 @@
 """The groups of measurements, in the order in which they run."""
 
 from . import (
+    buckets,
     codes,
     encryption,
     files,
@@ -33,6 +34,7 @@ MODULES = (
     transfers,
     folders,
     encryption,
+    buckets,
     paper,
 )
 GROUPS = [it.GROUP for it in MODULES]
