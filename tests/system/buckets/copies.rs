@@ -22,7 +22,7 @@ fn assert_reads_all_of(copy: &Pool, pool: &Pool) {
 fn try_to_change_the_buckets(pool: &mut Pool) {
     fs::remove_file(pool.path(&format!("far/{}", 8 * MIB))).unwrap();
     pool.try_write_synced("far/new", 4 * MIB).unwrap();
-    pool.refuses("upload mnt", 1, &["claim"]);
+    pool.refuses("upload mnt", 1, &[]);
     for words in ["compact mnt", "scrub mnt", "repair mnt"] {
         pool.command(words).output().unwrap();
     }
@@ -82,6 +82,15 @@ fn a_copy_reads_the_buckets_and_never_writes_or_deletes_there() {
     pool.write("far/later", MIB);
     upload(&pool);
     pool.assert_survives_a_crash();
+}
+
+#[test]
+fn an_upload_of_a_copy_says_what_to_do() {
+    let (pool, _buckets) = with_buckets(1);
+    let mut copy = copy_of(&pool);
+    copy.mount();
+    copy.write("far/new", MIB);
+    copy.refuses("upload mnt", 1, &["claim"]);
 }
 
 #[test]

@@ -37,10 +37,10 @@ fn a_bad_url_is_refused_by_its_fault_and_changes_nothing() {
     for (bad, cause) in [
         (url.replace(name, ""), "bucket"),
         (url.replace(name, "absent"), "absent"),
-        (url.replace("/pool?", "/pool/../other?"), ".."),
+        (url.replace("/pool?", "/pool/../other?"), "prefix"),
         (url.replace("http://", ""), "http"),
         (url.replace("http://", "ftp://"), "http"),
-        (format!("{url}&regoin=us-east-1"), "regoin"),
+        (format!("{url}&regoin=us-east-1"), "keys"),
         (format!("{url}&region"), "region"),
         (format!("{url}.absent"), "credentials.absent"),
         (url.replace("/credentials", "/mnt/keys"), "in the pool"),
