@@ -67,10 +67,11 @@ fn two_pools_share_a_bucket_under_prefixes_of_their_own() {
 
 #[test]
 fn a_copy_reads_the_buckets_and_never_writes_or_deletes_there() {
-    let (mut pool, buckets) = with_uploaded_files(3);
+    let (mut pool, buckets) = with_uploaded_files(6);
     let mut copy = copy_of(&pool);
     // This is what a copy would be tempted to mend.
     buckets[0].delete(&buckets[0].largest_object());
+    buckets[1].empty();
     forget_requests(&buckets);
     copy.mount();
     assert_says(&copy.run("status mnt"), &["copy", "disk claim"]);
@@ -79,6 +80,7 @@ fn a_copy_reads_the_buckets_and_never_writes_or_deletes_there() {
     assert_only_read(&buckets);
 
     pool.mount();
+    pool.run("repair mnt");
     pool.write("far/later", MIB);
     upload(&pool);
     pool.assert_survives_a_crash();

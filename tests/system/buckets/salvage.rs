@@ -51,6 +51,18 @@ fn a_file_that_was_deleted_after_the_checkpoint_is_still_there() {
 }
 
 #[test]
+fn a_bucket_that_was_rebuilt_has_the_checkpoint_too() {
+    let (mut pool, buckets) = with_uploaded_files(2);
+    buckets[0].empty();
+    pool.run("repair mnt");
+    pool.wait_until_settled();
+    lose_the_machine(&mut pool, &buckets[..1], "");
+    buckets[1].proxy.go_out(Outage::Reset);
+    pool.mount();
+    pool.assert_intact();
+}
+
+#[test]
 fn the_next_checkpoint_lets_deleted_data_go() {
     let (mut pool, buckets) = with_uploaded_files(1);
     pool.names().iter().for_each(|name| pool.delete(name));

@@ -94,6 +94,7 @@ fn only_files_that_are_left_alone_go_to_the_cold_class() {
     pool.shell("touch -d '2 days ago' mnt/photos/old");
     pool.remount();
     let classes = |name: &str| {
+        pool.run("compact mnt");
         let settings = pool.json(&format!("folder get mnt/photos/{name}"));
         Vec::from_iter(settings["classes"].as_object().unwrap().keys().cloned())
     };
@@ -101,6 +102,17 @@ fn only_files_that_are_left_alone_go_to_the_cold_class() {
     upload(&pool);
     assert_eq!(classes("new"), ["default"]);
     assert!((8 * MIB..10 * MIB).contains(&buckets[0].shard_bytes()));
+    pool.assert_survives_a_crash();
+}
+
+#[test]
+fn a_writer_who_finds_no_room_waits_for_uploads_and_gets_enospc_if_there_can_be_none() {
+    let mut pool = Pool::on_tmpfs(&[40; 3], "");
+    let buckets = add_buckets(&mut pool, 1);
+    pool.try_write_synced("far/more-than-fits", 120 * MIB).unwrap();
+    buckets[0].proxy.go_out(Outage::Reset);
+    assert_eq!(errno(pool.try_write_synced("far/refused", 120 * MIB)), Some(libc::ENOSPC));
+    buckets[0].proxy.heal();
     pool.assert_survives_a_crash();
 }
 
