@@ -4,6 +4,9 @@ use std::fs;
 
 use super::rig::*;
 
+/// A file that only one of the copies has.
+const NEW: &str = "far/new";
+
 /// Unmounts the pool, and copies its disks, as for another machine.
 fn copy_of(pool: &Pool) -> Pool {
     pool.unmount();
@@ -13,7 +16,7 @@ fn copy_of(pool: &Pool) -> Pool {
 }
 
 fn assert_reads_all_of(copy: &Pool, pool: &Pool) {
-    for name in pool.names() {
+    for name in pool.names().into_iter().filter(|it| it != NEW) {
         assert!(read_cold(&copy.path(&name)).unwrap() == pool.expected(&name), "{name}");
     }
 }
@@ -21,13 +24,13 @@ fn assert_reads_all_of(copy: &Pool, pool: &Pool) {
 /// Does all that would write or delete objects, whether or not it is refused.
 fn try_to_change_the_buckets(pool: &mut Pool) {
     fs::remove_file(pool.path(&format!("far/{}", 8 * MIB))).unwrap();
-    pool.try_write_synced("far/new", 4 * MIB).unwrap();
+    pool.try_write_synced(NEW, 4 * MIB).unwrap();
     pool.refuses("upload mnt", 1, &[]);
     for words in ["compact mnt", "scrub mnt", "repair mnt"] {
         pool.command(words).output().unwrap();
     }
     pool.remount();
-    assert!(read_cold(&pool.path("far/new")).unwrap() == pool.expected("far/new"));
+    assert!(read_cold(&pool.path(NEW)).unwrap() == pool.expected(NEW));
     pool.unmount();
 }
 
@@ -91,7 +94,7 @@ fn an_upload_of_a_copy_says_what_to_do() {
     let (pool, _buckets) = with_buckets(1);
     let mut copy = copy_of(&pool);
     copy.mount();
-    copy.write("far/new", MIB);
+    copy.write(NEW, MIB);
     copy.refuses("upload mnt", 1, &["claim"]);
 }
 

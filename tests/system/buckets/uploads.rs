@@ -94,7 +94,6 @@ fn only_files_that_are_left_alone_go_to_the_cold_class() {
     pool.shell("touch -d '2 days ago' mnt/photos/old");
     pool.remount();
     let classes = |name: &str| {
-        pool.run("compact mnt");
         let settings = pool.json(&format!("folder get mnt/photos/{name}"));
         Vec::from_iter(settings["classes"].as_object().unwrap().keys().cloned())
     };

@@ -43,7 +43,7 @@ fn a_bad_url_is_refused_by_its_fault_and_changes_nothing() {
         (format!("{url}&regoin=us-east-1"), "keys"),
         (format!("{url}&region"), "region"),
         (format!("{url}.absent"), "credentials.absent"),
-        (url.replace("/credentials", "/mnt/keys"), "in the pool"),
+        (url.replace("/credentials", "/mnt/keys"), "inside the mount point"),
     ] {
         let output = pool.command(&add(&bad)).output().unwrap();
         assert!(matches!(output.status.code(), Some(1 | 2)), "{bad}: {output:?}");
