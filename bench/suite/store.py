@@ -93,7 +93,6 @@ class Store:
             for bucket in buckets
             for key, length in self.ask("objects", bucket).items()
             for start in range(0, length, range_bytes)
-            if length >= min(range_bytes, size) // 8
         ]
         requests, left = [], size
         # In this order, the requests of any moment are spread over the buckets.

@@ -90,7 +90,7 @@ fn only_files_that_are_left_alone_go_to_the_cold_class() {
     let (mut pool, buckets) = with_buckets(1);
     pool.shell("mkdir mnt/photos && $FLEXFS folder set mnt/photos cold_class=cloud cold_after=1d");
     pool.write("photos/new", 4 * MIB);
-    pool.write("photos/old", 8 * MIB);
+    pool.write("photos/old", 24 * MIB);
     pool.shell("touch -d '2 days ago' mnt/photos/old");
     pool.remount();
     let classes = |name: &str| {
@@ -100,7 +100,7 @@ fn only_files_that_are_left_alone_go_to_the_cold_class() {
     wait_until("the old file has cooled", || classes("old") == ["cloud"]);
     upload(&pool);
     assert_eq!(classes("new"), ["default"]);
-    assert!((8 * MIB..10 * MIB).contains(&buckets[0].shard_bytes()));
+    assert!((24 * MIB..26 * MIB).contains(&buckets[0].shard_bytes()));
     pool.assert_survives_a_crash();
 }
 
