@@ -24,7 +24,7 @@ MEMORY = "the daemon's peak memory in an upload, MiB"
 LIMITED = "MiB/s sent under upload_rate=32M"
 # The size of a range, and how many are fetched at once. The fastest counts.
 BASELINES = [(4 * MIB, 16), (8 * MIB, 16), (8 * MIB, 32)]
-PASSES = 5
+PASSES = 3
 
 
 def baseline(subject: str) -> str:
