@@ -109,6 +109,10 @@ impl Disks {
             .collect()
     }
 
+    pub fn has_buckets(&self) -> bool {
+        !self.membership.read().buckets.is_empty()
+    }
+
     pub fn is_bucket(&self, id: DiskId) -> bool {
         self.membership.read().buckets.contains(&id)
     }

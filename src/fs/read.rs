@@ -142,6 +142,19 @@ impl Fs {
         }
     }
 
+    /// Whether some of what a read would give lies in buckets.
+    pub fn is_in_buckets(&self, node: Node, offset: u64, len: usize) -> Result<bool> {
+        self.txs.step(|tx| {
+            let range = offset..offset.saturating_add(len as u64);
+            let Located { extents, .. } = tx.locate(node, &tx.file(node)?, range, usize::MAX)?;
+            let stretches = tx.stretches(&extents)?;
+            Ok(stretches
+                .iter()
+                .filter_map(|it| it.1.share())
+                .any(|it| self.store.reader.is_in_buckets(it.0)))
+        })
+    }
+
     fn read_ahead(&self, handle: &Handle, coming: &[(u64, Stretch)]) {
         if !coming.is_empty() {
             let stored_bytes = coming.iter().filter_map(|it| it.1.share()).map(|it| it.1).sum();

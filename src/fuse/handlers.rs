@@ -12,6 +12,7 @@ use fuser::*;
 use super::attr::{self, file_attr, ttl};
 use super::caller::is_outsider;
 use super::chattr::{Ioctl, require_right};
+use super::interrupts::Ticket;
 use super::reply::{
     answer, entry_in, reply_absent, reply_attr, reply_done, reply_statx, xattr_in, xattr_list,
 };
@@ -25,6 +26,8 @@ use crate::fs::{
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
+/// The kernel holds back the reads of all files once so many are unanswered, as in an outage.
+const MAX_BACKGROUND_REQUESTS_WITH_BUCKETS: u16 = 1024;
 const QUICK_WRITE_BYTES: usize = 128 << 10;
 const BRIEF_READ_BYTES: u32 = 64 << 10;
 const BLOCK_BYTES: u64 = 4096;
@@ -103,6 +106,19 @@ impl Frontend {
         }
     }
 
+    fn serve_read(
+        &self,
+        ticket: Ticket,
+        (handle, offset, len): (FileHandle, u64, usize),
+        before_reply: impl FnOnce(),
+    ) {
+        let outcome = self.call(|fs| fs.read(&*self.link.files.get(handle)?, offset, len));
+        before_reply();
+        if let Some(reply) = self.link.interrupts.reads.take(ticket) {
+            answer(reply, outcome, |reply, bytes| reply.data(&bytes));
+        }
+    }
+
     /// Of concurrent calls, only the one that leads their commit keeps its thread.
     fn sync_file(&self, request: &Request, node: Node, reply: ReplyEmpty) {
         let (ticket, link) = (self.link.interrupts.syncs.hold(request, reply), self.link.clone());
@@ -134,7 +150,10 @@ impl Frontend {
 impl Filesystem for Frontend {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
-        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
+        let _ = config.set_max_background(match self.fs.store.disks.has_buckets() {
+            true => MAX_BACKGROUND_REQUESTS_WITH_BUCKETS,
+            false => MAX_BACKGROUND_REQUESTS,
+        });
         let syncfs = if config.kernel_abi() >= SYNCFS.1 { SYNCFS.0 } else { InitFlags::empty() };
         config.add_capabilities((CAPABILITIES | syncfs) & config.capabilities())
             .map_err(|refused| io::Error::other(format!("FUSE refuses {refused:?}")))
@@ -275,13 +294,15 @@ impl Filesystem for Frontend {
     fn read(&self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32,
             _: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
         let call = if len > BRIEF_READ_BYTES || self.fs.store.disks.seek() { Slow } else { Brief };
-        let (guard, waiting) = (self.link.threads.begin(call), &self.link.interrupts.reads);
-        let ticket = waiting.hold(request, reply);
-        let outcome = self.call(|fs| fs.read(&*self.link.files.get(handle)?, offset, len as usize));
-        guard.before_reply();
-        if let Some(reply) = waiting.take(ticket) {
-            answer(reply, outcome, |reply, bytes| reply.data(&bytes));
+        let (guard, len) = (self.link.threads.begin(call), len as usize);
+        let ticket = self.link.interrupts.reads.hold(request, reply);
+        let is_remote = |fs: &Fs| fs.is_in_buckets(self.link.files.get(handle)?.node, offset, len);
+        if self.fs.store.disks.has_buckets() && self.call(is_remote) == Ok(true) {
+            let this = self.clone();
+            let read = move || this.serve_read(ticket, (handle, offset, len), || ());
+            return self.link.bucket_reads.run(read);
         }
+        self.serve_read(ticket, (handle, offset, len), || guard.before_reply());
     }
 
     fn write(&self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],

@@ -13,6 +13,7 @@ mod options;
 mod reply;
 mod snapshot;
 mod threads;
+mod workers;
 mod write_reply;
 
 use std::ffi::OsStr;
@@ -43,6 +44,7 @@ use threads::Call;
 const THREADS: usize = 32;
 const LOOK_FOR_SIGNALS_EVERY: Duration = Duration::from_millis(500);
 
+#[derive(Clone)]
 struct Frontend {
     fs: Arc<Fs>,
     link: Arc<Link>,
@@ -54,6 +56,7 @@ pub struct Link {
     is_cut: Ranked<RwLock<bool>>,
     notifier: OnceLock<Notifier>,
     threads: threads::ThreadPool,
+    bucket_reads: workers::Workers,
     files: open::OpenFiles,
     listings: listings::Listings,
     interrupts: interrupts::Interrupts,
@@ -169,6 +172,7 @@ pub fn mount(
         is_cut: Ranked::new(Rank::Calls, false),
         notifier: OnceLock::new(),
         threads: threads::ThreadPool::new(THREADS),
+        bucket_reads: Default::default(),
         files: Default::default(),
         listings: Default::default(),
         interrupts: Default::default(),

@@ -61,8 +61,11 @@ impl Drain {
         }
         // Until this commit, a mount may look for its shards there.
         fs.syncer.commit()?;
-        if checkpointed_at(fs, &class)?.is_some() {
-            self.checkpointer.run(&class, throttle)?;
+        // That of another class may name its objects too.
+        for class in classes.remote() {
+            if checkpointed_at(fs, &class)?.is_some() {
+                self.checkpointer.run(&class, throttle)?;
+            }
         }
         Replies::call(&disk, Lane::Write, |io| io.bucket()?.empty())
             .inspect_err(|it| disk.note_write_error(it))

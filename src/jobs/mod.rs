@@ -63,7 +63,8 @@ pub fn start(
     let (uncommitted, fresh, verified, known_damaged, rescued, spared) = Default::default();
 
     let drops = Arc::new(DropSpans { store: store(), fs: fs(), uncommitted });
-    let rewriter = Arc::new(Rewriter { store: store(), fs: fs(), drops: drops.clone(), fresh });
+    let rewriter =
+        Arc::new(Rewriter { store: store(), fs: fs(), drops: drops.clone(), fresh, rescued });
     let editor = Arc::new(SegmentEditor { store: store(), fs: fs(), control: control.clone() });
     let rebuilder = Arc::new(Rebuilder { store: store(), fs: fs(), editor: editor.clone() });
     let verifier = Arc::new(Verifier {
@@ -78,13 +79,12 @@ pub fn start(
         parker: Arc::new(Parker { editor: editor.clone() }),
         rewriter: rewriter.clone(),
         verifier: verifier.clone(),
-        rescued,
     });
     let checkpointer = Arc::new(BucketCheckpointer {
         store: store(),
         fs: fs(),
         ownership,
-        recorded_bytes: Default::default(),
+        last: Default::default(),
     });
     let upload = Arc::new(Upload {
         store: store(),

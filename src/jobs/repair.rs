@@ -34,6 +34,6 @@ impl Job for Repair {
 
     fn reset(&self) {
         self.restorer.verifier.verified.lock().clear();
-        self.restorer.rescued.lock().clear();
+        self.restorer.rewriter.rescued.lock().clear();
     }
 }

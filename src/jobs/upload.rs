@@ -63,12 +63,14 @@ impl Job for Upload {
 }
 
 impl Upload {
-    fn waiting(census: &Census, class: &Class) -> Vec<SpanUsage> {
-        Vec::from_iter(census.waiting_for(class).into_iter().filter(|it| !census.has_losses(it.id)))
+    /// Lost bytes wait for nothing.
+    fn waiting(&self, census: &Census, class: &Class) -> Vec<SpanUsage> {
+        let is_lost = |id| census.has_losses(id) && self.rewriter.has_rescued(id);
+        Vec::from_iter(census.waiting_for(class).into_iter().filter(|it| !is_lost(it.id)))
     }
 
     fn plan_class(self: &Arc<Self>, census: &Census, class: Class) -> io::Result<Vec<Task>> {
-        let (waiting, mut open) = (Self::waiting(census, &class), self.store.spans.lengths());
+        let (waiting, mut open) = (self.waiting(census, &class), self.store.spans.lengths());
         open.retain(|(_, policy, _)| policy.class == class);
         let lengths =
             open.iter().map(|it| (it.0, it.2)).chain(waiting.iter().map(|it| (it.id, it.length)));
@@ -101,7 +103,7 @@ impl Upload {
             let lacks_one = checkpointed_at(&self.fs, &class)?.is_none()
                 && self.store.catalog.has(|it| it.kind.class == class)
                 && (is_settled || now - first_at >= FIRST_CHECKPOINT_WITHIN);
-            if lacks_one || self.checkpointer.is_due(&class)? {
+            if lacks_one || self.checkpointer.is_due(&class, is_settled)? {
                 let order = move |_: &Throttle| order_upload(&this.store, &this.fs, &its_class);
                 tasks.insert(0, Task::new(JobName::Upload, ("order", &class), 0, order).routine());
             }
@@ -122,8 +124,9 @@ impl Upload {
     /// For the batches that are nearly full, and those with a span below `due_below`.
     fn uploads(&self, census: &Census, waiting: &[SpanUsage], due_below: u64) -> Vec<Task> {
         let full_bytes = self.store.allocator.bucket_span_bytes;
-        let by_policy = waiting.iter().filter(|it| !it.is_open).copied();
-        let by_policy = by_policy.into_group_map_by(|it| census.policy_of(it.id));
+        let closed = waiting.iter().filter(|it| !it.is_open).copied();
+        let (damaged, sound): (Vec<_>, Vec<_>) = closed.partition(|it| census.has_losses(it.id));
+        let by_policy = sound.into_iter().into_group_map_by(|it| census.policy_of(it.id));
         let mut due = Vec::new();
         for spans in by_policy.into_values() {
             let mut batches = batches(spans, full_bytes);
@@ -134,14 +137,15 @@ impl Upload {
             due.extend(batches);
         }
         due.sort_by_key(|batch| batch[0].id);
-        due.iter().map(|batch| self.rewriter.task(JobName::Upload, batch)).collect()
+        let rescues = damaged.into_iter().map(|it| self.rewriter.rescue(JobName::Upload, it));
+        due.iter().map(|batch| self.rewriter.task(JobName::Upload, batch)).chain(rescues).collect()
     }
 
     /// For a writer who waits for room: all that can be uploaded now.
     pub fn plan_for_room(&self, census: &Census) -> Vec<Task> {
         let ready = census.classes.remote().filter(|class| census.of_class(class).takes_uploads());
         let all = |class| {
-            let waiting = Self::waiting(census, &class);
+            let waiting = self.waiting(census, &class);
             let open = waiting
                 .iter()
                 .filter(|it| it.is_open)

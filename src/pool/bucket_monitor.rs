@@ -253,6 +253,9 @@ impl BucketMonitor {
     /// Makes every bucket this mount's, and shuts all copies of the pool out. Returns their number.
     pub fn claim(&self) -> io::Result<usize> {
         self.roster.control.require_writable()?;
+        // The other copy's objects must not be overwritten while a checkpoint names them.
+        let Fs { store, maintenance, .. } = &*self.fs;
+        store.allocator.skip_ids();
         self.poll(Occasion::Claim);
         let (roster, disks) = (self.fs.meta.roster(), &self.fs.store.disks);
         let wanted =
@@ -260,10 +263,9 @@ impl BucketMonitor {
         let (taken, left): (Vec<_>, Vec<_>) =
             wanted.partition(|it| disks.get(it.id).is_some_and(|it| it.takes_writes()));
         if !taken.is_empty() {
-            self.fs
-                .maintenance
-                .events
-                .announce(EventKind::SettingsChanged, "claimed the buckets".into());
+            let classes = store.space.classes();
+            classes.remote().try_for_each(|class| order_upload(store, maintenance, &class))?;
+            maintenance.events.announce(EventKind::SettingsChanged, "claimed the buckets".into());
             self.roster.control.note_change();
         }
         match (left.first(), taken.len()) {

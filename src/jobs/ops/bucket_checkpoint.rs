@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -20,13 +20,23 @@ use crate::meta::CheckpointKind;
 use crate::store::{Candidate, Class, Store, awaits_buckets};
 
 const EVERY: Duration = Duration::from_secs(24 * 60 * 60);
+/// Steady writes must not cause one checkpoint after another.
+const FOLLOW_AGAIN_AFTER: Duration = Duration::from_secs(60 * 60);
 
 pub struct BucketCheckpointer {
     pub store: Arc<Store>,
     pub fs: Arc<Maintenance>,
     pub ownership: Arc<Ownership>,
-    /// How much had been committed after each class's last one of this mount.
-    pub recorded_bytes: Mutex<HashMap<Class, u64>>,
+    pub last: Mutex<HashMap<Class, LastCheckpoint>>,
+}
+
+/// Of a class, in this mount.
+#[derive(Clone, Copy)]
+pub struct LastCheckpoint {
+    /// How much had been committed after it.
+    recorded_bytes: u64,
+    /// If it names bytes that had yet to be uploaded: when another may follow for their sake.
+    follow_at: Option<Instant>,
 }
 
 fn row_name(prefix: &[u8], class: &Class) -> Vec<u8> {
@@ -62,16 +72,18 @@ impl BucketCheckpointer {
         Ok((sector::seed(&buckets.chain(keys).collect_vec()) >> 1).max(1))
     }
 
-    /// Whether a class that has a checkpoint needs another.
-    pub fn is_due(&self, class: &Class) -> io::Result<bool> {
+    /// Whether a class that has a checkpoint needs another. It is settled if nothing waits for it.
+    pub fn is_due(&self, class: &Class, is_settled: bool) -> io::Result<bool> {
         let Some(row) = self.fs.cursors.row(&row_name(JobRow::CHECKPOINT, class))? else {
             return Ok(false);
         };
         let recorded_bytes = self.fs.durable.recorded_bytes();
-        let has_changed = self.recorded_bytes.lock().get(class) != Some(&recorded_bytes);
+        let (last, now) = (self.last.lock().get(class).copied(), self.store.disks.clock.now());
+        let has_changed = last.is_none_or(|it| it.recorded_bytes != recorded_bytes);
+        let follows = is_settled && last.and_then(|it| it.follow_at).is_some_and(|at| at <= now);
         // A clock that was ahead must not put it off.
         let is_old = Time::now().since(row.finished) >= EVERY || row.finished > Time::now();
-        Ok((has_changed && is_old) || row.cursor != self.fingerprint(class)?)
+        Ok((has_changed && is_old) || follows || row.cursor != self.fingerprint(class)?)
     }
 
     pub fn run(&self, class: &Class, throttle: &Throttle) -> io::Result<()> {
@@ -84,6 +96,7 @@ impl BucketCheckpointer {
         buckets.iter().try_for_each(|it| self.ownership.renew(&it.disk, it.id))?;
         fs.cursors.put(&row_name(JobRow::UPLOAD, class), upload_order(fs, class)?, Time::now())?;
         fs.syncer.checkpoint(CheckpointKind::Cheapest)?;
+        let is_partial = self.has_waiting_from(order, class);
         let checkpoint =
             fs.syncer.export_checkpoint(class, &|| throttle.control.require_running())?;
         fs.cursors.put(&row_name(JobRow::CHECKPOINT, class), fingerprint, Time::now())?;
@@ -105,8 +118,20 @@ impl BucketCheckpointer {
         }
         fs.syncer.commit()?;
         let recorded_bytes = fs.durable.recorded_bytes();
-        self.recorded_bytes.lock().insert(class.clone(), recorded_bytes);
+        let mut last = self.last.lock();
+        let has_followed = last.get(class).is_some_and(|it| it.follow_at.is_some());
+        let pause = if has_followed { FOLLOW_AGAIN_AFTER } else { Duration::ZERO };
+        let follow_at = is_partial.then(|| store.disks.clock.now() + pause);
+        last.insert(class.clone(), LastCheckpoint { recorded_bytes, follow_at });
         Ok(())
+    }
+
+    /// Whether a span from this one on holds bytes for the class on local disks.
+    fn has_waiting_from(&self, span: u64, class: &Class) -> bool {
+        let Store { catalog, spans, .. } = &*self.store;
+        let closed = catalog.of_kinds(|it| it.policy.class == *class && it.class != *class);
+        closed.iter().any(|it| it.start.span >= span)
+            || spans.lengths().iter().any(|(_, policy, _)| policy.class == *class)
     }
 
     /// For a class whose last bucket leaves.

@@ -1,10 +1,7 @@
 //! Chooses how each segment gets back all its columns, on disks that stay: for repairs and drains.
 
-use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 use super::fallback::Fallback;
 use super::rebuild::targets_for;
@@ -20,8 +17,6 @@ pub struct Restorer {
     pub parker: Arc<Parker>,
     pub rewriter: Arc<Rewriter>,
     pub verifier: Arc<Verifier>,
-    /// Spans with losses out of which all that can be read has been copied since the last reset.
-    pub rescued: Mutex<HashSet<u64>>,
 }
 
 impl Restorer {
@@ -94,8 +89,12 @@ impl Restorer {
             rewrite = rewrite.or(homeless.first().map(|(it, job)| (store.damage.margin(it), *job)));
         }
         // It must know all that is lost first.
-        let is_due = || segments.iter().all(is_verified) && !self.rescued.lock().contains(&span.id);
-        tasks.extend(rescue.filter(|_| is_due()).map(|job| self.clone().rescue(job, span)));
+        let is_due = || segments.iter().all(is_verified) && !self.rewriter.has_rescued(span.id);
+        tasks.extend(
+            rescue
+                .filter(|_| is_due())
+                .map(|job| Task { margin: 0, ..self.rewriter.rescue(job, span) }),
+        );
         tasks.extend(
             rewrite.map(|(margin, job)| Task { margin, ..self.rewriter.task(job, &[span]) }),
         );
@@ -146,16 +145,6 @@ impl Restorer {
             .iter()
             .filter(|it| !self.rebuilder.store.damage.is_damaged(segment, it.column));
         [segment].into_iter().chain(sound.map(|it| &it.carrier)).find_map(task)
-    }
-
-    /// Copies what can be read out of a span with losses, whose columns must stay where they are.
-    fn rescue(self: Arc<Self>, job: JobName, SpanUsage { id, used, .. }: SpanUsage) -> Task {
-        let task = Task::new(job, ("rescue", id), used, move |throttle| {
-            self.rewriter.move_out(job, &[id], &self.verifier.fs.losses.in_span(id)?, throttle)?;
-            self.rescued.lock().insert(id);
-            Ok(())
-        });
-        Task { margin: 0, ..task }
     }
 }
 

@@ -27,6 +27,8 @@ pub struct Rewriter {
     pub drops: Arc<DropSpans>,
     /// Spans that it has written since the last reset. They are as good as the disks allow.
     pub fresh: Mutex<HashSet<u64>>,
+    /// Spans with losses out of which all that can be read has been copied since the last reset.
+    pub rescued: Mutex<HashSet<u64>>,
 }
 
 impl Rewriter {
@@ -40,6 +42,20 @@ impl Rewriter {
             this.fresh.lock().retain(|span| !ids.contains(span));
             Ok(())
         })
+    }
+
+    /// Copies what can be read out of a span with losses, whose columns must stay where they are.
+    pub fn rescue(self: &Arc<Self>, job: JobName, SpanUsage { id, used, .. }: SpanUsage) -> Task {
+        let this = self.clone();
+        Task::new(job, ("rescue", id), used, move |throttle| {
+            this.move_out(job, &[id], &this.fs.losses.in_span(id)?, throttle)?;
+            this.rescued.lock().insert(id);
+            Ok(())
+        })
+    }
+
+    pub fn has_rescued(&self, span: u64) -> bool {
+        self.rescued.lock().contains(&span)
     }
 
     /// Lost bytes keep their extents, so they go on giving EIO, and come back with their disk.
@@ -153,8 +169,16 @@ impl Rewriter {
             < if is_open { usize::MAX } else { needed }.min(own.spec.tolerance())
         {
             log::debug!(
-                "a copy under {:?} would get {} in {}, and not {own:?}",
-                new.policy,
+                "a copy of {:?} would get {} in {}, and not {own:?}",
+                old.iter()
+                    .map(|it| (
+                        it.start,
+                        it.spec().to_string(),
+                        &it.class,
+                        it.parked.len(),
+                        protection(it)
+                    ))
+                    .collect_vec(),
                 new.spec(),
                 new.class
             );

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::pool::{Pool, delete, holds_noise, status, store_noise, work};
+use super::pool::{Pool, delete, holds_noise, shard_names, status, store_noise, work, write};
 use crate::format::ROOT_INO;
 use crate::fs::settings::Key;
 use crate::jobs::JobName;
@@ -27,10 +27,7 @@ impl Pool {
             let url = self.machine.lock().add_bucket();
             daemon.pool.members.add_to(&cloud(), &url, false).unwrap();
         }
-        let folders = &daemon.pool.folders;
-        folders
-            .set(ROOT_INO, &folders.parse(ROOT_INO, &[(Key::Class, "cloud".into())]).unwrap())
-            .unwrap();
+        set_class(&daemon, "cloud");
         drop(daemon);
         self
     }
@@ -79,6 +76,13 @@ impl Pool {
                 && holds_noise(&daemon, name, len)
         })
     }
+}
+
+fn set_class(daemon: &Daemon, class: &str) {
+    let folders = &daemon.pool.folders;
+    folders
+        .set(ROOT_INO, &folders.parse(ROOT_INO, &[(Key::Class, class.into())]).unwrap())
+        .unwrap();
 }
 
 fn upload(daemon: &Daemon, name: &str, len: usize) {
@@ -172,6 +176,41 @@ fn an_ordered_upload_includes_what_a_compaction_copies_meanwhile() {
     (0..20).for_each(|at| store_noise(&daemon, &at.to_string(), 1000 + at));
     work(&daemon, JobName::Upload);
     assert!(pool.shard_bytes() == 0 && pool.salvages([0], "7", 1007));
+}
+
+#[test]
+fn files_that_wait_beside_a_damaged_one_are_uploaded() {
+    let pool = Pool::new(4, "mds").with_buckets(1);
+    let (process, daemon) = pool.mount();
+    write(&daemon, "bad", 50_000);
+    store_noise(&daemon, "good", 5000);
+    daemon.fs.close().unwrap();
+    let segments = daemon.fs.store.catalog.of_kinds(|it| it.policy.class == cloud());
+    assert!(segments.iter().all(|it| it.start.span == segments[0].start.span));
+    shard_names(segments.iter().min_by_key(|it| it.start).unwrap())
+        .iter()
+        .for_each(|name| pool.flip(name, 1));
+    drop((segments, daemon, process));
+
+    let (_process, daemon) = pool.mount_with_buckets();
+    [JobName::Scrub, JobName::Upload].into_iter().for_each(|job| work(&daemon, job));
+    assert_eq!(status(&daemon).state, PoolState::Failed);
+    assert!(pool.salvages([0], "good", 5000));
+}
+
+#[test]
+fn a_checkpoint_that_names_waiting_bytes_is_followed_by_one_that_does_not() {
+    let pool = Pool::holding_a_file(1);
+    let (_process, daemon) = pool.mount_with_buckets();
+    crate::jobs::order_upload(&daemon.fs.store, &daemon.fs.maintenance, &cloud()).unwrap();
+    store_noise(&daemon, "new", 5000);
+    daemon.run_timers(2);
+    assert!(!pool.salvages([0], "new", 5000));
+    daemon.run_timers(60);
+    assert!(pool.salvages([0], "new", 5000));
+    let writes = pool.bucket_writes();
+    daemon.run_timers(60);
+    assert_eq!(pool.bucket_writes(), writes);
 }
 
 #[test]
@@ -269,6 +308,40 @@ fn a_pool_that_is_put_back_from_a_backup_changes_nothing_in_its_buckets() {
     backup.cut_power();
     stir(&backup.mount().1);
     assert_eq!(backup.bucket_writes(), pool.bucket_writes());
+}
+
+#[test]
+fn copies_that_claim_a_bucket_checkpoint_it_under_names_of_their_own() {
+    let original = Pool::holding_a_file(1);
+    let names =
+        |pool: &Pool| Vec::from_iter(pool.machine.lock().buckets[0].objects.keys().cloned());
+    let [one, other] = [1, 2].map(|moved| {
+        let pool = original.copy();
+        pool.cut_power();
+        pool.machine.lock().id += moved;
+        let (_process, daemon) = pool.mount_with_buckets();
+        store_noise(&daemon, "new", 5000);
+        daemon.pool.buckets.claim().unwrap();
+        daemon.run_timers(3);
+        assert!(pool.salvages([0], "new", 5000));
+        names(&pool)
+    });
+    assert!(one.iter().all(|name| !other.contains(name) || names(&original).contains(name)));
+}
+
+#[test]
+fn a_leaving_bucket_is_emptied_only_once_other_classes_do_without_it() {
+    let pool = Pool::holding_a_file(1);
+    let ((_process, daemon), far) = (pool.mount_with_buckets(), pool.machine.lock().add_bucket());
+    daemon.pool.members.add_to(&Class::named(b"far"), &far, false).unwrap();
+    daemon.pool.buckets.poll(Occasion::Command);
+    work(&daemon, JobName::Upload);
+    set_class(&daemon, "far");
+    daemon.run_timers(60);
+    assert!(!pool.salvages([1], "file", LEN));
+    daemon.pool.members.retire(&pool.url(0), Departure::Park).unwrap();
+    while daemon.pool.jobs.step() {}
+    assert!(pool.machine.lock().buckets[0].objects.is_empty() && pool.salvages([1], "file", LEN));
 }
 
 #[test]

@@ -10,6 +10,7 @@ use itertools::Itertools;
 
 use super::space::min_width;
 use super::{Candidate, Class, FreeSpace, Policy, Purpose, Route, routes_at_hand};
+use crate::disk::random_id;
 use crate::format::{CHECKPOINT_ID_BIT, Layout, sector};
 use crate::store::catalog::Catalog;
 use crate::store::{Segment, Tuning};
@@ -100,6 +101,14 @@ impl Allocator {
         let id = self.next_id.fetch_add(1, Relaxed);
         assert!(id >> 32 != 0 && id & CHECKPOINT_ID_BIT == 0, "ids are handed out within an epoch");
         id
+    }
+
+    /// Goes on with ids that a copy of the pool, which may be in the same epoch, is unlikely to use.
+    pub fn skip_ids(&self) {
+        let skipped = random_id() % (CHECKPOINT_ID_BIT / 8);
+        let skip =
+            |id: u64| (id % CHECKPOINT_ID_BIT < CHECKPOINT_ID_BIT / 4).then_some(id + skipped);
+        let _ = self.next_id.fetch_update(Relaxed, Relaxed, skip);
     }
 
     /// How long a span may get: one segment's worth, and a small part of all that is stored, since
