@@ -41,7 +41,11 @@ impl Life<'_, '_> {
         let active = fs.store.space.classes().active_in(&Class::DEFAULT).into_iter();
         let paths: Vec<_> =
             active.filter_map(|id| Some(fs.store.disks.get(id)?.path().to_owned())).collect();
-        let needed = (2 * fs.store.spec().tolerance()).max(2);
+        // A folder's code may bear more losses than the pool's, and that takes one disk more than those.
+        let (classes, kinds) = (fs.store.space.classes(), fs.store.catalog.kinds());
+        let routes = kinds.keys().map(|it| classes.route_from(&it.policy, &it.class));
+        let least = routes.filter(|it| it.class.is_default()).map(|it| it.spec.tolerance() + 1);
+        let needed = least.fold((2 * fs.store.spec().tolerance()).max(2), usize::max);
         let most = faults.disks.saturating_sub(needed).min(faults.tolerance);
         let machine = machine.clone();
         let Machine { bays, rng, .. } = &mut *machine.lock();

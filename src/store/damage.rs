@@ -85,7 +85,8 @@ impl DamageLog {
         if is_news {
             self.note_change(segment);
             self.reported_count.fetch_add(1, SeqCst);
-            if !is_in_a_bucket {
+            // Sectors that are beyond repair are news to each reader, and an upload may be one.
+            if !is_in_a_bucket && damage == whole {
                 self.disks.uplink.preempt();
             }
             self.wakeup.ring();

@@ -8,6 +8,7 @@
 mod files;
 pub mod marks;
 mod media;
+pub mod packed;
 #[allow(unused_imports)]
 pub mod proxy;
 pub mod s3;

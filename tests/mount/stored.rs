@@ -6,13 +6,13 @@
 //! Those in `tests/pools/poisoned` cannot be made again. Each is three disks that version 0.1.0 wrote
 //! after one bit of its working copy had flipped, and that it could not mount, or not read, afterwards.
 
-use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::fs::XattrFlags;
 use rustix::process::Signal;
 
+use crate::harness::packed::{content, pack, unpack};
 use crate::harness::*;
 
 const INCREMENTS: &str = "1-incremental-checkpoints";
@@ -43,16 +43,6 @@ const POOLS: [(&str, usize, &str); 15] = [
     ("1-pmds-gabidulin", 5, "pmds-gabidulin:k=4/3,s=2"),
     ("1-msr-diagonal", 4, "msr-diagonal:k=3/2"),
 ];
-
-/// Each file's length, and its runs of 32 bytes that are not all zeros, with their numbers.
-type Packed = BTreeMap<PathBuf, (usize, Vec<(u32, serde_bytes::ByteBuf)>)>;
-
-/// Mostly zeros, which pack well under any code, with marks that tell every sector from the others.
-fn content(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    bytes.chunks_mut(4080).zip(noise(seed, len)).for_each(|(sector, mark)| sector[0] = mark | 1);
-    bytes
-}
 
 /// Leaves rows in the checkpoint and in the journal, bytes in segments and in the journal, a
 /// snapshot and a clone.
@@ -127,29 +117,14 @@ fn store(file: &Path, disks: usize, code: &str) {
     }
     pool.run("sync mnt");
     pool.end_daemon(Signal::KILL);
-    let files = (1..=with_classes(file, disks))
-        .flat_map(|disk| files_under(&pool.disk(disk)))
-        .chain(
+    let files =
+        (1..=with_classes(file, disks)).flat_map(|disk| files_under(&pool.disk(disk))).chain(
             file.ends_with(SNAPSHOTS)
                 .then(|| files_under(&pool.home.join("streams")))
                 .into_iter()
                 .flatten(),
-        )
-        .filter(|it| it.file_stem().unwrap() != "reserve");
-    let pack = |path: PathBuf| {
-        let runs = fs::read(&path)
-            .unwrap()
-            .chunks(32)
-            .enumerate()
-            .filter(|it| it.1 != [0; 32])
-            .map(|(at, run)| (at as u32, run.to_vec().into()))
-            .collect();
-        (
-            path.strip_prefix(&pool.home).unwrap().to_owned(),
-            (fs::metadata(&path).unwrap().len() as usize, runs),
-        )
-    };
-    fs::write(file, postcard::to_stdvec(&files.map(pack).collect::<Packed>()).unwrap()).unwrap();
+        );
+    pack(file, &pool.home, files);
 }
 
 /// The option that unlocks it, if it needs one.
@@ -160,16 +135,6 @@ fn key_of(file: &Path, pool: &Pool) -> &'static str {
 
 fn with_classes(file: &Path, disks: usize) -> usize {
     disks + 2 * usize::from(file.ends_with(FOLDERS))
-}
-
-fn unpack(file: &Path, into: &Path) {
-    for (path, (len, runs)) in postcard::from_bytes::<Packed>(&fs::read(file).unwrap()).unwrap() {
-        let mut bytes = vec![0; len];
-        runs.iter()
-            .for_each(|(at, run)| bytes[*at as usize * 32..][..run.len()].copy_from_slice(run));
-        fs::create_dir_all(into.join(&path).parent().unwrap()).unwrap();
-        fs::write(into.join(path), bytes).unwrap();
-    }
 }
 
 #[test]

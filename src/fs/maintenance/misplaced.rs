@@ -82,6 +82,10 @@ impl Following {
 
     /// Has all that has failed tried again.
     pub fn retry(&mut self) {
+        if !self.failures.is_empty() {
+            // It makes the walks for cold files due.
+            self.version = None;
+        }
         if self.obstacle().is_some() {
             (self.current, self.failures, self.stuck) = Default::default();
         }

@@ -168,20 +168,6 @@ impl Rewriter {
         if new.spec().tolerance()
             < if is_open { usize::MAX } else { needed }.min(own.spec.tolerance())
         {
-            log::debug!(
-                "a copy of {:?} would get {} in {}, and not {own:?}",
-                old.iter()
-                    .map(|it| (
-                        it.start,
-                        it.spec().to_string(),
-                        &it.class,
-                        it.parked.len(),
-                        protection(it)
-                    ))
-                    .collect_vec(),
-                new.spec(),
-                new.class
-            );
             return Err(io::Error::other("too few disks take writes to protect a copy as well"));
         }
         let freed: f64 = old.iter().map(|it| it.stored_bytes() as f64).sum();

@@ -7,6 +7,7 @@ mod losses;
 mod outages;
 mod rig;
 mod salvage;
+mod stored;
 mod upkeep;
 mod uploads;
 mod urls;

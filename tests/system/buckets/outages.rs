@@ -1,5 +1,9 @@
 //! An outage of all buckets is a passing failure.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
 use super::rig::*;
 
 const LARGE: &str = "far/8388608";
@@ -64,4 +68,23 @@ fn a_scrub_and_a_repair_during_an_outage_give_up_no_data() {
     pool.run("repair mnt");
     assert_eq!(cloud(&pool)["can_lose"], 1);
     pool.assert_survives_a_crash();
+}
+
+#[test]
+fn local_work_does_not_wait_for_many_readers_of_a_silent_store() {
+    let (mut pool, buckets) = with_uploaded_files(1);
+    pool.try_write_synced("near", MIB).unwrap();
+    let files = Vec::from_iter((0..100).map(|_| File::open(pool.path(LARGE)).unwrap()));
+    buckets[0].proxy.go_out(Outage::BlackHole);
+    std::thread::scope(|scope| {
+        let read = |(at, file): (u64, File)| {
+            scope.spawn(move || file.read_exact_at(&mut [0], (at + 1) * 80_000))
+        };
+        let readers = Vec::from_iter((0..).zip(files).map(read));
+        std::thread::sleep(Duration::from_secs(1));
+        pool.try_write_synced("more", MIB).unwrap();
+        assert!(read_cold(&pool.path("near")).unwrap() == pool.expected("near"));
+        assert!(readers.iter().all(|it| !it.is_finished()));
+        assert!(readers.into_iter().all(|it| errno(it.join().unwrap()) == Some(libc::EIO)));
+    });
 }
