@@ -3,8 +3,9 @@
 //! It keeps the store's files under the folder that is its argument, and prints the key id and the
 //! secret. Then it answers each line of its input with one of JSON, until the input ends:
 //!
-//! - `bucket NAME DELAY_MS TAIL_MS BYTES_PER_SECOND SEED` makes a bucket with a proxy of its own,
-//!   and gives the endpoint. A rate of 0 is no limit.
+//! - `bucket NAME DELAY_MS TAIL_MS RATE LINK_RATE SEED` makes a bucket with a proxy of its own,
+//!   and gives the endpoint. The rates are the bytes a second of each connection, and of all
+//!   replies together; 0 is no limit.
 //! - `objects NAME` gives their keys and sizes.
 //! - `traffic NAME` sums up the requests since `forget NAME`.
 
@@ -35,13 +36,15 @@ fn main() {
     println!(r#"["{KEY_ID}", "{SECRET}"]"#);
     for line in std::io::stdin().lines().map_while(Result::ok) {
         match Vec::from_iter(line.split_whitespace())[..] {
-            ["bucket", name, delay, tail, rate, seed] => {
-                let [delay, tail, rate, seed] =
-                    [delay, tail, rate, seed].map(|it| it.parse().unwrap());
+            ["bucket", name, delay, tail, rate, link, seed] => {
+                let [delay, tail, rate, link, seed] =
+                    [delay, tail, rate, link, seed].map(|it| it.parse().unwrap());
                 let [delay, tail] = [delay, tail].map(Duration::from_millis);
-                let bytes_per_second = (rate > 0).then_some(rate);
+                let mut faults = Faults { delay, tail, seed, ..Faults::default() };
+                [faults.bytes_per_second, faults.link_bytes_per_second] =
+                    [rate, link].map(|it| (it > 0).then_some(it));
                 let proxy = Proxy::before(store.address);
-                proxy.set(Faults { delay, tail, bytes_per_second, seed, ..Faults::default() });
+                proxy.set(faults);
                 store.make_bucket(name);
                 println!(r#""http://{}""#, proxy.address);
                 proxies.insert(name.to_owned(), proxy);

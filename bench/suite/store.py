@@ -24,6 +24,8 @@ class Link:
     tail_ms: int = 0
     # Of each connection, or 0 for no limit.
     bytes_per_second: int = 0
+    # Of all replies together.
+    link_bytes_per_second: int = 0
 
 
 @dataclass

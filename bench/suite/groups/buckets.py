@@ -13,7 +13,9 @@ from ..trial import Group, Trial
 from . import bucket_tails
 
 LINK = Link(delay_ms=30)
+GIGABIT = Link(delay_ms=30, link_bytes_per_second=125_000_000)
 SUBJECTS = {1: "1 bucket", 6: "6 buckets"}
+ON_A_LINK = {count: f"{subject} on 1 Gbit/s" for count, subject in SUBJECTS.items()}
 READ = "cold sequential read, MiB/s"
 FETCHED = "bytes fetched for each byte read"
 READ_REQUESTS = "requests for each 100 MiB read"
@@ -64,10 +66,12 @@ def limited_upload(trial: Trial, pool: Pool, s3: Store, buckets: list[str]) -> N
     trial.record(LIMITED, SUBJECTS[len(buckets)], s3.traffic(buckets).sent / MIB / took)
 
 
-def reads(trial: Trial, pool: Pool, s3: Store, buckets: list[str], size: int) -> None:
+def reads(
+    trial: Trial, pool: Pool, s3: Store, buckets: list[str], subject: str, passes: int
+) -> None:
     """The store's files stay in the kernel's cache, for flexfs and for curl alike."""
-    subject, ours, theirs = SUBJECTS[len(buckets)], defaultdict(list), defaultdict(list)
-    for _ in range(PASSES):
+    size, ours, theirs = trial.size(GIB), defaultdict(list), defaultdict(list)
+    for _ in range(passes):
         for shape in BASELINES:
             theirs[shape].append(size / MIB / s3.ranged_gets(buckets, size, *shape))
         pool.unmount()
@@ -90,8 +94,16 @@ def measure(count: int, trial: Trial) -> None:
     with store(trial.folder) as s3, trial.pool() as pool:
         buckets = s3.add_buckets(pool, count, LINK)
         uploads(trial, pool, s3, buckets, size)
-        reads(trial, pool, s3, buckets, size)
+        reads(trial, pool, s3, buckets, SUBJECTS[count], PASSES)
         limited_upload(trial, pool, s3, buckets)
+
+
+def measure_on_a_link(count: int, trial: Trial) -> None:
+    with store(trial.folder) as s3, trial.pool() as pool:
+        buckets = s3.add_buckets(pool, count, GIGABIT)
+        stage(pool, trial.size(GIB), "data")
+        upload(pool)
+        reads(trial, pool, s3, buckets, ON_A_LINK[count], passes=1)
 
 
 GROUP = Group(
@@ -102,14 +114,17 @@ GROUP = Group(
     "fetches as many bytes of the same objects, in "
     + ", or ".join(f"{count} ranges of {size // MIB} MiB" for size, count in BASELINES)
     + f" at once; the fastest of these counts. Reads are medians of {PASSES} passes. "
+    + "One more pass has all replies share a link of 1 Gbit/s. "
     + bucket_tails.METHOD,
     1,
     {
         **{subject: partial(measure, count) for count, subject in SUBJECTS.items()},
+        **{subject: partial(measure_on_a_link, count) for count, subject in ON_A_LINK.items()},
         "heavy tails": bucket_tails.measure,
     },
     [
         *(Target(READ, it, "≥", 0.8, baseline(it)) for it in SUBJECTS.values()),
+        *(Target(READ, it, "≥", 0.8, baseline(it)) for it in ON_A_LINK.values()),
         *(Target(REQUESTS, it, "<", 10) for it in SUBJECTS.values()),
     ],
 )

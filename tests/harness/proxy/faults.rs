@@ -48,6 +48,8 @@ pub struct Faults {
     pub seed: u64,
     /// Of each connection, in each direction.
     pub bytes_per_second: Option<u64>,
+    /// Of the replies of all proxies together.
+    pub link_bytes_per_second: Option<u64>,
 }
 
 #[derive(Default)]

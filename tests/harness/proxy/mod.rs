@@ -5,6 +5,7 @@
 
 mod faults;
 mod http;
+mod link;
 mod pages;
 mod relay;
 

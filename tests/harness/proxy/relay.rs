@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::{Mutex, MutexGuard};
 
 use super::http::{Head, copy};
+use super::link::Link;
 use super::{Fault, Faults, Outage, Request, State};
 
 const BUFFER_BYTES: usize = 256 << 10;
@@ -140,7 +141,7 @@ impl<'a> Relay<'a> {
 
         let is_cut = exchange.fault == Some(Fault::CutBody);
         let (len, rate) = (if is_cut { len / 2 } else { len }, exchange.faults.bytes_per_second);
-        let client = self.client.get_mut();
+        let client = &mut Link(self.client.get_ref(), exchange.faults.link_bytes_per_second);
         client.write_all(head.text.as_bytes())?;
         match body {
             Some(mut body) => copy(&mut body, client, len, rate)?,
