@@ -27,6 +27,8 @@ pub enum Fault {
     CutBody,
     /// A PUT is carried out, and the connection is closed in place of its reply.
     LostReply,
+    /// The last byte of a PUT reaches the store with a bit flipped.
+    FlippedBit,
     /// The proxy answers `ExpiredToken`, and quotes the request's credentials.
     Expired,
 }
@@ -80,8 +82,8 @@ impl Dice {
         }
         let (fault, share) = faults.passing?;
         match (fault, request.word(0)) {
-            (Fault::CutBody, "GET") | (Fault::LostReply, "PUT") => {}
-            (Fault::CutBody | Fault::LostReply, _) => return None,
+            (Fault::CutBody, "GET") | (Fault::LostReply | Fault::FlippedBit, "PUT") => {}
+            (Fault::CutBody | Fault::LostReply | Fault::FlippedBit, _) => return None,
             _ => {}
         }
         let in_a_row =

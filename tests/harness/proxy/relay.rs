@@ -1,6 +1,6 @@
 //! One client's connection, and the one to the store that serves it.
 
-use std::io::{self, BufReader, ErrorKind, Write};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::{Mutex, MutexGuard};
 
@@ -112,7 +112,14 @@ impl<'a> Relay<'a> {
     fn forward(&mut self, exchange: &Exchange) -> io::Result<()> {
         let (request, mut store) = (&exchange.request, IgnoringErrors(self.store.get_ref()));
         store.write_all(request.text.as_bytes())?;
-        copy(&mut self.client, &mut store, request.body_bytes(), exchange.faults.bytes_per_second)?;
+        let flips = exchange.fault == Some(Fault::FlippedBit);
+        let len = request.body_bytes() - u64::from(flips);
+        copy(&mut self.client, &mut store, len, exchange.faults.bytes_per_second)?;
+        if flips {
+            let mut last = [0];
+            self.client.read_exact(&mut last)?;
+            store.write_all(&[last[0] ^ 1])?;
+        }
         let mut reply = Head::read(&mut self.store)?;
         while reply.status() == 100 {
             reply = Head::read(&mut self.store)?;

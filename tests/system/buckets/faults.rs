@@ -48,6 +48,11 @@ fn a_put_whose_reply_is_lost_is_not_taken_for_the_work_of_another() {
 }
 
 #[test]
+fn a_put_that_is_garbled_on_its_way_is_refused_and_sent_again() {
+    work_despite(Fault::FlippedBit, 0.5, "PUT");
+}
+
+#[test]
 fn a_listing_is_followed_to_its_last_page() {
     let requests = work_under(Faults { page_objects: Some(1), ..Faults::default() });
     assert!(requests.iter().any(|it| it.target.contains("continuation-token")));

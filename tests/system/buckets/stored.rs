@@ -11,7 +11,7 @@ const BUCKETS: usize = 3;
 
 /// Leaves a file in the buckets and their checkpoint, and one that waits for its upload.
 fn store(file: &Path) {
-    let (mut pool, buckets) = with_buckets(BUCKETS);
+    let (pool, buckets) = with_buckets(BUCKETS);
     fs::write(pool.path("far/uploaded"), content(1, 200_000)).unwrap();
     upload(&pool);
     pool.run("job pause mnt upload");
